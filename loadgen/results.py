@@ -1,0 +1,137 @@
+"""What a run measured: one record for each job, and their summary."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from sizewise.job import Job
+
+FORMAT = 1
+_BATCHES = 10
+
+
+class Run(msgspec.Struct, kw_only=True):
+    """One row of results, as in the JSON. Times are in seconds; None means that it does not apply."""
+
+    setup: str
+    jobs: int | None = None
+    errors: int | None = None
+    mean: float | None = None
+    ci95: float | None = None
+    p50: float | None = None
+    p99: float | None = None
+    mean_service: float | None = None
+    mean_slowdown: float | None = None
+    mean_value_weighted: float | None = None
+    """E[value × response time]."""
+    simulated_mean: float | None = None
+    mean_largest: float | None = None
+    """The mean response time of the largest 1% of jobs."""
+    load: float | None = None
+    rate: float | None = None
+    task: str | None = None
+    lag_p99: float | None = None
+    """How late the load generator sent its requests."""
+    method: str | None = None
+    """Where the figures come from: live, simulated, or the name of a formula."""
+    details: dict[str, float] = {}
+    """Figures that only this method gives."""
+    warnings: list[str] = []
+
+
+class Records:
+    """Columns with one entry for each job, in the order of completion.
+
+    The columns that no summary needs are filled only if `whole`, so that a long simulation stays small.
+    """
+
+    def __init__(self, whole: bool = True) -> None:
+        self.whole = whole
+        self.response = array("d")
+        self.service = array("f")
+        self.work = array("f")
+        self.value = array("f")
+        self.arrival = array("d")
+        self.size = array("f")
+        self.slots = array("L")
+        self.worker: list[str] = []
+        self.failures: list[tuple[Job, float, int]] = []
+        """Each job that got no result, with its response time and its HTTP status (0 for none)."""
+
+    def add(self, job: Job, response: float, service: float, worker: str) -> None:
+        self.response.append(response)
+        self.service.append(service)
+        self.work.append(job.work)
+        self.value.append(job.value)
+        if self.whole:
+            self.arrival.append(job.arrival)
+            self.size.append(job.size)
+            self.slots.append(job.slots)
+            self.worker.append(worker)
+
+    def summary(self, setup: str) -> Run:
+        run = Run(setup=setup, jobs=len(self.response) + len(self.failures), errors=len(self.failures))
+        if not self.response:
+            return run
+        response, service, work = np.asarray(self.response), np.asarray(self.service), np.asarray(self.work)
+        run.mean = _mean(response)
+        run.p50, run.p99 = map(float, np.quantile(response, [0.5, 0.99]))
+        run.mean_service = _mean(service)
+        run.mean_value_weighted = _mean(response * np.asarray(self.value))
+        if (served := service > 0).any():
+            run.mean_slowdown = _mean(np.divide(response, service, where=served, out=np.zeros_like(service))) / _mean(served)
+        run.mean_largest = _mean(response[_largest(work, math.ceil(len(work) / 100))])
+        if len(response) >= 10 * _BATCHES:
+            # Neighbouring jobs share a queue, so they are not independent; long batches nearly are.
+            run.ci95 = interval([_mean(batch) for batch in np.array_split(response, _BATCHES)])
+        return run
+
+
+@dataclass
+class Measured:
+    """A run's summary, with its records if they were kept."""
+
+    run: Run
+    records: Records | None = field(default=None, repr=False)
+
+
+def interval(samples: Sequence[float]) -> float:
+    """Half the width of the 95% confidence interval for the mean of independent samples."""
+    return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
+
+
+def combine(trials: Sequence[Run]) -> Run:
+    """Independent trials as one run: counts add up, and every other figure is their average."""
+    if len(trials) == 1:
+        return trials[0]
+    run = msgspec.structs.replace(trials[0])
+    run.jobs, run.errors = sum(t.jobs or 0 for t in trials), sum(t.errors or 0 for t in trials)
+    for name in Run.__struct_fields__:
+        if figures := [figure for t in trials if isinstance(figure := getattr(t, name), float)]:
+            setattr(run, name, float(np.mean(figures)))
+    means = [t.mean for t in trials if t.mean is not None]
+    run.ci95 = interval(means) if len(means) > 1 else None
+    run.details = {key: float(np.mean([t.details.get(key, 0) for t in trials])) for key in run.details}
+    run.warnings = list(dict.fromkeys(warning for t in trials for warning in t.warnings))
+    return run
+
+
+def to_json(runs: Sequence[Run]) -> str:
+    return msgspec.json.format(msgspec.json.encode({"format": FORMAT, "runs": runs})).decode()
+
+
+def _mean(column: NDArray[np.generic]) -> float:
+    return float(np.mean(np.asarray(column), dtype=np.float64))
+
+
+def _largest(work: NDArray[np.float32], count: int) -> NDArray[np.bool_]:
+    """The `count` largest jobs, with any that equal the last of them unless those are the majority."""
+    least = np.partition(work, -count)[-count]
+    above: NDArray[np.bool_] = work > least
+    return above if above.sum() * 2 >= count else work >= least

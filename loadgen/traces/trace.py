@@ -1,0 +1,33 @@
+"""A trace: the jobs of a traffic log, in order of arrival."""
+
+from array import array
+from dataclasses import dataclass, replace
+from typing import Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace:
+    sizes: "array[float]"
+    """Seconds."""
+    times: "array[float] | None" = None
+    """Seconds since the first arrival, rising; None if the log has no times."""
+    slots: "array[int] | None" = None
+    values: "array[float] | None" = None
+
+    @property
+    def span(self) -> float:
+        return self.times[-1] if self.times else 0.0
+
+    @property
+    def rate(self) -> float:
+        """Arrivals a second; 0 if the trace spans no time."""
+        return len(self.sizes) / self.span if self.span else 0.0
+
+    def head(self, jobs: int) -> Self:
+        return replace(
+            self,
+            sizes=self.sizes[:jobs],
+            times=self.times and self.times[:jobs],
+            slots=self.slots and self.slots[:jobs],
+            values=self.values and self.values[:jobs],
+        )

@@ -1,0 +1,1 @@
+"""The ground floor: what dispatchers, workers and the load generator share."""

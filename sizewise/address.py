@@ -1,0 +1,35 @@
+"""A TCP address, written HOST:PORT."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from typing import Self
+
+from sizewise.errors import UsageError, quoted
+
+LOOPBACK = "127.0.0.1"
+_ADDRESS = re.compile(r"(?:(?:\[([0-9A-Za-z:.%]+)\]|((?:[\w-]{1,63}\.?)*+)):)?([0-9]{1,5})", re.ASCII)
+
+
+@dataclass(frozen=True, order=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """A port alone means loopback."""
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or int(match[3]) > 65535:
+            raise UsageError(f"takes HOST:PORT, such as 127.0.0.1:8080, not {quoted(text)}")
+        return cls(match[1] or match[2] or LOOPBACK, int(match[3]))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

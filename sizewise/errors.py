@@ -1,0 +1,27 @@
+"""The errors that Sizewise raises on purpose. Each message is one line that names the cause."""
+
+
+class SizewiseError(Exception):
+    """Something could not be done. A command prints the message and exits 1."""
+
+
+class UsageError(SizewiseError, ValueError):
+    """A flag, spec or file is wrong. A command prints the message and exits 2."""
+
+
+class PeerError(SizewiseError):
+    """The other end of a link broke the protocol. That link closes, and nothing else."""
+
+
+class Refusal(SizewiseError):
+    """A request gets an error status in place of its result."""
+
+    def __init__(self, status: int, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+
+def quoted(text: object) -> str:
+    """Someone else's text, made safe and short enough to stand in a message."""
+    shown = str(text)
+    return repr(shown if len(shown) <= 80 else shown[:77] + "...")

@@ -1,0 +1,31 @@
+"""The job: one request, as policies and schedulers see it."""
+
+import math
+from dataclasses import dataclass
+
+TINY = 1e-9
+"""Seconds. Sizes below this count as this wherever a logarithm or a ratio is taken."""
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    id: int
+    size: float
+    """Declared or estimated seconds on a worker of speed 1."""
+    arrival: float = 0.0
+    value: float = 1.0
+    slots: int = 1
+    work: float = math.inf
+    """The true size, for whatever runs the job; infinite if only running it will tell. No policy reads it."""
+    age: float = 0.0
+    """The service that the job has had, in the unit of its size."""
+
+
+def rank_width(load: float) -> float:
+    """The factor c between neighbouring size ranks (Grosof, Scully and Harchol-Balter 2019, section 2)."""
+    return 1 + 1 / (1 + math.log(1 / (1 - min(load, 0.999))))
+
+
+def size_rank(size: float, c: float) -> int:
+    """⌊log_c size⌋."""
+    return math.floor(math.log(size if size > TINY else TINY, c))

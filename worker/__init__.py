@@ -1,0 +1,1 @@
+"""The worker: runs the most urgent jobs and preempts the rest."""
