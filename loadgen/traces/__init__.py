@@ -1,7 +1,12 @@
-"""Reading traffic logs."""
+"""Reading traffic logs.
+
+`lines` turns bytes into lines, a format (`formats`) splits lines into rows of text, and `jobs` turns rows
+into a `Trace`. Two rules hold throughout: no row is dropped without being counted, and where a file could be
+read in two ways, the error names the flag that settles it.
+"""
 
 from loadgen.traces.options import TraceOptions
-from loadgen.traces.read import read_trace
+from loadgen.traces.read import Reading, examine_trace, read_trace
 from loadgen.traces.trace import Trace
 
-__all__ = ["Trace", "TraceOptions", "read_trace"]
+__all__ = ["Reading", "Trace", "TraceOptions", "examine_trace", "read_trace"]

@@ -1,21 +1,109 @@
-"""Reading a CSV file whose columns are named."""
+"""Reading a trace in one pass: its first lines decide the format and the columns, and the rest stream by."""
 
-import csv
-from array import array
-from pathlib import Path
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import chain, islice
 
+from loadgen.traces.formats import table_of
+from loadgen.traces.jobs import Jobs
+from loadgen.traces.lines import MAX_LINE, Line, read_lines
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.trace import Trace
 from sizewise.errors import UsageError, quoted
-from sizewise.units import parse_time
+
+_HEAD_LINES = 1000
+
+
+@dataclass
+class Skipped:
+    reasons: Counter[str] = field(default_factory=Counter)
+    first: dict[str, Line] = field(default_factory=dict)
+    """For each reason, the first line skipped for it."""
+
+    def add(self, line: Line, reason: str) -> None:
+        self.reasons[reason] += 1
+        self.first.setdefault(reason, line)
+
+    def __len__(self) -> int:
+        return self.reasons.total()
+
+    def __str__(self) -> str:
+        reason, (number, text) = next(iter(self.first.items()))
+        lines = "1 line" if len(self) == 1 else f"{len(self):,} lines"
+        return f"skipped {lines}, first line {number} ({reason}): {quoted(text)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """A trace, and how it was read."""
+
+    trace: Trace
+    format: str
+    columns: dict[str, str]
+    """By role: size, and perhaps time, date, slots and value."""
+    time_kind: str | None
+    time_unit: float | None
+    size_unit: float | None
+    """None if the sizes are counts, or if each has its own unit."""
+    counted: str | None
+    """What the sizes count, if not time: tokens or bytes."""
+    skipped: Skipped
+
+
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head, characters = [], 0
+    for line in islice(lines, _HEAD_LINES):
+        head.append(line)
+        if (characters := characters + len(line[1])) > MAX_LINE:
+            break
+    return head
+
+
+def _read(lines: Iterator[Line], options: TraceOptions) -> Reading:
+    if not (head := _head(lines)):
+        raise UsageError("it is empty")
+    table = table_of(head, options)
+    jobs, skipped = Jobs(table, table.rows(head), options), Skipped()
+    for line, row in table.split(chain(head, lines)):
+        try:
+            reason = row if isinstance(row, str) else jobs.add(row)
+        except UsageError as error:
+            raise UsageError(f"on line {line[0]}, {error}") from None
+        if reason:
+            skipped.add(line, reason)
+    if not jobs.sizes:
+        raise UsageError(f"it has no jobs as {table.format}" + (f"; {skipped}" if skipped else ""))
+    return Reading(
+        trace=jobs.trace(),
+        format=table.format,
+        columns=jobs.columns,
+        time_kind=jobs.arrivals.kind if jobs.arrivals else None,
+        time_unit=jobs.arrivals.unit if jobs.arrivals else None,
+        size_unit=jobs.size_unit,
+        counted=jobs.counted,
+        skipped=skipped,
+    )
+
+
+def _name(path: str) -> str:
+    return "standard input" if path == "-" else repr(path)
+
+
+def examine_trace(path: str, options: TraceOptions) -> Reading:
+    """Read a file, or standard input for `-`. It is for the caller to tell of the lines skipped."""
+    try:
+        with closing(read_lines(path)) as lines:
+            return _read(lines, options)
+    except UsageError as error:
+        raise UsageError(f"cannot read {_name(path)}: {error}") from None
 
 
 def read_trace(path: str, options: TraceOptions) -> Trace:
-    time, size, unit = options.time_column or "time", options.size_column or "size", options.size_unit or 1.0
-    try:
-        with Path(path).open(encoding="utf-8-sig", newline="") as file:
-            jobs = sorted((float(row.get(time, 0)), parse_time(row[size])) for row in csv.DictReader(file))
-        times = array("d", (time - jobs[0][0] for time, _ in jobs))
-    except (OSError, KeyError, ValueError) as error:
-        raise UsageError(f"cannot read {quoted(path)}: {error}") from None
-    return Trace(sizes=array("d", (size * unit for _, size in jobs)), times=times)
+    """Read a file, or standard input for `-`, and warn on standard error of any lines skipped."""
+    reading = examine_trace(path, options)
+    if reading.skipped:
+        print(f"warning: {_name(path)}: {reading.skipped}", file=sys.stderr)
+    return reading.trace

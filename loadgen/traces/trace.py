@@ -13,6 +13,9 @@ class Trace:
     """Seconds since the first arrival, rising; None if the log has no times."""
     slots: "array[int] | None" = None
     values: "array[float] | None" = None
+    relative: bool = False
+    """The sizes are counts, such as tokens or bytes, read at 1 s each. Only their ratios mean anything, so
+    the trace has no load of its own."""
 
     @property
     def span(self) -> float:

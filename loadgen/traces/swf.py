@@ -1,0 +1,34 @@
+"""The Standard Workload Format of the Parallel Workloads Archive: 18 numbers a job, and -1 for unknown."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from loadgen.traces.lines import Line
+from loadgen.traces.table import Row, Table
+
+SWF = re.compile(r"\s*(?:-?[\d.]++\s++){17}-?[\d.]++\s*$")
+
+_FIELDS = ("job", "submit", "wait", "run", "processors", "cpu", "memory", "requested_processors", "requested")
+
+
+def _split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
+    for line in lines:
+        cells = line[1].split()
+        if cells[0].startswith(";"):
+            continue
+        if len(cells) < 18:
+            yield line, "fewer than 18 fields"
+            continue
+        row = {name: "" if cell == "-1" else cell for name, cell in zip(_FIELDS, cells, strict=False)}
+        row["processors"] = row["processors"] or row["requested_processors"]
+        yield line, row
+
+
+def swf(_head: Sequence[Line]) -> Table:
+    return Table(
+        format="swf",
+        columns=_FIELDS,
+        split=_split,
+        roles={"time": "submit", "size": "run", "slots": "processors"},
+        units=dict.fromkeys(("submit", "wait", "run", "cpu", "requested"), 1.0),
+    )
