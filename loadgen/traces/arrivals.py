@@ -91,9 +91,7 @@ class Counters:
         return self._times
 
 
-def arrivals(
-    sample: Sequence[str], numbers: Numbers, unit: float | None, order: str | None
-) -> Dates | Counters:
+def arrivals(sample: Sequence[str], numbers: Numbers, unit: float | None, order: str | None) -> Dates | Counters:
     if sum(map(_is_date, sample)) > len(sample) / 2:
         return Dates(order)
     return Counters(sample, numbers, unit)

@@ -42,9 +42,7 @@ def _since_midnight(stamp: re.Match[str]) -> float:
     if stamp["half"]:
         hour = hour % 12 + 12 * (stamp["half"].upper() == "PM")
     zone = (int(stamp["hours"] or 0) * 60 + int(stamp["minutes"] or 0)) * (-1 if stamp["sign"] == "-" else 1)
-    return (hour * 60 + int(stamp["minute"] or 0) - zone) * 60 + float(
-        (stamp["second"] or "0").replace(",", ".")
-    )
+    return (hour * 60 + int(stamp["minute"] or 0) - zone) * 60 + float((stamp["second"] or "0").replace(",", "."))
 
 
 def parse_date(cell: str) -> Readings:

@@ -59,9 +59,7 @@ def _layout(head: Sequence[Line], delimiters: str, named: Collection[str]) -> tu
             fits = len(cells) >= width
             in_data |= fits and any(_NUMERIC.match(cell) for cell in cells)
             if known or not in_data:
-                layouts.append(
-                    ((known, len(cells) > 1 and fits, fits, len(filled)), (delimiter, number, cells))
-                )
+                layouts.append(((known, len(cells) > 1 and fits, fits, len(filled)), (delimiter, number, cells)))
     return max(layouts, key=lambda layout: layout[0])[1]
 
 
@@ -69,9 +67,7 @@ def _distinct(header: list[str]) -> list[str]:
     """A nameless column goes by its number, and so in part does one whose name is repeated."""
     header = [" ".join(cell.split()) for cell in header]
     uses = Counter(header)
-    return [
-        str(n) if not name else f"{name}#{n}" if uses[name] > 1 else name for n, name in enumerate(header, 1)
-    ]
+    return [str(n) if not name else f"{name}#{n}" if uses[name] > 1 else name for n, name in enumerate(header, 1)]
 
 
 def delimited(head: Sequence[Line], delimiters: str, named: Collection[str]) -> Table:

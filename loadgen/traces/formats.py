@@ -1,8 +1,10 @@
 """Telling a trace's format from its first lines."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from loadgen.traces import names
 from loadgen.traces.delimited import DELIMITERS, delimited
 from loadgen.traces.jsonl import is_jsonl, jsonl
 from loadgen.traces.lines import Line
@@ -10,7 +12,7 @@ from loadgen.traces.options import TraceOptions
 from loadgen.traces.swf import SWF, swf
 from loadgen.traces.table import Row, Table
 from loadgen.traces.weblogs import ACCESS, HAPROXY, access, haproxy
-from sizewise.errors import UsageError, quoted
+from sizewise.errors import UsageError
 
 # Each format's test of one line, and its table. A file that is none of these is delimited.
 _FORMATS: dict[str, tuple[Callable[[str], object], Callable[[Sequence[Line]], Table]]] = {
@@ -19,7 +21,9 @@ _FORMATS: dict[str, tuple[Callable[[str], object], Callable[[Sequence[Line]], Ta
     "nginx": (ACCESS.search, access),
     "swf": (SWF.match, swf),
 }
-_OUR_VERSION = "1"
+_FORMAT = 1
+"""The newest format of our own logs and records."""
+_VERSION = re.compile(r"\s*(\d{1,9})")
 
 
 def _detect(head: Sequence[Line]) -> str:
@@ -34,31 +38,28 @@ def _detect(head: Sequence[Line]) -> str:
     return "csv"
 
 
-def _is_ours(table: Table, head: Sequence[Line]) -> bool:
-    marked = "format" in table.columns and {"work", "worker", "setup"}.intersection(table.columns)
-    return bool(marked) and any(row.get("format", "").strip().isdecimal() for row in table.rows(head))
-
-
-def _ours(table: Table, head: Sequence[Line]) -> Table:
-    """Our own access log or records. `size` is what was declared there, and `work` what it really took."""
+def _recognised(table: Table, head: Sequence[Line]) -> Table:
+    """What more we know of a table that is our own access log or records. Any other stays as it is."""
+    columns = {names.plain(column): column for column in table.columns}
+    if "format" not in columns or not columns.keys() & {"work", "setup"}:
+        return table
 
     def split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
         for line, row in table.split(lines):
-            version = "" if isinstance(row, str) else row.get("format", "").strip()
-            if version != _OUR_VERSION and version.isdecimal():
+            version = None if isinstance(row, str) else _VERSION.match(row.get(columns["format"], ""))
+            if version and int(version[1]) > _FORMAT:
                 raise UsageError(
-                    f"line {line[0]} is in format {quoted(version)}, "
-                    f"but this Sizewise reads format {_OUR_VERSION}: upgrade it"
+                    f"line {line[0]} is in format {version[1]}, "
+                    f"but this Sizewise reads format {_FORMAT}: upgrade it"
                 )
             yield line, row
 
-    name, time = ("access log", "time") if table.format == "jsonl" else ("records", "arrival")
     ours = replace(
         table,
-        format=f"sizewise {name}",
+        format="sizewise access log" if table.format == "jsonl" else "sizewise records",
         split=split,
-        roles={"time": time, "size": "work"},
-        units=dict.fromkeys(("queue", "service", "response"), 1.0),
+        roles={"size": columns.get("work", "")},  # `size` is only what was declared.
+        units={columns[name]: 1.0 for name in ("queue", "service", "response") if name in columns},
     )
     ours.rows(head)  # A newer format is refused before its columns are found wanting.
     return ours
@@ -73,4 +74,4 @@ def table_of(head: Sequence[Line], options: TraceOptions) -> Table:
         table = delimited(head, "\t" if name == "tsv" else DELIMITERS, named)
     if not table.columns:
         raise UsageError(f"none of its first lines is in --format {options.format}")
-    return _ours(table, head) if _is_ours(table, head) else table
+    return _recognised(table, head)

@@ -53,6 +53,8 @@ def _decoded(stream: io.BufferedReader | gzip.GzipFile) -> io.TextIOWrapper:
 
 def read_lines(path: str) -> Generator[Line, None, None]:
     """The lines of a file, or of standard input for `-`, that are not blank."""
+    if path == "-" and not sys.stdin:
+        raise UsageError("it is closed")
     try:
         with ExitStack() as stack:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))

@@ -14,9 +14,7 @@ HAPROXY = re.compile(
 )
 # … [10/Oct/2000:13:55:36 -0700] "GET / HTTP/1.0" 200 2326 "referer" "agent" whatever was added
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
-ACCESS = re.compile(
-    rf"\[(\d[^][]{{10,40}})\]\s+{_QUOTED}\s+\d{{3}}\s+(\d+|-)(?:\s+{_QUOTED}\s+{_QUOTED})?(\s.*|$)"
-)
+ACCESS = re.compile(rf"\[(\d[^][]{{10,40}})\]\s+{_QUOTED}\s+\d{{3}}\s+(\d+|-)(?:\s+{_QUOTED}\s+{_QUOTED})?(\s.*|$)")
 _ADDED = re.compile(rf"(?:(\w+)[=:])?({_QUOTED}|\S+)")
 _NUMBER = re.compile(r"\d+(\.\d+)?")
 
