@@ -83,7 +83,7 @@ def trace(
     file: Annotated[str, Parameter(allow_leading_hyphen=True)],
     /,
     *,
-    options: TraceOptions = TraceOptions(),  # noqa: B008 (it is frozen)
+    options: TraceOptions = TraceOptions(),
     json: bool = False,
 ) -> None:
     """Say what a traffic log holds, and how it was read.
