@@ -60,11 +60,12 @@ class Records:
         self.arrival = array("d")
         self.size = array("f")
         self.slots = array("L")
+        self.status = array("H")
         self.worker: list[str] = []
         self.failures: list[tuple[Job, float, int]] = []
         """Each job that got no result, with its response time and its HTTP status (0 for none)."""
 
-    def add(self, job: Job, response: float, service: float, worker: str) -> None:
+    def add(self, job: Job, response: float, service: float, worker: str, status: int = 200) -> None:
         self.response.append(response)
         self.service.append(service)
         self.work.append(job.work)
@@ -73,6 +74,7 @@ class Records:
             self.arrival.append(job.arrival)
             self.size.append(job.size)
             self.slots.append(job.slots)
+            self.status.append(status)
             self.worker.append(worker)
 
     def summary(self, setup: str) -> Run:
@@ -85,7 +87,9 @@ class Records:
         run.mean_service = _mean(service)
         run.mean_value_weighted = _mean(response * np.asarray(self.value))
         if (served := service > 0).any():
-            run.mean_slowdown = _mean(np.divide(response, service, where=served, out=np.zeros_like(service))) / _mean(served)
+            run.mean_slowdown = _mean(
+                np.divide(response, service, where=served, out=np.zeros_like(service))
+            ) / _mean(served)
         run.mean_largest = _mean(response[_largest(work, math.ceil(len(work) / 100))])
         if len(response) >= 10 * _BATCHES:
             # Neighbouring jobs share a queue, so they are not independent; long batches nearly are.

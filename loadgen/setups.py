@@ -1,5 +1,6 @@
 """A setup: a dispatch policy and a scheduler, written POLICY/SCHEDULER."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -32,3 +33,8 @@ class Setup:
         """Refuse a workload whose jobs need up to `widest` slots, if the scheduler cannot serve it."""
         if widest > 1 and not make_scheduler(self.scheduler).wide:
             raise UsageError(f"{self.scheduler} cannot serve jobs that need several slots; try server-filling")
+
+
+def parse_setups(texts: Sequence[str]) -> list[Setup]:
+    """With none named, the default alone."""
+    return [Setup.parse(text) for text in texts or ["default"]]

@@ -74,7 +74,9 @@ class Workload:
 
     @property
     def expected_jobs(self) -> float:
-        return min(self.rate * self.duration, self.jobs or math.inf, len(self.trace.sizes) if self.trace else math.inf)
+        return min(
+            self.rate * self.duration, self.jobs or math.inf, len(self.trace.sizes) if self.trace else math.inf
+        )
 
     def load(self, capacity: float) -> float:
         return self.rate * self.mean_area / capacity
@@ -82,7 +84,12 @@ class Workload:
     def traffic(self, capacity: float, share: float = 1.0) -> Traffic:
         """What policies may know. A scheduler's worker gets `share` of the arrivals."""
         values = self.values or (Discrete(self.trace.values) if self.trace and self.trace.values else Constant(1))
-        return Traffic(self.sizes, values, self.rate * share, self.load(capacity))
+        traffic = Traffic(self.sizes, values, self.rate * share, self.load(capacity))
+        for slots in {each.slots for each in self.classes} if self.widest > 1 else ():
+            alike = [each for each in self.classes if each.slots == slots]
+            total = sum(each.share for each in alike)
+            traffic.sizes_by_slots[slots] = Mixture((each.share / total, each.sizes) for each in alike)
+        return traffic
 
     def arrivals(self, dispatchers: int = 1, trial: int = 0) -> Iterator[tuple[Job, int]]:
         """Each job in order of arrival, with the index of the dispatcher that it goes to."""

@@ -125,7 +125,7 @@ class Uniform(Distribution):
 
     def moment(self, n: int, upto: float = math.inf) -> float:
         x = min(max(upto, self.low), self.high)
-        return (x ** (n + 1) - self.low ** (n + 1)) / ((n + 1) * (self.high - self.low))
+        return (math.pow(x, n + 1) - math.pow(self.low, n + 1)) / ((n + 1) * (self.high - self.low))
 
 
 class Erlang(Distribution):
@@ -163,7 +163,7 @@ class Pareto(Distribution):
         span = math.log(min(max(upto, self.low), self.high) / self.low)
         power = n - self.alpha
         integral = math.expm1(power * span) / power if power else span
-        return self.alpha * self.low**n * integral / self._kept
+        return self.alpha * math.pow(self.low, n) * integral / self._kept
 
 
 class Weibull(Distribution):
@@ -239,7 +239,7 @@ DISTRIBUTIONS = {
 def make_distribution(text: str) -> Distribution:
     spec = Spec.parse(text)
     try:
-        distribution = spec.build(spec.lookup("distribution", DISTRIBUTIONS, Distribution))  # type: ignore[type-abstract]
+        distribution = spec.build(spec.lookup("distribution", DISTRIBUTIONS, Distribution))
         if math.isfinite(distribution.moment(2)):
             return distribution
     except ArithmeticError:

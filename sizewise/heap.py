@@ -29,8 +29,9 @@ class Heap(Generic[T]):
         """In no particular order."""
         return iter(self.items)
 
-    def push(self, key: Any, item: T) -> None:
-        entry = self.items[item] = key, next(self._order), item
+    def push(self, key: Any, item: T, order: int | None = None) -> None:
+        """`order` breaks ties in place of the order pushed. No two items may have the same."""
+        entry = self.items[item] = key, next(self._order) if order is None else order, item
         heapq.heappush(self._entries, entry)
 
     def peek(self) -> tuple[Any, T]:

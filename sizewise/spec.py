@@ -54,7 +54,7 @@ class Spec:
         left = {key: value for key, value in self.parameters.items() if key not in taken}
         return Spec(name, taken), Spec(self.name, left)
 
-    def lookup(self, what: str, table: Mapping[str, str], base: type[T]) -> type[T]:
+    def lookup(self, what: str, table: Mapping[str, str], base: Callable[..., T]) -> type[T]:
         """The class that this spec names: through `table`, which holds dotted names, or the user's own."""
         if self.name in table:
             found = pkgutil.resolve_name(table[self.name])
@@ -62,9 +62,9 @@ class Spec:
             found = _import_own(what, self.name)
         else:
             raise UsageError(f"unknown {what} {quoted(self.name)}; choose from {', '.join(table)}")
-        if not (isinstance(found, type) and issubclass(found, base)) or inspect.isabstract(found):
+        if base not in getattr(found, "__mro__", ()) or inspect.isabstract(found):
             raise UsageError(f"{what} {quoted(self.name)} is not a complete subclass of {base.__name__}")
-        return found
+        return typing.cast(type[T], found)
 
     def build(self, factory: Callable[..., T], *, also: Iterable[str] = (), **context: object) -> T:
         """Call `factory` with the parameters, and with those items of `context` that it has arguments for.
@@ -95,6 +95,10 @@ class Spec:
             return factory(**arguments)
         except ValueError as error:
             raise UsageError(f"{self.name}: {error}") from None
+
+
+def takes(factory: Callable[..., object], argument: str) -> bool:
+    return argument in inspect.signature(factory).parameters
 
 
 def _import_own(what: str, name: str) -> object:

@@ -1,6 +1,7 @@
 """What a policy or a scheduler may know of the workload: given where it is known, else learned."""
 
 import math
+from collections import defaultdict
 
 from sizewise.distributions import Constant, Discrete, Distribution
 from sizewise.job import Job, size_rank
@@ -21,11 +22,12 @@ class Histogram:
         weight, mass = self._bins.get(index, (0.0, 0.0))
         self._bins[index] = weight + 1, mass + x
 
-    def fade(self, factor: float) -> None:
-        self._bins = {i: (w * factor, m * factor) for i, (w, m) in self._bins.items() if w * factor > 1e-3}
-
-    def distribution(self) -> Discrete:
-        return Discrete([m / w for w, m in self._bins.values()], [w for w, _ in self._bins.values()])
+    def harvest(self, fade: float) -> Discrete:
+        """The distribution so far. What it holds then weighs `fade` times as much against what follows."""
+        seen = Discrete([m / w for w, m in self._bins.values()], [w for w, _ in self._bins.values()])
+        faded = {i: (w * fade, m * fade) for i, (w, m) in self._bins.items() if w * fade > 1e-3}
+        self._bins = faded or self._bins
+        return seen
 
 
 class Traffic:
@@ -42,6 +44,8 @@ class Traffic:
         load: float | None = None,
     ) -> None:
         self.sizes = sizes or Constant(0.01)
+        self.sizes_by_slots: dict[int, Distribution] = {}
+        """The sizes of the jobs that need a given number of slots, where those are known apart."""
         self.values = values or Constant(1.0)
         self.rate = rate or 0.0
         """Jobs a second: of the whole cluster for a policy, of one worker for a scheduler."""
@@ -51,6 +55,7 @@ class Traffic:
         """How many share the arrivals, and so the factor between the rate seen here and `rate`."""
         self.version = 0
         self._sizes = None if sizes else Histogram()
+        self._sizes_by_slots: defaultdict[int, Histogram] = defaultdict(Histogram)
         self._values = None if values else Histogram()
         self._learns_rate = rate is None
         self.learns = not (sizes and values and rate)
@@ -62,6 +67,7 @@ class Traffic:
         """Learn from one job. `size` is its declared size, or its true one once that is known."""
         if self._sizes:
             self._sizes.add(size)
+            self._sizes_by_slots[job.slots].add(size)
         if self._values:
             self._values.add(job.value)
         if math.isnan(self._updated):
@@ -77,11 +83,10 @@ class Traffic:
         self._span = self._span * factor + now - self._updated
         self._fresh, self._updated = 0, now
         if self._sizes:
-            self.sizes = self._sizes.distribution()
-            self._sizes.fade(factor)
+            self.sizes = self._sizes.harvest(factor)
+            self.sizes_by_slots = {n: each.harvest(factor) for n, each in self._sizes_by_slots.items()}
         if self._values:
-            self.values = self._values.distribution()
-            self._values.fade(factor)
+            self.values = self._values.harvest(factor)
         if self._learns_rate and self._span > 0:
             self.rate = self.dispatchers * self._count / self._span
         self.version += 1

@@ -1,0 +1,54 @@
+"""Dispatch policies: which worker gets a job."""
+
+from dispatcher.policies.base import Policy, least
+from dispatcher.policies.guardrails import Guardrails
+from dispatcher.policies.holding import Holding
+from sizewise.errors import UsageError
+from sizewise.spec import Spec, takes
+from sizewise.traffic import Traffic
+
+__all__ = ["POLICIES", "Policy", "least", "make_policy"]
+
+POLICIES = {
+    "random": f"{__name__}.classic:RandomChoice",
+    "round-robin": f"{__name__}.classic:RoundRobin",
+    "jsq": f"{__name__}.classic:JoinShortestQueue",
+    "lwl": f"{__name__}.classic:LeastWorkLeft",
+    "least-delay": f"{__name__}.least_delay:LeastDelay",
+    "jiq": f"{__name__}.jiq:JoinIdleQueue",
+    "sita-e": f"{__name__}.sita:SitaE",
+    "fpi": f"{__name__}.fpi:FirstPolicyIteration",
+    "imd": f"{__name__}.imd:ImmediateDispatch",
+    "vita": f"{__name__}.vita:Vita",
+    "gated-vita": f"{__name__}.vita:GatedVita",
+    "c-mu": f"{__name__}.values:CMu",
+    "lava": f"{__name__}.values:Lava",
+    "value-fpi": f"{__name__}.values:ValueFpi",
+    "queue-fcfs": f"{__name__}.holding:QueueFCFS",
+    "queue-sjf": f"{__name__}.holding:QueueSJF",
+    "queue-boost": f"{__name__}.holding:QueueBoost",
+}
+_GUARDED = "guarded-"
+
+
+def make_policy(text: str, traffic: Traffic | None = None) -> Policy:
+    traffic = traffic or Traffic()
+    whole = Spec.parse(text)
+    spec = Spec(whole.name.removeprefix(_GUARDED), whole.parameters)
+    try:
+        factory = spec.lookup("policy", POLICIES, Policy)
+    except UsageError as error:
+        raise UsageError(error if ":" in spec.name else f"{error}, or {_GUARDED} before one of them") from None
+
+    if spec == whole:
+        policy = spec.build(factory, traffic=traffic)
+    elif issubclass(factory, Holding):
+        raise UsageError(f"{spec.name} cannot be guarded: its jobs wait in the dispatcher, not at the workers")
+    else:
+        keys = [key for key in ("g", "c", "load", "rank", "cutoffs") if not takes(factory, key)]
+        guard, spec = spec.split(whole.name, keys)
+        if spec.name == "least-delay":  # It balances small jobs well by itself, and gains from more room.
+            guard = Spec(guard.name, {"g": "2", **guard.parameters})
+        policy = guard.build(Guardrails, inner=spec.build(factory, also=keys, traffic=traffic), traffic=traffic)
+    policy.learns = takes(factory, "traffic")
+    return policy

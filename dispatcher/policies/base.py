@@ -1,0 +1,75 @@
+"""What a dispatch policy is.
+
+A policy picks a worker from the candidates that it is given. It touches no clock and no socket, and never sees
+health: a worker that cannot take the job is simply not a candidate.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from random import Random
+
+from dispatcher.view import WorkerView
+from sizewise.job import Job
+from sizewise.messages import Subscribe
+
+Workers = Sequence[WorkerView]
+
+
+class Policy(ABC):
+    """A subclass must give `choose`. The other methods tell it what happens, should it care."""
+
+    wants = Subscribe(reports=True)
+    """What workers should tell this policy's dispatcher."""
+    consistent = False
+    """Whether `choose` changes nothing, and would stand by its choice if other candidates were struck out.
+    Guardrails then checks the choice first, and need not look at every worker."""
+    learns = False
+    """Whether its constructor takes `traffic`, which the dispatcher then keeps up to date."""
+    members: Workers = ()
+    """Every worker that can take jobs. The candidates for a job are always among them."""
+    alike = True
+    """Whether all members have the same speed and slots."""
+
+    @abstractmethod
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        """One of `workers`, which is never empty."""
+
+    def regroup(self, members: Workers) -> None:
+        """Workers have come or gone."""
+        self.members = members
+        self.alike = len({(worker.speed, worker.slots) for worker in members}) <= 1
+
+    def sent(self, job: Job, worker: WorkerView) -> None:  # noqa: B027
+        """The job goes to this worker."""
+
+    def finished(self, job: Job, worker: WorkerView, work: float) -> None:  # noqa: B027
+        """The job is over, and its true size was `work`."""
+
+    def emptied(self, worker: WorkerView) -> None:  # noqa: B027
+        """The worker has no jobs, and none of ours is on its way there. Needs `wants.resets`."""
+
+    def joined_queue(self, worker: WorkerView) -> None:  # noqa: B027
+        """The worker joins this dispatcher's I-queue. Needs `wants.idle_threshold`."""
+
+    @property
+    def queue_length(self) -> int:
+        """Of the I-queue."""
+        return 0
+
+    def counters(self) -> dict[str, int]:
+        """Running totals, for metrics and results."""
+        return {}
+
+
+def least(workers: Workers, costs: list[float], rng: Random) -> WorkerView:
+    """The worker of least cost, with ties broken at random."""
+    lowest = min(costs)
+    index = costs.index(lowest)
+    for _ in range(int(rng.random() * costs.count(lowest))):
+        index = costs.index(lowest, index + 1)
+    return workers[index]
+
+
+def sample(workers: Workers, d: int | None, rng: Random) -> Workers:
+    """d distinct workers, or all of them if there are no more."""
+    return rng.sample(workers, d) if d and d < len(workers) else workers

@@ -1,0 +1,64 @@
+"""The policies that every load balancer has."""
+
+import itertools
+from random import Random
+
+from dispatcher.policies.base import Policy, Workers, least, sample
+from dispatcher.view import WorkerView
+from sizewise.job import Job
+from sizewise.kinds import Count
+from sizewise.messages import Subscribe
+
+
+class RandomChoice(Policy):
+    """A random worker, in proportion to capacity."""
+
+    wants = Subscribe()
+    consistent = True
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        if self.alike:
+            return workers[int(rng.random() * len(workers))]
+        return rng.choices(workers, [worker.capacity for worker in workers])[0]
+
+
+class RoundRobin(Policy):
+    """The candidate that least recently got a job."""
+
+    wants = Subscribe()
+    consistent = True
+
+    def __init__(self) -> None:
+        self._last: dict[WorkerView, float] = {}
+        self._turn = itertools.count(1)
+
+    def regroup(self, members: Workers) -> None:
+        super().regroup(members)
+        self._last = {worker: self._last.get(worker, 0) for worker in members}
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        return least(workers, [self._last[worker] for worker in workers], rng)
+
+    def sent(self, job: Job, worker: WorkerView) -> None:
+        self._last[worker] = next(self._turn)
+
+
+class JoinShortestQueue(Policy):
+    """The fewest jobs for its capacity, among all candidates or among d random ones."""
+
+    def __init__(self, d: Count | None = None) -> None:
+        self.d, self.consistent = d, d is None
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        workers = sample(workers, self.d, rng)
+        return least(workers, [worker.jobs / worker.capacity for worker in workers], rng)
+
+
+class LeastWorkLeft(Policy):
+    """The least remaining work for its capacity. A worker with slots free for the job has none in its way."""
+
+    consistent = True
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        costs = [w.work(now) / w.capacity if w.used + job.slots > w.slots else 0.0 for w in workers]
+        return least(workers, costs, rng)

@@ -1,0 +1,77 @@
+"""Least delay: send a job where it adds the least to the total of response times under SRPT."""
+
+from random import Random
+
+from dispatcher.policies.base import Policy, Workers, least, sample
+from dispatcher.view import WorkerView
+from sizewise.job import Job
+from sizewise.kinds import Count
+from sizewise.messages import Subscribe
+
+
+def delay(job: Job, worker: WorkerView, now: float) -> float:
+    """The job's own service time, plus the delay that it suffers and causes if nothing else arrives.
+
+    On one slot it waits for each smaller job and holds up each larger one: Σ min(rⱼ, x). On k slots the jobs
+    run in k lanes, and it shares its lane with every k-th job, counted from the largest.
+    """
+    x, used, k = job.size, worker.used, worker.slots
+    if used + job.slots <= k:
+        return x / worker.speed
+    remaining = worker.remaining(now)
+    weight = used / (len(remaining) or 1)
+    if k > 1 and weight == 1:
+        lanes = k // job.slots
+        remaining = sorted(remaining, reverse=True)[k - job.slots :: lanes * job.slots]
+    elif k > 1:
+        weight *= job.slots / k
+    shared = 0.0
+    for r in remaining:
+        shared += r if r < x else x
+    return (x + weight * shared) / worker.speed
+
+
+class LeastDelay(Policy):
+    """Past `d` workers it looks at d random ones, and at one that is known to be idle.
+
+    An idle worker is nearly always the best, and sampling alone would miss the few that a busy cluster has.
+    """
+
+    wants = Subscribe(reports=True, resets=True)
+    consistent = True
+
+    def __init__(self, d: Count = 16) -> None:
+        self.d = d
+        self._idle: list[WorkerView] = []
+        """Workers that have emptied. Some may have been given jobs since."""
+        self._listed: set[WorkerView] = set()
+
+    def regroup(self, members: Workers) -> None:
+        super().regroup(members)
+        self._idle = [worker for worker in members if not worker.used]
+        self._listed = set(self._idle)
+
+    def emptied(self, worker: WorkerView) -> None:
+        if worker not in self._listed:
+            self._listed.add(worker)
+            self._idle.append(worker)
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        idle = self._draw_idle(rng) if len(workers) == len(self.members) else None
+        if idle and self.alike:
+            return idle
+        workers = sample(workers, self.d, rng)
+        if idle and idle not in workers:
+            workers = [*workers, idle]
+        return least(workers, [delay(job, worker, now) for worker in workers], rng)
+
+    def _draw_idle(self, rng: Random) -> WorkerView | None:
+        idle = self._idle
+        while idle:
+            i = int(rng.random() * len(idle))
+            if not idle[i].used:
+                return idle[i]
+            self._listed.remove(idle[i])
+            idle[i] = idle[-1]
+            idle.pop()
+        return None

@@ -1,0 +1,143 @@
+"""What a dispatcher believes about each worker. It never asks: it adds up what it was told and what it sent."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+
+from sizewise.job import Job
+from sizewise.messages import Report, fold
+
+
+class WorkerView(ABC):
+    """One worker, as a policy sees it. Sizes are in seconds at speed 1, and include other dispatchers' jobs."""
+
+    def __init__(self, name: str, speed: float = 1.0, slots: int = 1, widest: int | None = None) -> None:
+        self.name, self.speed, self.slots = name, speed, slots
+        self.capacity = speed * slots
+        self.widest = widest or slots
+        """The most slots that one job may need here."""
+        self.in_flight = 0
+        """The slots needed by this dispatcher's own unanswered jobs."""
+        self.digest = 0
+        """The running hash of the jobs sent."""
+
+    @property
+    @abstractmethod
+    def jobs(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def used(self) -> int:
+        """The slots that its jobs need, running or not."""
+
+    @property
+    @abstractmethod
+    def value(self) -> float:
+        """The sum of its jobs' values."""
+
+    @abstractmethod
+    def remaining(self, now: float) -> list[float]:
+        """What each job has left, once for each slot that it needs.
+
+        For a long queue this is a sketch, in which each entry stands for `used / len(entries)` of them.
+        """
+
+    def work(self, now: float) -> float:
+        """All the work that remains."""
+        if not (used := self.used):
+            return 0.0
+        remaining = self.remaining(now)
+        return sum(remaining) * used / (len(remaining) or 1)
+
+    def sent(self, job: Job, now: float) -> None:
+        self.in_flight += job.slots
+        self.digest = fold(self.digest, job.id)
+
+    def released(self, job: Job, now: float) -> None:
+        self.in_flight -= job.slots
+
+
+class ReportedView(WorkerView):
+    """The worker's last report, aged, plus the jobs that it had not received by then."""
+
+    def __init__(self, name: str, speed: float = 1.0, slots: int = 1, widest: int | None = None) -> None:
+        super().__init__(name, speed, slots, widest)
+        self.report = Report()
+        self._reported_at = 0.0
+        self._sent = self._used = 0
+        self._unreported: deque[Job] = deque()
+
+    def update(self, report: Report, now: float) -> None:
+        self._used += report.used - self.report.used
+        self.report, self._reported_at = report, now
+        for _ in range(min(len(self._unreported) - self._sent + report.received, len(self._unreported))):
+            self._used -= self._unreported.popleft().slots
+
+    def sent(self, job: Job, now: float) -> None:
+        super().sent(job, now)
+        self._sent += 1
+        self._used += job.slots
+        self._unreported.append(job)
+
+    @property
+    def jobs(self) -> int:
+        return self.report.jobs + len(self._unreported)
+
+    @property
+    def used(self) -> int:
+        return self._used
+
+    @property
+    def value(self) -> float:
+        return self.report.value + sum(job.value for job in self._unreported)
+
+    def remaining(self, now: float) -> list[float]:
+        report = self.report
+        remaining = report.waiting.copy()
+        # A job that should have ended by now is overrunning, or the worker would have said that it had.
+        done = (now - self._reported_at) * report.pace
+        for left in report.running:
+            remaining.append(abs(left - done))
+        for job in self._unreported:
+            remaining += [job.size] * job.slots
+        return remaining
+
+
+class BackendView(WorkerView):
+    """An HTTP server tells nothing, so this holds our own jobs only, and takes it to serve the oldest first."""
+
+    def __init__(self, name: str, slots: int = 1) -> None:
+        super().__init__(name, 1.0, slots)
+        self._started: dict[Job, float] = {}
+        self._waiting: dict[Job, None] = {}
+
+    def sent(self, job: Job, now: float) -> None:
+        super().sent(job, now)
+        if len(self._started) < self.slots:
+            self._started[job] = now
+        else:
+            self._waiting[job] = None
+
+    def released(self, job: Job, now: float) -> None:
+        super().released(job, now)
+        if self._started.pop(job, None) is None:
+            del self._waiting[job]
+        elif self._waiting:
+            del self._waiting[oldest := next(iter(self._waiting))]
+            self._started[oldest] = now
+
+    @property
+    def jobs(self) -> int:
+        return len(self._started) + len(self._waiting)
+
+    @property
+    def used(self) -> int:
+        return self.in_flight
+
+    @property
+    def value(self) -> float:
+        return sum(job.value for job in (*self._started, *self._waiting))
+
+    def remaining(self, now: float) -> list[float]:
+        left = [(job, abs(job.size - (now - since))) for job, since in self._started.items()]
+        left += [(job, job.size) for job in self._waiting]
+        return [size for job, size in left for _ in range(job.slots)]

@@ -1,0 +1,210 @@
+"""The messages on a link between a dispatcher and a worker. `docs/protocol.md` gives their order.
+
+Each is a msgpack array of its tag and its fields. Decoding checks every type and range given here.
+"""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+VERSION = 1
+
+Amount = Annotated[float, Meta(ge=0, le=1e18)]
+Signed = Annotated[float, Meta(ge=-1e18, le=1e18)]
+Whole = Annotated[int, Meta(ge=0)]
+Slots = Annotated[int, Meta(ge=1, le=65536)]
+Status = Annotated[int, Meta(ge=200, le=999)]
+Headers = tuple[tuple[bytes, bytes], ...]
+
+
+class _Message(Struct, array_like=True, gc=False):
+    pass
+
+
+# The handshake.
+
+
+class Hello(_Message, tag=0):
+    """Opens a link. The version is the first field in every version of the protocol."""
+
+    version: int
+    nonce: bytes = b""
+    heartbeat_timeout: Annotated[float, Meta(ge=0.01, le=1e6)] = 1.5
+
+
+class Challenge(_Message, tag=1):
+    nonce: bytes
+
+
+class Proof(_Message, tag=2):
+    mac: bytes
+
+
+class Welcome(_Message, tag=3):
+    mac: bytes
+    speed: Annotated[float, Meta(ge=1e-9, le=1e9)]
+    slots: Slots
+    widest: Slots
+    """The most slots that one job may need here."""
+    scheduler: str
+    task: str
+
+
+class Bye(_Message, tag=4):
+    """Why the sender is closing the link."""
+
+    reason: str
+
+
+# From the dispatcher.
+
+
+class Subscribe(_Message, tag=5):
+    """What the dispatcher's policy wants to be told. It also empties this worker's place in the I-queue."""
+
+    reports: bool = False
+    resets: bool = False
+    idle_threshold: Annotated[int, Meta(ge=0, le=1000)] = 0
+    """Join an I-queue on having fewer jobs than this; 0 for never."""
+    idle_choices: Slots = 1
+    """Join the shortest of this many I-queues."""
+
+
+class Submit(_Message, tag=6):
+    id: Whole
+    size: Amount
+    work: Amount
+    value: Amount
+    slots: Slots
+    method: str = "GET"
+    target: bytes = b"/"
+    headers: Headers = ()
+    client: str = ""
+    secure: bool = False
+    length: Whole = 0
+    """Of the whole body. What `body` lacks follows in `Upload` messages."""
+    body: bytes = b""
+
+
+class Upload(_Message, tag=7):
+    id: Whole
+    data: bytes
+
+
+class Credit(_Message, tag=8):
+    """The worker may send this many more bytes of a job's response."""
+
+    id: Whole
+    size: Whole
+
+
+class Cancel(_Message, tag=9):
+    id: Whole
+
+
+class QueueLength(_Message, tag=10):
+    """The answer to a `Probe`."""
+
+    probe: Whole
+    length: Whole
+
+
+class Heartbeat(_Message, tag=11):
+    pass
+
+
+# From the worker.
+
+
+class Reply(_Message, tag=12):
+    """A response's head and the start of its body. The times are the job's so far."""
+
+    id: Whole
+    status: Status
+    reason: bytes
+    headers: Headers
+    body: bytes
+    last: bool
+    queue: Amount = 0.0
+    service: Amount = 0.0
+
+
+class Chunk(_Message, tag=13):
+    id: Whole
+    body: bytes
+    last: bool
+    queue: Amount = 0.0
+    service: Amount = 0.0
+
+
+class Failed(_Message, tag=14):
+    id: Whole
+    status: Annotated[int, Meta(ge=400, le=504)]
+    detail: str
+
+
+class Report(_Message, tag=15):
+    """The worker's state, with every dispatcher's jobs in it."""
+
+    received: Whole = 0
+    """How many jobs have come over this link, so that the dispatcher can add those still on their way."""
+    jobs: Whole = 0
+    used: Whole = 0
+    """The slots that those jobs need."""
+    value: Amount = 0.0
+    running: list[Signed] = []
+    """Size less age for each slot's worth of job in service; negative once it has outlived its size."""
+    pace: Amount = 0.0
+    """The work that each of those gets in a second."""
+    waiting: list[Amount] = []
+    """The same for the rest. In a long queue each entry stands for an equal share of all the jobs."""
+    dispatchers: Whole = 1
+
+
+class Empty(_Message, tag=16):
+    """A Guardrails reset: the worker has no jobs, and had received those that hash to `digest`."""
+
+    digest: Whole
+
+
+class Join(_Message, tag=17):
+    """Put this worker in your I-queue."""
+
+
+class Probe(_Message, tag=18):
+    """How long is your I-queue?"""
+
+    probe: Whole
+
+
+class Draining(_Message, tag=19):
+    """Send no more jobs, and close the link when the last has been answered."""
+
+
+Message = (
+    Hello
+    | Challenge
+    | Proof
+    | Welcome
+    | Bye
+    | Subscribe
+    | Submit
+    | Upload
+    | Credit
+    | Cancel
+    | QueueLength
+    | Heartbeat
+    | Reply
+    | Chunk
+    | Failed
+    | Report
+    | Empty
+    | Join
+    | Probe
+    | Draining
+)
+
+
+def fold(digest: int, job_id: int) -> int:
+    """Extend a link's running hash by one job. Unlike `hash()`, it is the same in every process."""
+    return (digest * 1_000_003 + job_id + 1) % (2**61 - 1)

@@ -1,0 +1,108 @@
+"""What a worker tells its dispatchers: state reports, Guardrails resets and I-queue joins. No I/O happens here."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from random import Random
+
+from sizewise.job import Job
+from sizewise.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
+from worker.runqueue import RunQueue
+
+_LISTED = 32
+"""A report lists each waiting job up to this many, and sketches a longer queue."""
+
+
+@dataclass(eq=False, slots=True)
+class Peer:
+    """A dispatcher, for as long as one link to it lasts."""
+
+    send: Callable[[Message], None]
+    wants: Subscribe = field(default_factory=Subscribe)
+    received: int = 0
+    digest: int = 0
+    entries: int = 0
+    """In its I-queue, as far as the worker can tell."""
+
+    def count(self, job_id: int) -> None:
+        """A job has come over the link."""
+        self.received += 1
+        self.digest = fold(self.digest, job_id)
+        if self.entries:
+            self.entries -= 1
+
+
+class Reporter:
+    def __init__(self, queue: RunQueue, rng: Random) -> None:
+        self._queue, self._rng = queue, rng
+        self.peers: list[Peer] = []
+        self._resetting: list[Peer] = []
+        self._idle_queues: list[Peer] = []
+        self._probes: dict[int, dict[Peer, int | None]] = {}
+        self._probe_ids = itertools.count()
+
+    def subscribe(self, peer: Peer, wants: Subscribe) -> None:
+        peer.wants, peer.entries = wants, 0
+        self._regroup(self.peers if peer in self.peers else [*self.peers, peer])
+
+    def drop(self, peer: Peer) -> None:
+        self._regroup([each for each in self.peers if each is not peer])
+
+    def _regroup(self, peers: list[Peer]) -> None:
+        self.peers = peers
+        self._resetting = [peer for peer in peers if peer.wants.resets]
+        self._idle_queues = [peer for peer in peers if peer.wants.idle_threshold]
+        # Entries die with their dispatcher, and so may a probe's answer. Make up for both.
+        self._probes.clear()
+        if self._idle_queues:
+            for _ in range(self._room() - sum(peer.entries for peer in self._idle_queues)):
+                self._join()
+
+    def departed(self, job: Job) -> None:
+        """A job has left the run queue, finished or not."""
+        if self._resetting and not self._queue.jobs:
+            for peer in self._resetting:
+                peer.send(Empty(peer.digest))
+        if self._idle_queues:
+            for _ in range(min(job.slots, self._room())):
+                self._join()
+
+    def _room(self) -> int:
+        return self._queue.slots + self._idle_queues[0].wants.idle_threshold - 1 - self._queue.used
+
+    def _join(self) -> None:
+        choices = min(self._idle_queues[0].wants.idle_choices, len(self._idle_queues))
+        if choices == 1:
+            self._enter(self._rng.choice(self._idle_queues))
+            return
+        probe, asked = next(self._probe_ids), self._rng.sample(self._idle_queues, choices)
+        self._probes[probe] = dict.fromkeys(asked)
+        for peer in asked:
+            peer.send(Probe(probe))
+
+    def answered(self, peer: Peer, answer: QueueLength) -> None:
+        asked = self._probes.get(answer.probe, {})
+        if peer in asked:
+            asked[peer] = answer.length
+            if None not in asked.values():
+                del self._probes[answer.probe]
+                self._enter(min(asked, key=lambda each: asked[each] or 0))  # They were asked in random order.
+
+    @staticmethod
+    def _enter(peer: Peer) -> None:
+        peer.entries += 1
+        peer.send(Join())
+
+    def report(self, peer: Peer) -> Report:
+        """The state as of the run queue's clock."""
+        queue = self._queue
+        report = Report(peer.received, len(queue.jobs), queue.used, max(queue.value, 0.0))
+        report.dispatchers = len(self.peers)
+        if queue.used > queue.slots + _LISTED:
+            report.waiting = queue.remaining(_LISTED)
+        elif queue.jobs:
+            serving = queue.in_service()
+            report.running = [queue.left(job) for job in serving for _ in range(job.slots)]
+            report.waiting = [abs(queue.left(j)) for j in queue.jobs if j not in serving for _ in range(j.slots)]
+            report.pace = queue.speed * queue.busy / max(len(report.running), 1)
+        return report

@@ -1,0 +1,130 @@
+"""The run queue: a worker's jobs, and how far each has got under its scheduler's plans.
+
+It has no clock of its own. The simulator moves it in virtual time, a `timer` worker in real time, and a `cpu`
+worker only as far as the CPU burnt has paid for. Whoever moves it calls `step` when `due` comes, and passes
+no later time to any other method before that.
+"""
+
+import math
+from statistics import fmean
+
+from sizewise.job import Job
+from worker.schedulers.base import Plan, Pool, Scheduler
+
+_SKETCH = 32
+
+
+class RunQueue:
+    def __init__(self, scheduler: Scheduler, speed: float = 1.0, slots: int = 1) -> None:
+        self.scheduler, self.speed, self.slots = scheduler, speed, slots
+        scheduler.capacity = speed * slots
+        self.jobs: dict[Job, bool] = {}
+        """Every job, and whether the scheduler has it. The others are held: they cannot run yet."""
+        self.used = 0
+        """The slots that all the jobs need."""
+        self.value = 0.0
+        self.clock = 0.0
+        self.plan: Plan = []
+        self.due = math.inf
+        """When a job next finishes, or the plan runs out."""
+        self._next: Job | Pool | None = None
+        self._next_age = 0.0
+        self._changes = self._sketch_expires = 0
+        self._sketch: list[float] = []
+
+    def add(self, job: Job, now: float, held: bool = False) -> None:
+        self.jobs[job] = False
+        self.used += job.slots
+        self.value += job.value
+        self._changes += 1
+        if not held:
+            self.release(job, now)
+
+    def release(self, job: Job, now: float) -> None:
+        self.advance(now)
+        self.jobs[job] = True
+        self.scheduler.add(job, now)
+        self._replan()
+
+    def hold(self, job: Job, now: float) -> None:
+        self.advance(now)
+        self.jobs[job] = False
+        self.scheduler.remove(job)
+        self._replan()
+
+    def remove(self, job: Job, now: float) -> None:
+        if self.jobs[job]:
+            self.hold(job, now)
+        del self.jobs[job]
+        self.used -= job.slots
+        self.value = self.value - job.value if self.jobs else 0.0
+        self._changes += 1
+
+    def step(self) -> Job | None:
+        """Move on to `due`. Returns the job that finishes then, if one does."""
+        self.advance(self.due)
+        if (unit := self._next) is not None:
+            unit.age = self._next_age  # Exactly, whatever the rounding of the times.
+            if unit.age == unit.work:
+                job = unit if isinstance(unit, Job) else unit.finishes.peek()[1]
+                self.remove(job, self.clock)
+                job.age = job.work
+                return job
+        self._replan()
+        return None
+
+    def advance(self, now: float) -> None:
+        if now > self.clock:
+            work, self.clock = (now - self.clock) * self.speed, now
+            for unit, share, _ in self.plan:
+                unit.age += work * share
+
+    def stall(self, now: float) -> None:
+        """Let the time until `now` pass with no work done."""
+        if now > self.clock:
+            self.clock = now
+            self._replan()
+
+    def _replan(self) -> None:
+        self.plan = self.scheduler.plan(self.slots, self.clock)
+        self.due, self._next = self.scheduler.alarm, None
+        for unit, share, until in self.plan:
+            age = unit.work if unit.work <= until else until
+            due = self.clock + (age - unit.age) / (share * self.speed) if age > unit.age else self.clock
+            if due < self.due:
+                self.due, self._next, self._next_age = due, unit, age
+
+    @property
+    def busy(self) -> float:
+        """The slots at work."""
+        return sum(unit.slots * share for unit, share, _ in self.plan)
+
+    def in_service(self) -> dict[Job, float]:
+        """Each job that is being served, with its share of its full rate."""
+        return {
+            job: share
+            for unit, share, _ in self.plan
+            for job in (unit.offsets if isinstance(unit, Pool) else (unit,))
+        }
+
+    def left(self, job: Job) -> float:
+        """Size less age: negative once the job has outlived its size."""
+        self.scheduler.settle(job)
+        return job.size - job.age
+
+    def remaining(self, limit: float = math.inf) -> list[float]:
+        """What each job seems to have left, once for each slot that it needs.
+
+        Past `limit` entries this is a sketch: the means of equal shares of them. It is redrawn after an eighth
+        of the jobs have come or gone, so that a long queue costs no more for each job than a short one.
+        """
+        if self.used > limit:
+            if self._changes >= self._sketch_expires:
+                self._sketch_expires = self._changes + len(self.jobs) // 8 + 1
+                sizes = sorted(self.remaining())
+                n = min(_SKETCH, len(sizes))
+                self._sketch = [fmean(sizes[len(sizes) * i // n : len(sizes) * (i + 1) // n]) for i in range(n)]
+            return self._sketch
+        if self.used == len(self.jobs) and not (self.plan and isinstance(self.plan[0][0], Pool)):
+            return [abs(job.size - job.age) for job in self.jobs]  # The usual case, and the simulator's hot spot.
+        return [abs(self.left(job)) for job in self.jobs for _ in range(job.slots)]

@@ -1,0 +1,43 @@
+"""Schedulers: which of a worker's jobs run."""
+
+from sizewise.spec import Spec, takes
+from sizewise.traffic import Traffic
+from worker.schedulers.base import Scheduler
+from worker.schedulers.max_wait import MaxWait
+from worker.schedulers.ranked import Ranked
+
+__all__ = ["SCHEDULERS", "Ranked", "Scheduler", "make_scheduler"]
+
+SCHEDULERS = {
+    "srpt": f"{__name__}.ranks:SRPT",
+    "fcfs": f"{__name__}.ranks:FCFS",
+    "ps": f"{__name__}.sharing:ProcessorSharing",
+    "priority-c": f"{__name__}.ranks:PriorityC",
+    "psjf": f"{__name__}.ranks:PSJF",
+    "sjf": f"{__name__}.ranks:SJF",
+    "rs": f"{__name__}.ranks:RS",
+    "wsrpt": f"{__name__}.ranks:WeightedSRPT",
+    "srpt-b": f"{__name__}.ranks:BoundedSRPT",
+    "boost": f"{__name__}.ranks:Boost",
+    "fb": f"{__name__}.sharing:ForegroundBackground",
+    "gittins": f"{__name__}.gittins:Gittins",
+    "sek": f"{__name__}.sek:SEK",
+    "nudge": f"{__name__}.nudge:Nudge",
+    "server-filling": f"{__name__}.filling:ServerFilling",
+    "divisor-filling": f"{__name__}.filling:DivisorFilling",
+    "first-fit-srpt": f"{__name__}.packing:FirstFitSRPT",
+    "max-weight": f"{__name__}.packing:MaxWeight",
+    "threshold-fcfs": f"{__name__}.packing:ThresholdFCFS",
+}
+
+
+def make_scheduler(text: str, traffic: Traffic | None = None) -> Scheduler:
+    spec = Spec.parse(text)
+    factory = spec.lookup("scheduler", SCHEDULERS, Scheduler)
+    wrapping = ["max-wait"] if issubclass(factory, Ranked) else []
+    bound, spec = spec.split(spec.name, wrapping)
+    scheduler = spec.build(factory, also=wrapping, traffic=traffic or Traffic())
+    if bound.parameters:
+        scheduler = bound.build(MaxWait, inner=scheduler)
+    scheduler.learns = takes(factory, "traffic")
+    return scheduler

@@ -1,0 +1,68 @@
+"""What a scheduler is.
+
+A scheduler holds a worker's jobs and says which of them run. It touches no clock and no socket:
+`worker.runqueue` applies its plans, for live workers and for the simulator alike.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+from sizewise.heap import Heap
+from sizewise.job import Job
+
+
+class Pool:
+    """Jobs that are all served at one rate, kept so that serving them costs the same however many there are.
+
+    To a plan a pool looks like one job. Its `age` is the service that a member would have had since the pool
+    was last empty, and its `work` is the age at which the next member finishes.
+    """
+
+    def __init__(self) -> None:
+        self.age, self.work, self.slots = 0.0, math.inf, 0
+        self.offsets: dict[Job, float] = {}
+        """For each member, the pool's age less its own."""
+        self.finishes: Heap[Job] = Heap()
+
+    def add(self, job: Job) -> None:
+        self.offsets[job] = offset = self.age - job.age
+        self.finishes.push(offset + job.work, job)
+        self.work = min(self.work, offset + job.work)
+        self.slots += 1
+
+    def remove(self, job: Job) -> None:
+        job.age = self.age - self.offsets.pop(job)
+        self.finishes.discard(job)
+        self.slots -= 1
+        self.age, self.work = (self.age, self.finishes.peek()[0]) if self.slots else (0.0, math.inf)
+
+
+Plan = list[tuple[Job | Pool, float, float]]
+"""What runs; at which share of its full rate, up to 1; and the age at which to plan again."""
+
+
+class Scheduler(ABC):
+    preemptive = True
+    wide = False
+    """Whether it serves jobs that need several slots."""
+    elastic = False
+    """Whether it runs a job on fewer slots than it asks for, which only built-in tasks can do."""
+    learns = False
+    """Whether its constructor takes `traffic`, which the worker then keeps up to date."""
+    capacity = 1.0
+    """Of the worker: speed × slots."""
+    alarm = math.inf
+    """A time at which to plan again, whatever the jobs' ages."""
+
+    @abstractmethod
+    def add(self, job: Job, now: float) -> None: ...
+
+    @abstractmethod
+    def remove(self, job: Job) -> None:
+        """The job has finished or been withdrawn. It may be running or waiting."""
+
+    @abstractmethod
+    def plan(self, slots: int, now: float) -> Plan: ...
+
+    def settle(self, job: Job) -> None:  # noqa: B027
+        """Bring the job's age up to date, if it is served through a pool."""

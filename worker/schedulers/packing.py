@@ -1,0 +1,69 @@
+"""The schedulers for jobs of several slots that the thesis measures ServerFilling against."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from sizewise.job import Job
+from worker.schedulers.base import Plan, Scheduler
+from worker.schedulers.ranked import Packed
+from worker.schedulers.ranks import FCFS, SRPT
+
+
+class FirstFitSRPT(SRPT, Packed):
+    """By least remaining area, skipping any job that does not fit."""
+
+    def pack(self, jobs: Iterator[Job], slots: int) -> list[Job]:
+        placed = []
+        while slots and (job := next(jobs, None)):
+            if job.slots <= slots:
+                placed.append(job)
+                slots -= job.slots
+        return placed
+
+
+class ThresholdFCFS(FCFS, Packed):
+    """Thesis, 4.4.3. A job's slots are an upper limit with linear speed-up; the last job takes what is left."""
+
+    preemptive = elastic = True
+
+    def pack(self, jobs: Iterator[Job], slots: int) -> list[Job]:
+        placed = []
+        while slots > 0 and (job := next(jobs, None)):
+            placed.append(job)
+            slots -= job.slots
+        return placed
+
+    def plan(self, slots: int, now: float) -> Plan:
+        plan: Plan = []
+        for job, _, _ in super().plan(slots, now):
+            plan.append((job, min(1.0, slots / job.slots), math.inf))
+            slots -= job.slots
+        return plan
+
+
+class MaxWeight(Scheduler):
+    """The set that fits with the most weight, a job weighing the number of jobs present with its need."""
+
+    wide = True
+
+    def __init__(self) -> None:
+        self._by_need: dict[int, dict[Job, None]] = {}
+
+    def add(self, job: Job, now: float) -> None:
+        self._by_need.setdefault(job.slots, {})[job] = None
+
+    def remove(self, job: Job) -> None:
+        del self._by_need[job.slots][job]
+
+    def plan(self, slots: int, now: float) -> Plan:
+        # A knapsack: for each number of slots taken, the heaviest set of jobs that takes exactly that many.
+        best: dict[int, tuple[int, tuple[Job, ...]]] = {0: (0, ())}
+        for need, jobs in sorted(self._by_need.items()):
+            oldest = tuple(itertools.islice(jobs, slots // need))
+            for taken, (weight, chosen) in list(best.items()):
+                for n in range(1, min(len(oldest), (slots - taken) // need) + 1):
+                    if weight + n * len(jobs) > best.get(taken + n * need, (0, ()))[0]:
+                        best[taken + n * need] = weight + n * len(jobs), chosen + oldest[:n]
+        fullest = max(best, key=lambda taken: (best[taken][0], taken))
+        return [(job, 1.0, math.inf) for job in best[fullest][1]]
