@@ -74,7 +74,10 @@ class Router:
 
     def receive(self, worker: WorkerView, message: Message, now: float) -> QueueLength | None:
         """Take in what a worker says of itself. Returns the answer, if it asks for one."""
-        if isinstance(message, Report) and isinstance(worker, ReportedView):
+        if isinstance(message, Join):
+            if worker in self._known:
+                self.policy.joined_queue(worker)
+        elif isinstance(message, Report) and isinstance(worker, ReportedView):
             worker.update(message, now)
             self._traffic.dispatchers = message.dispatchers or 1
         elif isinstance(message, Empty):
@@ -84,9 +87,6 @@ class Router:
                 self.policy.emptied(worker)
             else:
                 self.resets_ignored += 1
-        elif isinstance(message, Join):
-            if worker in self._known:
-                self.policy.joined_queue(worker)
         elif isinstance(message, Probe):
             return QueueLength(message.probe, self.policy.queue_length)
         else:

@@ -1,11 +1,11 @@
 """A discrete-event driver of the routers, run queues and reporters that the live processes use."""
 
-import heapq
 import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from heapq import heappop, heappush
 from random import Random
 from typing import Any
 
@@ -22,17 +22,20 @@ from worker.reporter import Peer, Reporter
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
 
+_LISTED = 256
+"""Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""
+
 
 class ExactView(WorkerView):
     """The worker's true state, which the papers take a dispatcher to see."""
 
     def __init__(self, name: str, queue: RunQueue) -> None:
         super().__init__(name, queue.speed, queue.slots)
-        self._queue = queue
+        self._queue, self._jobs = queue, queue.jobs
 
     @property
     def jobs(self) -> int:
-        return len(self._queue.jobs)
+        return len(self._jobs)
 
     @property
     def used(self) -> int:
@@ -44,7 +47,16 @@ class ExactView(WorkerView):
 
     def remaining(self, now: float) -> list[float]:
         self._queue.advance(now)
-        return self._queue.remaining(self.slots + 256)  # Listing an overloaded queue would take for ever.
+        return self._queue.remaining(self.slots + _LISTED)
+
+    def work(self, now: float) -> float:
+        if self._queue.used > self.slots + _LISTED:
+            return super().work(now)
+        self._queue.advance(now)
+        return sum(self._queue.remaining())
+
+    def sent(self, job: Job, now: float) -> None:
+        self.in_flight += job.slots  # No job is ever on its way, so neither end keeps a hash.
 
 
 class _Worker:
@@ -104,29 +116,28 @@ class Simulation:
         return lambda *arguments: self._at(self._now + self._delay, handler, arguments)
 
     def _at(self, time: float, handler: Callable[..., None], arguments: tuple[Any, ...]) -> None:
-        heapq.heappush(self._events, (time, next(self._order), handler, arguments))
+        heappush(self._events, (time, next(self._order), handler, arguments))
 
     def run(self, warmup: float = 0.0, keep_records: bool = False) -> Measured:
         """Until every job has finished. The first `warmup` share of the jobs is not measured."""
         self._records = Records(keep_records)
         self._first_measured = int(warmup * self._workload.expected_jobs)
         self._submit, self._reply = self._over_link(self._received), self._over_link(self._answered)
+        events = self._events
         for job, dispatcher in self._workload.arrivals(len(self.routers), self._trial):
-            self._run_until(job.arrival)
-            router = self.routers[dispatcher]
-            if view := router.route(job, job.arrival):
+            now = job.arrival
+            while events and events[0][0] <= now:
+                self._now, _, handler, arguments = heappop(events)
+                handler(*arguments)
+            self._now, router = now, self.routers[dispatcher]
+            if view := router.route(job, now):
                 self._submit(self._links[view], job)
             else:
                 self._unhold(router)
-        self._run_until(math.inf)
-        return Measured(self._summary(), self._records if keep_records else None)
-
-    def _run_until(self, time: float) -> None:
-        events = self._events
-        while events and events[0][0] <= time:
-            self._now, _, handler, arguments = heapq.heappop(events)
+        while events:
+            self._now, _, handler, arguments = heappop(events)
             handler(*arguments)
-        self._now = time
+        return Measured(self._summary(), self._records if keep_records else None)
 
     # At a dispatcher.
 
@@ -147,7 +158,8 @@ class Simulation:
 
     def _received(self, link: _Link, job: Job) -> None:
         self._link_of[job] = link
-        link.peer.count(job.id)
+        if self._delay:
+            link.peer.count(job.id)
         link.worker.queue.add(job, self._now)
         self._changed(link.worker)
 
@@ -167,7 +179,7 @@ class Simulation:
         if (due := worker.queue.due) != worker.scheduled:
             worker.scheduled = due
             if due < math.inf:
-                heapq.heappush(self._events, (due, next(self._order), self._step, (worker,)))
+                heappush(self._events, (due, next(self._order), self._step, (worker,)))
         if self._delay:
             for peer in worker.reporter.peers:
                 if peer.wants.reports:

@@ -107,14 +107,15 @@ class Workload:
                 job.size *= noise.lognormvariate(0, self.size_noise)
             if self.values:
                 job.value = self.values.sample(worth)
-            yield job, int(spread() * dispatchers)
+            yield job, int(spread() * dispatchers) if dispatchers > 1 else 0
 
     def _poisson(self, times: Random, sizes: Random) -> Iterator[Job]:
         now, rate, chosen = 0.0, self.rate, self.classes[0]
         shares = list(itertools.accumulate(each.share for each in self.classes))
+        mixed, uniform, log = len(shares) > 1, times.random, math.log
         for number in itertools.count():
-            now -= math.log(1 - times.random()) / rate
-            if len(shares) > 1:
+            now -= log(1.0 - uniform()) / rate
+            if mixed:
                 [chosen] = sizes.choices(self.classes, cum_weights=shares)
             size = chosen.sizes.sample(sizes)
             yield Job(number, size, now, 1.0, chosen.slots, size)

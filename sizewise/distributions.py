@@ -145,7 +145,7 @@ class Exponential(Erlang):
         super().__init__(1, mean)
 
     def sample(self, rng: Random) -> float:
-        return -self.scale * math.log(1 - rng.random())
+        return -self.scale * math.log(1.0 - rng.random())
 
 
 class Pareto(Distribution):

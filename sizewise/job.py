@@ -20,6 +20,10 @@ class Job:
     age: float = 0.0
     """The service that the job has had, in the unit of its size."""
 
+    def __lt__(self, other: "Job") -> bool:
+        """The last resort between jobs of one rank that arrived at one time."""
+        return self.id < other.id
+
 
 def rank_width(load: float) -> float:
     """The factor c between neighbouring size ranks (Grosof, Scully and Harchol-Balter 2019, section 2)."""

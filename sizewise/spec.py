@@ -14,6 +14,7 @@ import sys
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -71,12 +72,7 @@ class Spec:
 
         `also` names the parameters that a wrapper has taken, for the list of valid ones in an error.
         """
-        declared = {
-            name: parameter
-            for name, parameter in inspect.signature(factory).parameters.items()
-            if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        }
-        hints = typing.get_type_hints(getattr(factory, "__init__"), include_extras=True)  # noqa: B009
+        declared, hints = _arguments_of(factory)
         keys = {name.replace("_", "-"): name for name in declared if name not in context}
         arguments: dict[str, Any] = {name: context[name] for name in declared if name in context}
         for key, text in self.parameters.items():
@@ -98,7 +94,18 @@ class Spec:
 
 
 def takes(factory: Callable[..., object], argument: str) -> bool:
-    return argument in inspect.signature(factory).parameters
+    return argument in _arguments_of(factory)[0]
+
+
+@cache  # A simulation builds one scheduler for each of its workers.
+def _arguments_of(factory: Callable[..., object]) -> tuple[dict[str, inspect.Parameter], dict[str, Any]]:
+    """The constructor's named arguments, and their annotations."""
+    declared = {
+        name: parameter
+        for name, parameter in inspect.signature(factory).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+    return declared, typing.get_type_hints(getattr(factory, "__init__"), include_extras=True)  # noqa: B009
 
 
 def _import_own(what: str, name: str) -> object:

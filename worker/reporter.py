@@ -63,19 +63,20 @@ class Reporter:
         if self._resetting and not self._queue.jobs:
             for peer in self._resetting:
                 peer.send(Empty(peer.digest))
-        if self._idle_queues:
-            for _ in range(min(job.slots, self._room())):
+        if self._idle_queues and (room := self._room()) > 0:
+            for _ in range(room if room < job.slots else job.slots):
                 self._join()
 
     def _room(self) -> int:
         return self._queue.slots + self._idle_queues[0].wants.idle_threshold - 1 - self._queue.used
 
     def _join(self) -> None:
-        choices = min(self._idle_queues[0].wants.idle_choices, len(self._idle_queues))
-        if choices == 1:
-            self._enter(self._rng.choice(self._idle_queues))
+        queues = self._idle_queues
+        choices = queues[0].wants.idle_choices
+        if choices == 1 or len(queues) == 1:
+            self._enter(queues[int(self._rng.random() * len(queues))])
             return
-        probe, asked = next(self._probe_ids), self._rng.sample(self._idle_queues, choices)
+        probe, asked = next(self._probe_ids), self._rng.sample(queues, min(choices, len(queues)))
         self._probes[probe] = dict.fromkeys(asked)
         for peer in asked:
             peer.send(Probe(probe))

@@ -55,6 +55,9 @@ class RunQueue:
     def remove(self, job: Job, now: float) -> None:
         if self.jobs[job]:
             self.hold(job, now)
+        self._forget(job)
+
+    def _forget(self, job: Job) -> None:
         del self.jobs[job]
         self.used -= job.slots
         self.value = self.value - job.value if self.jobs else 0.0
@@ -63,15 +66,16 @@ class RunQueue:
     def step(self) -> Job | None:
         """Move on to `due`. Returns the job that finishes then, if one does."""
         self.advance(self.due)
+        job = None
         if (unit := self._next) is not None:
             unit.age = self._next_age  # Exactly, whatever the rounding of the times.
             if unit.age == unit.work:
                 job = unit if isinstance(unit, Job) else unit.finishes.peek()[1]
-                self.remove(job, self.clock)
+                self.scheduler.remove(job)
+                self._forget(job)
                 job.age = job.work
-                return job
         self._replan()
-        return None
+        return job
 
     def advance(self, now: float) -> None:
         if now > self.clock:
@@ -86,11 +90,12 @@ class RunQueue:
             self._replan()
 
     def _replan(self) -> None:
-        self.plan = self.scheduler.plan(self.slots, self.clock)
-        self.due, self._next = self.scheduler.alarm, None
-        for unit, share, until in self.plan:
+        scheduler, clock = self.scheduler, self.clock
+        self.plan = plan = scheduler.plan(self.slots, clock)
+        self.due, self._next = scheduler.alarm, None
+        for unit, share, until in plan:
             age = unit.work if unit.work <= until else until
-            due = self.clock + (age - unit.age) / (share * self.speed) if age > unit.age else self.clock
+            due = clock + (age - unit.age) / (share * self.speed) if age > unit.age else clock
             if due < self.due:
                 self.due, self._next, self._next_age = due, unit, age
 

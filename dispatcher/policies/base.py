@@ -61,12 +61,13 @@ class Policy(ABC):
         return {}
 
 
-def least(workers: Workers, costs: list[float], rng: Random) -> WorkerView:
+def least(workers: Workers, costs: Sequence[float], rng: Random) -> WorkerView:
     """The worker of least cost, with ties broken at random."""
     lowest = min(costs)
     index = costs.index(lowest)
-    for _ in range(int(rng.random() * costs.count(lowest))):
-        index = costs.index(lowest, index + 1)
+    if (ties := costs.count(lowest)) > 1:
+        for _ in range(int(rng.random() * ties)):
+            index = costs.index(lowest, index + 1)
     return workers[index]
 
 

@@ -50,7 +50,10 @@ class JoinShortestQueue(Policy):
         self.d, self.consistent = d, d is None
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        workers = sample(workers, self.d, rng)
+        if self.d:
+            workers = sample(workers, self.d, rng)
+        if self.alike:
+            return least(workers, [worker.jobs for worker in workers], rng)
         return least(workers, [worker.jobs / worker.capacity for worker in workers], rng)
 
 

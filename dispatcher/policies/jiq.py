@@ -3,7 +3,7 @@
 This is the dispatcher's half. The worker's, which picks the I-queue to join, is in `worker.reporter`.
 """
 
-from collections import Counter, deque
+from collections import deque
 from random import Random
 
 from dispatcher.policies.base import Workers
@@ -25,7 +25,7 @@ class JoinIdleQueue(RandomChoice):
             raise ValueError("d and threshold must not be above 1000")
         self.wants = Subscribe(idle_threshold=threshold, idle_choices=d)
         self._queue: deque[WorkerView] = deque()
-        self._entries: Counter[WorkerView] = Counter()
+        self._entries: dict[WorkerView, int] = {}
         self._joins = self._hits = self._misses = 0
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
@@ -35,10 +35,11 @@ class JoinIdleQueue(RandomChoice):
         return super().choose(job, workers, now, rng)
 
     def sent(self, job: Job, worker: WorkerView) -> None:
-        entries = min(self._entries.get(worker, 0), job.slots)
-        self._hits += entries > 0
-        self._misses += entries == 0
-        for _ in range(entries):
+        if not (entries := self._entries[worker]):
+            self._misses += 1
+            return
+        self._hits += 1
+        for _ in range(entries if entries < job.slots else job.slots):
             self._queue.remove(worker)
             self._entries[worker] -= 1
 
@@ -51,9 +52,8 @@ class JoinIdleQueue(RandomChoice):
 
     def regroup(self, members: Workers) -> None:
         super().regroup(members)
-        present = set(members)
-        self._queue = deque(worker for worker in self._queue if worker in present)
-        self._entries = Counter(self._queue)
+        self._entries = {worker: self._entries.get(worker, 0) for worker in members}
+        self._queue = deque(worker for worker in self._queue if worker in self._entries)
 
     @property
     def queue_length(self) -> int:

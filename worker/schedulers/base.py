@@ -26,8 +26,9 @@ class Pool:
 
     def add(self, job: Job) -> None:
         self.offsets[job] = offset = self.age - job.age
-        self.finishes.push(offset + job.work, job)
-        self.work = min(self.work, offset + job.work)
+        self.finishes.push(finish := offset + job.work, job)
+        if finish < self.work:
+            self.work = finish
         self.slots += 1
 
     def remove(self, job: Job) -> None:

@@ -20,6 +20,7 @@ class Ranked(Scheduler):
     def __init__(self) -> None:
         self._waiting: Heap[Job] = Heap()
         self._running: list[Job] = []
+        self._slots = 0
 
     @abstractmethod
     def rank(self, job: Job) -> float: ...
@@ -33,7 +34,10 @@ class Ranked(Scheduler):
         return 1.1 * (job.size if job.size > job.age else job.age) + 1e-4
 
     def add(self, job: Job, now: float) -> None:
-        self._waiting.push(self.rank(job), job, job.id)
+        if self._running or self._waiting.items or job.slots > self._slots:
+            self._waiting.push(self.rank(job), job, job.arrival)
+        else:
+            self._running.append(job)
 
     def remove(self, job: Job) -> None:
         if job in self._running:
@@ -42,10 +46,10 @@ class Ranked(Scheduler):
             self._waiting.discard(job)
 
     def plan(self, slots: int, now: float) -> Plan:
-        if self.preemptive:
-            for job in self._running:
-                self._waiting.push(self.rank(job), job, job.id)
-            self._running = []
+        if slots != self._slots:  # Under max-wait, overdue jobs take some.
+            self._slots = slots
+            if self.preemptive:
+                self._preempt()
         if self._waiting.items:
             self._fill(slots)
         contested = self.preemptive and self._waiting.items
@@ -54,8 +58,17 @@ class Ranked(Scheduler):
             plan.append((job, 1.0, self.review(job) if contested else math.inf))
         return plan
 
+    def _preempt(self, lowest: float = -math.inf) -> None:
+        """Running jobs wait again, unless they rank below `lowest`."""
+        for job in self._running.copy():
+            if (rank := self.rank(job)) >= lowest:
+                self._running.remove(job)
+                self._waiting.push(rank, job, job.arrival)
+
     def _fill(self, slots: int) -> None:
         waiting, running = self._waiting, self._running
+        if running and self.preemptive:
+            self._preempt(waiting.peek()[0])
         for job in running:
             slots -= job.slots
         while slots > 0 and waiting.items and (slots := slots - waiting.peek()[1].slots) >= 0:
@@ -73,12 +86,13 @@ class Packed(Ranked):
         drawn: list[Job] = []
 
         def draw() -> Iterator[Job]:
-            while self._waiting:
+            while self._waiting.items:
                 drawn.append(self._waiting.pop())
                 yield drawn[-1]
 
+        self._preempt()
         self._running = self.pack(draw(), slots) if slots else []
         chosen = set(self._running)
         for job in drawn:
             if job not in chosen:
-                self._waiting.push(self.rank(job), job, job.id)
+                self._waiting.push(self.rank(job), job, job.arrival)

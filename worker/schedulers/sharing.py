@@ -32,7 +32,7 @@ class ProcessorSharing(Scheduler):
 
     def plan(self, slots: int, now: float) -> Plan:
         sharing = self._pool.slots
-        return [(self._pool, min(1.0, slots / sharing), math.inf)] if sharing else []
+        return [(self._pool, slots / sharing if sharing > slots else 1.0, math.inf)] if sharing else []
 
     def settle(self, job: Job) -> None:
         if job in self._pool.offsets:

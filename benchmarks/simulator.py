@@ -1,0 +1,80 @@
+"""The simulator's speed beside Ciw's, and how its cost grows with the workers and the jobs.
+
+Run `python -m benchmarks.simulator`. Times are CPU time. Sizes are exponential and the load is 0.9.
+"""
+
+import json
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import cyclopts
+
+from benchmarks.timing import best_of
+from loadgen.cluster import Cluster
+from loadgen.setups import Setup
+from loadgen.simulator import Simulation
+from loadgen.workload import JobClass, Workload
+from sizewise.distributions import Exponential
+
+LOAD = 0.9
+
+
+def ours(setup: str, workers: int, jobs: int) -> float:
+    """Microseconds a job."""
+    workload = Workload(classes=(JobClass(1.0, 1, Exponential(1.0)),), rate=LOAD * workers, jobs=jobs)
+    start = time.process_time()
+    Simulation(Setup.parse(setup), Cluster(workers=workers), workload).run()
+    return (time.process_time() - start) / jobs * 1e6
+
+
+def theirs(workers: int, jobs: int) -> float:
+    """The same for Ciw under JSQ and FCFS. It routes only between nodes, so a node of no delay dispatches."""
+    import ciw  # type: ignore[import-untyped]  # Here, to keep it out of the process whose memory is measured.
+
+    jsq = ciw.routing.LoadBalancing(destinations=list(range(2, workers + 2)))
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(LOAD * workers)] + [None] * workers,
+        service_distributions=[ciw.dists.Deterministic(0)] + [ciw.dists.Exponential(1)] * workers,
+        number_of_servers=[float("inf")] + [1] * workers,
+        routing=ciw.routing.NetworkRouting(routers=[jsq] + [ciw.routing.Leave() for _ in range(workers)]),
+    )
+    ciw.seed(1)
+    start = time.process_time()
+    ciw.Simulation(network).simulate_until_max_customers(jobs)
+    return (time.process_time() - start) / jobs * 1e6
+
+
+def peak_megabytes(jobs: int) -> float:
+    ours("random/fcfs", 10, jobs)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def main(*, jobs: int = 30_000, repeats: int = 5, memory_jobs: int = 10**7) -> None:
+    """Print the best of `repeats` times, and the peak memory of a fresh process that runs `memory_jobs`."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        peak = pool.submit(peak_megabytes, memory_jobs).result()
+    runs = {
+        "ciw": partial(theirs, 10, jobs),
+        "jsq/fcfs": partial(ours, "jsq/fcfs", 10, jobs),
+        "jsq/fcfs, ten times the jobs": partial(ours, "jsq/fcfs", 10, 10 * jobs),
+        "jiq/fcfs": partial(ours, "jiq/fcfs", 10, jobs),
+        "jiq/fcfs, 500 workers": partial(ours, "jiq/fcfs", 500, jobs),
+        "default": partial(ours, "default", 10, jobs),
+    }
+    cost = best_of(runs, repeats)
+    results = {
+        "us_per_job": {name: round(each, 2) for name, each in cost.items()},
+        "speed_over_ciw": round(cost["ciw"] / cost["jsq/fcfs"], 2),
+        "jiq_500_over_10_workers": round(cost["jiq/fcfs, 500 workers"] / cost["jiq/fcfs"], 2),
+        "time_for_ten_times_the_jobs": round(10 * cost["jsq/fcfs, ten times the jobs"] / cost["jsq/fcfs"], 2),
+        "memory": {"jobs": memory_jobs, "peak_mb": round(peak)},
+    }
+    print(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)
