@@ -3,6 +3,7 @@
 No I/O happens here. The live dispatcher and the simulator both drive this class.
 """
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from random import Random
 
@@ -54,17 +55,17 @@ class Router:
 
     def unhold(self, now: float) -> Iterator[tuple[Job, WorkerView]]:
         """The held jobs for which a slot is free, each counted at its worker."""
-        while self.held:
-            _, job = self.held.peek()
-            free = [
-                worker
-                for worker in self.members
-                if job.slots <= worker.widest
-                and (worker.in_flight + job.slots <= worker.slots or not self._holding)
-            ]
-            if not free:
+        while self.held.items and self.members:
+            rank, job = self.held.peek()
+            able = [worker for worker in self.members if job.slots <= worker.widest]
+            # A worker that is idle has room for any job that it accepts, however wide.
+            free = [w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)]
+            if free:
+                yield self.held.pop(), self._assign(job, free, now)
+            elif able or rank == math.inf:
                 return
-            yield self.held.pop(), self._assign(job, free, now)
+            else:  # Its workers have left. Until one returns, it must not block the others.
+                self.held.push(math.inf, self.held.pop())
 
     def release(self, job: Job, worker: WorkerView, work: float, now: float) -> None:
         """The job is over, having cost the worker `work`."""
@@ -84,6 +85,7 @@ class Router:
             # On a mismatch a job is on its way there, and the worker is about to be busy again.
             if message.digest == worker.digest and worker in self._known:
                 self.resets_accepted += 1
+                worker.emptied(now)
                 self.policy.emptied(worker)
             else:
                 self.resets_ignored += 1

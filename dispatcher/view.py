@@ -1,7 +1,6 @@
 """What a dispatcher believes about each worker. It never asks: it adds up what it was told and what it sent."""
 
 from abc import ABC, abstractmethod
-from collections import deque
 
 from sizewise.job import Job
 from sizewise.messages import Report, fold
@@ -55,6 +54,9 @@ class WorkerView(ABC):
     def released(self, job: Job, now: float) -> None:
         self.in_flight -= job.slots
 
+    def emptied(self, now: float) -> None:  # noqa: B027
+        """The worker has no jobs, and had received all of ours. That is news if its report is yet to come."""
+
 
 class ReportedView(WorkerView):
     """The worker's last report, aged, plus the jobs that it had not received by then."""
@@ -64,19 +66,29 @@ class ReportedView(WorkerView):
         self.report = Report()
         self._reported_at = 0.0
         self._sent = self._used = 0
-        self._unreported: deque[Job] = deque()
+        self._unreported: dict[Job, int] = {}
+        """Each with its place among the jobs sent, from 1."""
 
     def update(self, report: Report, now: float) -> None:
-        self._used += report.used - self.report.used
-        self.report, self._reported_at = report, now
-        for _ in range(min(len(self._unreported) - self._sent + report.received, len(self._unreported))):
-            self._used -= self._unreported.popleft().slots
+        self.report, self._reported_at, self._used = report, now, report.used
+        if self._unreported:
+            self._unreported = {job: n for job, n in self._unreported.items() if n > report.received}
+            self._used += sum(job.slots for job in self._unreported)
+
+    def emptied(self, now: float) -> None:
+        if self._used:
+            self.update(Report(self._sent, dispatchers=self.report.dispatchers), now)
 
     def sent(self, job: Job, now: float) -> None:
         super().sent(job, now)
         self._sent += 1
         self._used += job.slots
-        self._unreported.append(job)
+        self._unreported[job] = self._sent
+
+    def released(self, job: Job, now: float) -> None:
+        super().released(job, now)
+        if self._unreported.pop(job, None):  # Under some policies no report ever comes.
+            self._used -= job.slots
 
     @property
     def jobs(self) -> int:

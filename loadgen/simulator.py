@@ -60,6 +60,8 @@ class ExactView(WorkerView):
 
 
 class _Worker:
+    __slots__ = ("name", "queue", "reporter", "scheduled")
+
     def __init__(self, name: str, queue: RunQueue, rng: Random) -> None:
         self.name, self.queue, self.reporter = name, queue, Reporter(queue, rng)
         self.scheduled = math.inf
@@ -89,12 +91,12 @@ class Simulation:
         self._link_of: dict[Job, _Link] = {}
         rng = Random(f"{workload.seed}/{trial}/choices")
 
-        workers = []
+        workers, capacity = [], cluster.capacity
         for i, speed in enumerate(cluster.speeds):
-            traffic = workload.traffic(cluster.capacity, speed * cluster.slots / cluster.capacity)
+            traffic = workload.traffic(capacity, speed * cluster.slots / capacity)
             queue = RunQueue(make_scheduler(setup.scheduler, traffic), speed, cluster.slots)
             workers.append(_Worker(f"worker-{i + 1}", queue, rng))
-        traffic = workload.traffic(cluster.capacity)
+        traffic = workload.traffic(capacity)
         self.routers = [
             Router(make_policy(setup.policy, traffic), traffic, rng) for _ in range(cluster.dispatchers)
         ]

@@ -105,7 +105,10 @@ def _arguments_of(factory: Callable[..., object]) -> tuple[dict[str, inspect.Par
         for name, parameter in inspect.signature(factory).parameters.items()
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     }
-    return declared, typing.get_type_hints(getattr(factory, "__init__"), include_extras=True)  # noqa: B009
+    try:
+        return declared, typing.get_type_hints(getattr(factory, "__init__"), include_extras=True)  # noqa: B009
+    except NameError as error:
+        raise UsageError(f"cannot read the annotations of {factory.__name__}: {error}") from None
 
 
 def _import_own(what: str, name: str) -> object:

@@ -97,7 +97,8 @@ class Reporter:
     def report(self, peer: Peer) -> Report:
         """The state as of the run queue's clock."""
         queue = self._queue
-        report = Report(peer.received, len(queue.jobs), queue.used, max(queue.value, 0.0))
+        value = min(max(queue.value, 0.0), 1e18)  # Outside this range the dispatcher would refuse the frame.
+        report = Report(peer.received, len(queue.jobs), queue.used, value)
         report.dispatchers = len(self.peers)
         if queue.used > queue.slots + _LISTED:
             report.waiting = queue.remaining(_LISTED)

@@ -41,12 +41,14 @@ class RunQueue:
             self.release(job, now)
 
     def release(self, job: Job, now: float) -> None:
+        """Give a held job to the scheduler."""
         self.advance(now)
         self.jobs[job] = True
         self.scheduler.add(job, now)
         self._replan()
 
     def hold(self, job: Job, now: float) -> None:
+        """Take a job that is not held from the scheduler. It keeps its age."""
         self.advance(now)
         self.jobs[job] = False
         self.scheduler.remove(job)

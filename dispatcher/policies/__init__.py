@@ -3,11 +3,13 @@
 from dispatcher.policies.base import Policy, least
 from dispatcher.policies.guardrails import Guardrails
 from dispatcher.policies.holding import Holding
+from dispatcher.view import WorkerView
 from sizewise.errors import UsageError
+from sizewise.job import Job
 from sizewise.spec import Spec, takes
 from sizewise.traffic import Traffic
 
-__all__ = ["POLICIES", "Policy", "least", "make_policy"]
+__all__ = ["POLICIES", "Job", "Policy", "WorkerView", "least", "make_policy"]
 
 POLICIES = {
     "random": f"{__name__}.classic:RandomChoice",

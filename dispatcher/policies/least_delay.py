@@ -21,8 +21,8 @@ def delay(job: Job, worker: WorkerView, now: float) -> float:
     remaining = worker.remaining(now)
     weight = used / (len(remaining) or 1)
     if k > 1 and weight == 1:
-        lanes = k // job.slots
-        remaining = sorted(remaining, reverse=True)[k - job.slots :: lanes * job.slots]
+        need = min(job.slots, k)
+        remaining = sorted(remaining, reverse=True)[k - need :: k - k % need]
     elif k > 1:
         weight *= job.slots / k
     shared = 0.0
@@ -39,6 +39,7 @@ class LeastDelay(Policy):
 
     wants = Subscribe(reports=True, resets=True)
     consistent = True
+    """Not strictly, once it samples. But the best of a sample, if safe, is as good as a sample of the safe."""
 
     def __init__(self, d: Count = 16) -> None:
         self.d = d

@@ -1,12 +1,13 @@
 """Schedulers: which of a worker's jobs run."""
 
+from sizewise.job import Job
 from sizewise.spec import Spec, takes
 from sizewise.traffic import Traffic
 from worker.schedulers.base import Scheduler
 from worker.schedulers.max_wait import MaxWait
 from worker.schedulers.ranked import Ranked
 
-__all__ = ["SCHEDULERS", "Ranked", "Scheduler", "make_scheduler"]
+__all__ = ["SCHEDULERS", "Job", "Ranked", "Scheduler", "make_scheduler"]
 
 SCHEDULERS = {
     "srpt": f"{__name__}.ranks:SRPT",

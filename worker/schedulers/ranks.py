@@ -1,7 +1,8 @@
 """The schedulers that are only a rank function.
 
 A job that outlives its declared size sinks: its overrun stands in for what remains, and its age for its size.
-So a wrong or dishonest size cannot hold a worker. Jobs that need several slots rank by area.
+So a wrong or dishonest size cannot hold a worker, except under `srpt-b` and the schedulers that never preempt.
+Jobs that need several slots rank by area.
 """
 
 import bisect

@@ -1,0 +1,28 @@
+"""Workers as a policy sees them, set up by hand."""
+
+from random import Random
+
+from dispatcher.policies import make_policy
+from dispatcher.router import Router
+from dispatcher.view import ReportedView
+from sizewise.messages import Report
+from sizewise.traffic import Traffic
+
+
+def worker(*remaining, speed=1.0, slots=1, value=None, widest=None):
+    """One that holds jobs with these sizes left."""
+    view = ReportedView("worker", speed, slots, widest)
+    jobs = len(remaining)
+    view.update(Report(0, jobs, jobs, jobs if value is None else value, waiting=list(remaining)), 0.0)
+    return view
+
+
+def idle(count):
+    return [worker() for _ in range(count)]
+
+
+def router_over(workers, spec, traffic=None, rng=None):
+    traffic = traffic or Traffic()
+    router = Router(make_policy(spec, traffic), traffic, rng or Random(1))
+    router.set_members(workers)
+    return router

@@ -1,0 +1,147 @@
+from random import Random
+
+from pytest import approx
+
+from sizewise.codec import Decoder, encode
+from sizewise.job import Job
+from sizewise.messages import Empty, Join, Probe, QueueLength, Report, Subscribe, fold
+from worker.reporter import Peer, Reporter
+from worker.runqueue import RunQueue
+from worker.schedulers import make_scheduler
+
+JIQ = Subscribe(idle_threshold=1)
+
+
+class Worker:
+    def __init__(self, *wants, scheduler="srpt", slots=1, speed=1.0):
+        self.queue = RunQueue(make_scheduler(scheduler), speed, slots)
+        self.reporter = Reporter(self.queue, Random(1))
+        self._sent = []
+        self.peers = [Peer(lambda message, i=i: self._sent.append((i, message))) for i in range(len(wants))]
+        for peer, each in zip(self.peers, wants, strict=True):
+            self.reporter.subscribe(peer, each)
+
+    def receive(self, *sizes, peer=0, **fields):
+        for size in sizes:
+            job = Job(self.peers[peer].received, size, work=size, **fields)
+            self.peers[peer].count(job.id)
+            self.queue.add(job, self.queue.clock)
+
+    def finish(self):
+        self.reporter.departed(self.queue.step())
+
+    def said(self):
+        """Since last asked: each message with the index of its dispatcher."""
+        sent, self._sent = self._sent, []
+        return sent
+
+    def report(self):
+        return self.reporter.report(self.peers[0])
+
+
+def test_a_reset_goes_to_each_dispatcher_that_wants_one_with_its_own_hash():
+    worker = Worker(Subscribe(resets=True), Subscribe(resets=True), Subscribe())
+    worker.receive(1, 1, peer=1)
+    worker.finish()
+    assert worker.said() == []
+    worker.finish()
+    assert worker.said() == [(0, Empty(0)), (1, Empty(fold(fold(0, 0), 1)))]
+
+
+def test_an_idle_worker_joins_one_queue_at_random():
+    worker = Worker(JIQ, JIQ, Subscribe())
+    assert worker.said() == [(0, Join())]
+    joined = []
+    for _ in range(1000):
+        worker.receive(1)
+        worker.finish()
+        [(peer, _)] = worker.said()
+        joined.append(peer)
+    assert set(joined) == {0, 1}
+    assert abs(sum(joined) - 500) < 5 * 15.9  # Five standard deviations of Binomial(1000, ½).
+
+
+def test_threshold_two_also_joins_with_one_job_left():
+    worker = Worker(Subscribe(idle_threshold=2))
+    assert len(worker.said()) == 2
+    worker.receive(1, 1, 1)
+    joins = []
+    for _ in range(3):
+        worker.finish()
+        joins.append(len(worker.said()))
+    assert joins == [0, 1, 1]
+
+
+def test_each_free_slot_is_an_entry():
+    worker = Worker(JIQ, slots=4)
+    assert len(worker.said()) == 4
+    worker.receive(1, slots=3)
+    worker.receive(5, slots=2)
+    worker.finish()
+    assert len(worker.said()) == 2
+
+
+def probing():
+    worker = Worker(*[Subscribe(idle_threshold=1, idle_choices=2)] * 3)
+    worker.receive(1)
+    worker.said()
+    worker.finish()
+    (first, probe), (second, same) = worker.said()
+    assert isinstance(probe, Probe) and probe == same and first != second
+    return worker, first, second, probe.probe
+
+
+def test_it_joins_the_shorter_queue_once_both_have_answered():
+    worker, first, second, probe = probing()
+    worker.reporter.answered(worker.peers[3 - first - second], QueueLength(probe, 0))
+    worker.reporter.answered(worker.peers[first], QueueLength(probe + 1, 0))
+    worker.reporter.answered(worker.peers[first], QueueLength(probe, 5))
+    assert worker.said() == []
+    for _ in range(2):
+        worker.reporter.answered(worker.peers[second], QueueLength(probe, 4))
+    assert worker.said() == [(second, Join())]
+
+
+def test_it_asks_again_if_a_dispatcher_dies_before_answering():
+    worker, first, second, probe = probing()
+    worker.reporter.drop(worker.peers[first])
+    asked = worker.said()
+    assert {peer for peer, _ in asked} == {0, 1, 2} - {first}
+    worker.reporter.answered(worker.peers[second], QueueLength(probe, 0))
+    assert worker.said() == []
+
+
+def test_it_joins_another_queue_only_if_its_own_dispatcher_dies():
+    worker = Worker(JIQ, JIQ, JIQ)
+    assert worker.said() == [(0, Join())]
+    worker.reporter.drop(worker.peers[2])
+    assert worker.said() == []
+    worker.reporter.drop(worker.peers[0])
+    assert worker.said() == [(1, Join())]
+
+
+def test_a_report_covers_every_dispatchers_jobs():
+    worker = Worker(Subscribe(), Subscribe(), speed=0.5)
+    worker.receive(5, value=3.0)
+    worker.receive(2, 7, peer=1)
+    worker.queue.advance(1.0)
+    assert worker.report() == Report(1, 3, 3, 5.0, running=[1.5], pace=0.5, waiting=[5, 7], dispatchers=2)
+
+
+def test_shared_jobs_are_reported_at_their_shared_pace():
+    worker = Worker(Subscribe(), scheduler="ps")
+    worker.receive(2, 4)
+    worker.queue.advance(1.0)
+    assert (worker.report().running, worker.report().pace) == ([1.5, 3.5], 0.5)
+
+
+def test_a_long_queue_makes_a_short_report():
+    worker = Worker(Subscribe())
+    worker.receive(*[2.0] * 5000)
+    assert (worker.report().jobs, worker.report().waiting) == (5000, approx([2] * 32))
+
+
+def test_the_largest_values_still_make_a_valid_report():
+    worker = Worker(Subscribe())
+    worker.receive(1.0, 1.0, value=1e18)
+    assert list(Decoder().feed(encode(worker.report()))) == [worker.report()]
