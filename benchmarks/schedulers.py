@@ -30,8 +30,8 @@ class Backlog:
             self._queue.add(job, 0.0)
 
     def _draw(self, count: int) -> list[Job]:
-        sizes = [self._rng.expovariate(1) for _ in range(count)]
-        return [Job(next(self._ids), size, self._queue.clock, work=size) for size in sizes]
+        drawn = [(next(self._ids), self._rng.expovariate(1)) for _ in range(count)]
+        return [Job(number, size, float(number), work=size) for number, size in drawn]
 
     def cost(self, event: str, jobs: int) -> float:
         """Microseconds for each arrival, or for each departure."""

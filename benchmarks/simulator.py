@@ -23,12 +23,13 @@ from sizewise.distributions import Exponential
 LOAD = 0.9
 
 
-def ours(setup: str, workers: int, jobs: int) -> float:
+def ours(setup: str, workers: int, jobs: int, trials: int = 1) -> float:
     """Microseconds a job."""
     workload = Workload(classes=(JobClass(1.0, 1, Exponential(1.0)),), rate=LOAD * workers, jobs=jobs)
     start = time.process_time()
-    Simulation(Setup.parse(setup), Cluster(workers=workers), workload).run()
-    return (time.process_time() - start) / jobs * 1e6
+    for trial in range(trials):
+        Simulation(Setup.parse(setup), Cluster(workers=workers), workload, trial).run()
+    return (time.process_time() - start) / (trials * jobs) * 1e6
 
 
 def theirs(workers: int, jobs: int) -> float:
@@ -53,16 +54,17 @@ def peak_megabytes(jobs: int) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def main(*, jobs: int = 30_000, repeats: int = 5, memory_jobs: int = 10**7) -> None:
+def main(*, jobs: int = 20_000, repeats: int = 3, memory_jobs: int = 10**7) -> None:
     """Print the best of `repeats` times, and the peak memory of a fresh process that runs `memory_jobs`."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         peak = pool.submit(peak_megabytes, memory_jobs).result()
     runs = {
         "ciw": partial(theirs, 10, jobs),
-        "jsq/fcfs": partial(ours, "jsq/fcfs", 10, jobs),
+        # Ten short runs against one long one, since a short run alone is likelier to catch a fast moment.
+        "jsq/fcfs": partial(ours, "jsq/fcfs", 10, jobs, trials=10),
         "jsq/fcfs, ten times the jobs": partial(ours, "jsq/fcfs", 10, 10 * jobs),
-        "jiq/fcfs": partial(ours, "jiq/fcfs", 10, jobs),
-        "jiq/fcfs, 500 workers": partial(ours, "jiq/fcfs", 500, jobs),
+        "jiq/fcfs": partial(ours, "jiq/fcfs", 10, 3 * jobs),
+        "jiq/fcfs, 500 workers": partial(ours, "jiq/fcfs", 500, 3 * jobs),
         "default": partial(ours, "default", 10, jobs),
     }
     cost = best_of(runs, repeats)

@@ -22,7 +22,7 @@ class Job:
 
     def __lt__(self, other: "Job") -> bool:
         """The last resort between jobs of one rank that arrived at one time."""
-        return self.id < other.id
+        return (self.id, id(self)) < (other.id, id(other))
 
 
 def rank_width(load: float) -> float:
