@@ -38,4 +38,4 @@ class BoostedArrival:
             self._solved_for = traffic.version, capacity
             self._gamma = capacity * decay_rate(traffic.sizes.discretize(), traffic.rate / capacity)
         gamma = self._given or self._gamma
-        return job.arrival + math.log(max(-math.expm1(-gamma * job.size / capacity), TINY)) / gamma
+        return job.arrival + math.log(max(-math.expm1(-gamma * job.size * job.slots / capacity), TINY)) / gamma

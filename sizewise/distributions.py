@@ -154,7 +154,7 @@ class Pareto(Distribution):
     def __init__(self, alpha: Positive, min: Duration, max: Duration) -> None:
         self.alpha = alpha
         self.low, self.high = _interval(min, max)
-        self._kept = 1 - (min / max) ** alpha
+        self._kept = 1 - math.pow(min / max, alpha)
 
     def sample(self, rng: Random) -> float:
         return self.low / math.pow(1 - self._kept * rng.random(), 1 / self.alpha)

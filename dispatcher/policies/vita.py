@@ -25,7 +25,7 @@ def value_between(traffic: Traffic, shares: NDArray[np.float64]) -> NDArray[np.f
     atoms = traffic.values.discretize()
     jobs = np.cumsum([0, *atoms.probabilities])
     value = np.cumsum([0, *np.multiply(atoms.sizes, atoms.probabilities)])
-    return np.diff(np.interp(np.cumsum([0.0, *shares]), jobs, value)).astype(np.float64)
+    return np.asarray(np.diff(np.interp(np.cumsum([0.0, *shares]), jobs, value)), np.float64)
 
 
 def best_shares(traffic: Traffic, capacities: list[float]) -> list[float]:
