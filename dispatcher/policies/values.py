@@ -3,6 +3,7 @@
 Worker i has speed μ and holds n jobs whose values sum to V. The arriving job has value v.
 """
 
+import math
 from random import Random
 from typing import Literal
 
@@ -22,8 +23,13 @@ class CMu(Policy):
     consistent = True
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        costs = [w.capacity * (w.value / (w.jobs or 1) - job.value) / (w.jobs + 1) for w in workers]
-        return least(workers, costs, rng)
+        return least(workers, [self._cost(job.value, worker) for worker in workers], rng)
+
+    @staticmethod
+    def _cost(v: float, worker: WorkerView) -> float:
+        mean = worker.value / (worker.jobs or 1)
+        # V is a running sum. If its rounding error broke ties, like jobs would all herd onto one worker.
+        return 0.0 if math.isclose(mean, v, rel_tol=1e-6) else worker.capacity * (mean - v) / (worker.jobs + 1)
 
 
 class Lava(Policy):

@@ -183,6 +183,10 @@ def test_the_value_above_which_a_job_joins_the_valuable_jobs(spec, threshold):
     assert chosen == [1, 0]
 
 
+def test_rounding_breaks_no_tie_of_c_mu():
+    assert_shares("c-mu", [worker(1, value=0.001 + 999 - 999), worker(1, value=0.001)], [0.5, 0.5], value=0.001)
+
+
 def test_value_fpi_adds_the_harm_to_later_jobs():
     # λ = 0.5 and μ = 1, so each job present adds γ: 3 + 20 + 4 v against 5 + 4 + 6 v.
     chosen = [
