@@ -29,13 +29,12 @@ _LISTED = 256
 class ExactView(WorkerView):
     """The worker's true state, which the papers take a dispatcher to see."""
 
+    jobs = 0
+    """Kept up to date by the simulation, since policies read it far more often than it changes."""
+
     def __init__(self, name: str, queue: RunQueue) -> None:
         super().__init__(name, queue.speed, queue.slots)
-        self._queue, self._jobs = queue, queue.jobs
-
-    @property
-    def jobs(self) -> int:
-        return len(self._jobs)
+        self._queue = queue
 
     @property
     def used(self) -> int:
@@ -60,12 +59,14 @@ class ExactView(WorkerView):
 
 
 class _Worker:
-    __slots__ = ("name", "queue", "reporter", "scheduled")
+    __slots__ = ("name", "queue", "reporter", "scheduled", "watchers")
 
     def __init__(self, name: str, queue: RunQueue, rng: Random) -> None:
         self.name, self.queue, self.reporter = name, queue, Reporter(queue, rng)
         self.scheduled = math.inf
         """The time of its one event that counts. Others in the heap have been overtaken."""
+        self.watchers: list[ExactView] = []
+        """Its exact views at the dispatchers whose policies look at workers."""
 
 
 class _Link:
@@ -108,6 +109,8 @@ class Simulation:
     def _connect(self, router: Router, worker: _Worker) -> _Link:
         queue = worker.queue
         view = ReportedView(worker.name, queue.speed, queue.slots) if self._delay else ExactView(worker.name, queue)
+        if isinstance(view, ExactView) and router.policy.wants.reports:
+            worker.watchers.append(view)
         self._links[view] = _Link(router, view, worker, self._over_link(self._heard))
         return self._links[view]
 
@@ -182,6 +185,8 @@ class Simulation:
             worker.scheduled = due
             if due < math.inf:
                 heappush(self._events, (due, next(self._order), self._step, (worker,)))
+        for view in worker.watchers:
+            view.jobs = len(worker.queue.jobs)
         if self._delay:
             for peer in worker.reporter.peers:
                 if peer.wants.reports:

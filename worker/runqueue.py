@@ -33,12 +33,14 @@ class RunQueue:
         self._sketch: list[float] = []
 
     def add(self, job: Job, now: float, held: bool = False) -> None:
-        self.jobs[job] = False
+        self.jobs[job] = not held
         self.used += job.slots
         self.value += job.value
         self._changes += 1
         if not held:
-            self.release(job, now)
+            self.advance(now)
+            self.scheduler.add(job, now)
+            self._replan()
 
     def release(self, job: Job, now: float) -> None:
         """Give a held job to the scheduler."""

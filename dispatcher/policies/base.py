@@ -66,7 +66,8 @@ def least(workers: Workers, costs: Sequence[float], rng: Random) -> WorkerView:
     lowest = min(costs)
     index = costs.index(lowest)
     if (ties := costs.count(lowest)) > 1:
-        for _ in range(int(rng.random() * ties)):
+        to_skip = rng.random() * ties
+        while (to_skip := to_skip - 1.0) >= 0.0:
             index = costs.index(lowest, index + 1)
     return workers[index]
 

@@ -32,8 +32,10 @@ def predict(setup: Setup, cluster: Cluster, workload: Workload) -> Run:
     load = workload.load(cluster.capacity)
     if load > 1 - 1e-9:
         raise UsageError(f"predict takes a --load below 1, not {load:.3g}: queues would grow without end")
-    if not load:
-        raise UsageError("predict needs jobs of a size above 0")
+    if not all(
+        1e-50 < scale < 1e50 for scale in (workload.mean_area, cluster.capacity)
+    ):  # Squares must fit a float.
+        raise UsageError("predict takes a mean size and a --speed from 1e-50 to 1e50")
     setup.check_serves(workload.widest)
 
     run = Run(setup=setup.name, load=load, rate=workload.rate, method="no formula")

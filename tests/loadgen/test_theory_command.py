@@ -6,6 +6,8 @@ from pytest import approx
 
 from sizewise.cli import main
 
+pytestmark = pytest.mark.filterwarnings("ignore:Cyclopts application invoked without tokens")
+
 
 @pytest.fixture
 def predict(monkeypatch, capsys):
@@ -48,7 +50,7 @@ def test_a_trace_gives_its_own_atoms_and_a_warning(predict, tmp_path):
     [
         ("--sizes exp:mean=1 --load 0.5,1", "--load below 1"),
         ("--sizes exp:mean=1 --rate 2", "--load below 1"),
-        ("--sizes const:size=0 --rate 2", "size above 0"),
+        ("--sizes const:size=0 --rate 2", "mean size"),
         ("random/ps --slots 2 --job-class 1/2/exp:mean=1 --load 0.5", "several slots"),
     ],
 )

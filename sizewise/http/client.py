@@ -1,0 +1,265 @@
+"""A pooled HTTP/1.1 client that sends exactly the bytes it is given, and hands back exactly what comes.
+
+A proxy and a load generator need none of what a general client does (cookies, redirects, decoding, silent
+retries, a cap on connections), and cannot afford its cost. llhttp, through httptools, does the parsing.
+"""
+
+import asyncio
+import ssl
+import time
+import typing
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from urllib.parse import urlsplit
+
+import httptools
+
+from sizewise.access import client_tls
+from sizewise.address import Address
+from sizewise.errors import UsageError, quoted
+from sizewise.exchange import HeaderList
+from sizewise.process import explain
+
+_MAX_HEAD = 2**20
+_IDLE = 1.5
+"""Seconds. Servers close idle connections after as little as 2, and a request sent just then would be lost."""
+
+
+class Call(ABC):
+    """One request. It gets `on_response` and then `on_data` until `last`, or at any point `on_failure`."""
+
+    connection: "Connection | None" = None
+    abandoned = False
+
+    @abstractmethod
+    def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def on_data(self, body: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def on_failure(self, reason: str, sent: bool) -> None: ...
+
+    def pause(self) -> None:
+        if self.connection:
+            self.connection.transport.pause_reading()
+
+    def resume(self) -> None:
+        if self.connection:
+            self.connection.transport.resume_reading()
+
+    def abandon(self) -> None:
+        """Hang up. No more callbacks come."""
+        self.abandoned = True
+        if connection := self.connection:
+            connection.call = self.connection = None
+            connection.transport.abort()
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, idle: "dict[Connection, float]") -> None:
+        self._idle = idle
+        self._parser = httptools.HttpResponseParser(self)  # type: ignore[arg-type]
+        self.call: Call | None = None
+        self.on_congestion: Callable[[bool], None] | None = None
+        self._tunnel = False
+
+    def begin(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
+        self.call, call.connection = call, self
+        self._bodiless = head.startswith(b"HEAD ")
+        self._status = self._head_bytes = 0
+        self._reason = b""
+        self._headers: list[tuple[bytes, bytes]] = []
+        self._pieces: list[bytes] = []
+        self._delivered = self._complete = self._reusable = False
+        if len(body) < 2**16:
+            self.transport.write(head + body)
+        else:
+            self.transport.write(head)
+            self.transport.write(memoryview(body))
+
+    # From the parser.
+
+    def on_status(self, reason: bytes) -> None:
+        self._reason += reason
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self._status:  # Not a trailer.
+            self._headers.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        status = self._parser.get_status_code()
+        if self._complete:
+            self._reusable = False  # A second response, to no request.
+        elif status < 200 and status != 101:
+            self._reason, self._headers = b"", []
+        else:
+            self._status, self._reusable = status, self._parser.should_keep_alive()
+            self._complete = self._bodiless
+
+    def on_body(self, piece: bytes) -> None:
+        if self._complete:
+            self._reusable = False
+        else:
+            self._pieces.append(piece)
+
+    def on_message_complete(self) -> None:
+        self._complete = self._status >= 200
+
+    # From the transport.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = typing.cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        if not self.call:
+            self.transport.abort()
+            return
+        if self._tunnel:
+            self.call.on_data(data, False)
+            return
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade as upgrade:
+            self._tunnel, self._complete = self._status == 101, self._status != 101
+            self._reusable = False
+            self._pieces.append(data[upgrade.args[0] :])
+        except httptools.HttpParserError as error:
+            if not self._complete:
+                self._fail(f"the response is not valid HTTP: {error}")
+                return
+            self._reusable = False
+        if self._status:
+            self._deliver(self.call)
+        elif (received := self._head_bytes + len(data)) > _MAX_HEAD:
+            self._fail("the response's head is over 1MiB")
+        else:
+            self._head_bytes = received
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._idle.pop(self, None)
+        if not self.call:
+            return
+        names = {name.lower() for name, _ in self._headers}
+        if not exc and self._status and (self._tunnel or not names & {b"content-length", b"transfer-encoding"}):
+            self._complete, self._reusable = True, False  # A body of no stated length ends with its connection.
+            self._deliver(self.call)
+        else:
+            self._fail(f"the connection broke: {explain(exc)}" if exc else "the connection closed early")
+
+    def pause_writing(self) -> None:
+        if self.on_congestion:
+            self.on_congestion(True)
+
+    def resume_writing(self) -> None:
+        if self.on_congestion:
+            self.on_congestion(False)
+
+    def _deliver(self, call: Call) -> None:
+        body, last, first = b"".join(self._pieces), self._complete, not self._delivered
+        status, reason, headers = self._status, self._reason, self._headers
+        self._pieces.clear()
+        self._delivered = True
+        if last:  # Back to the pool first: the callback may well want a connection for the next job.
+            self.call = call.connection = None
+            if self._reusable and not self.transport.get_write_buffer_size():
+                if self._bodiless:  # The parser still expects the body that the headers spoke of.
+                    self._parser = httptools.HttpResponseParser(self)  # type: ignore[arg-type]
+                self._idle[self] = time.monotonic()
+            else:
+                self.transport.abort()
+        if first:
+            call.on_response(status, reason, headers, body, last)
+        elif body or last:
+            call.on_data(body, last)
+
+    def _fail(self, reason: str) -> None:
+        assert self.call
+        call, self.call = self.call, None
+        call.connection = None
+        self.transport.abort()
+        call.on_failure(reason, sent=True)
+
+
+class Origin:
+    """One server, and the idle connections to it."""
+
+    def __init__(self, url: str, tls: ssl.SSLContext | None = None, connect_timeout: float = 10.0) -> None:
+        try:
+            parts = urlsplit(url if "://" in url else f"http://{url}")
+            secure = {"http": False, "https": True}[parts.scheme]
+            if not (parts.hostname and url.isascii() and url.isprintable()) or " " in url or parts.username:
+                raise ValueError
+            parts.hostname.encode("idna")
+            self.address = Address(parts.hostname, parts.port or (443 if secure else 80))
+        except (ValueError, KeyError):
+            raise UsageError(f"{quoted(url)} is not a URL such as http://127.0.0.1:8080") from None
+        self.host = parts.netloc.encode()
+        self.path = (parts.path + (f"?{parts.query}" if parts.query else "")).encode()
+        self._tls = (tls or client_tls(None, "")) if secure else None
+        self._connect_timeout = connect_timeout
+        self._idle: dict[Connection, float] = {}
+        self._connecting: set[asyncio.Task[None]] = set()
+
+    def send(self, call: Call, head: bytes, body: bytes | bytearray = b"") -> None:
+        while self._idle:
+            connection, since = self._idle.popitem()
+            if time.monotonic() - since < _IDLE and not connection.transport.is_closing():
+                connection.begin(call, head, body)
+                return
+            connection.transport.abort()
+        task = asyncio.create_task(self._connect_and_send(call, head, body))
+        self._connecting.add(task)
+        task.add_done_callback(self._connecting.discard)
+
+    async def ask(self, method: str, target: bytes) -> tuple[int, HeaderList]:
+        """The status and headers of a request with no body. Raises `ConnectionError`."""
+        question = _Question()
+        self.send(question, b"%s %s HTTP/1.1\r\nHost: %s\r\n\r\n" % (method.encode(), target, self.host))
+        try:
+            return await question.answer
+        finally:
+            question.abandon()
+
+    async def connect(self) -> Connection:
+        async with asyncio.timeout(self._connect_timeout):
+            _, connection = await asyncio.get_running_loop().create_connection(
+                lambda: Connection(self._idle), self.address.host, self.address.port, ssl=self._tls
+            )
+        return connection
+
+    def close_idle(self, older_than: float = _IDLE) -> None:
+        for connection, since in list(self._idle.items()):
+            if time.monotonic() - since >= older_than:
+                del self._idle[connection]
+                connection.transport.abort()
+
+    async def _connect_and_send(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
+        try:
+            connection = await self.connect()
+            if connection.transport.is_closing():
+                raise ConnectionError("it hung up at once")
+        except OSError as error:
+            if not call.abandoned:
+                call.on_failure(f"cannot connect: {explain(error)}", sent=False)
+            return
+        if call.abandoned:
+            connection.transport.abort()
+        else:
+            connection.begin(call, head, body)
+
+
+class _Question(Call):
+    def __init__(self) -> None:
+        self.answer: asyncio.Future[tuple[int, HeaderList]] = asyncio.get_running_loop().create_future()
+
+    def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        if not self.answer.done():
+            self.answer.set_result((status, headers))
+
+    def on_data(self, body: bytes, last: bool) -> None:
+        pass
+
+    def on_failure(self, reason: str, sent: bool) -> None:
+        if not self.answer.done():
+            self.answer.set_exception(ConnectionError(reason))

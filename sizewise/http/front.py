@@ -1,0 +1,224 @@
+"""The HTTP front: turns each request into an exchange, within stated limits, and sees that it ends."""
+
+import asyncio
+import itertools
+import logging
+import socket
+import ssl
+import time
+from collections.abc import Callable
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+
+from sizewise.address import Address
+from sizewise.errors import Refusal, UsageError, quoted
+from sizewise.exchange import Service
+from sizewise.http.headers import read_job
+from sizewise.http.response import HttpExchange, problem
+from sizewise.job import Job
+from sizewise.process import allow_many_files, listen
+from sizewise.settings import Settings
+
+log = logging.getLogger(__name__)
+
+MAX_HEADERS = 128
+
+
+class _Written(web.StreamResponse):
+    """Tells aiohttp that the response has gone out, and whether to keep the connection."""
+
+    def __init__(self, keep_alive: bool) -> None:
+        super().__init__()
+        self._keep_alive = keep_alive
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        pass
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        pass
+
+
+_WRITTEN = _Written(keep_alive=False), _Written(keep_alive=True)
+
+
+class _Connection(web.RequestHandler):
+    def handle_error(
+        self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
+    ) -> web.StreamResponse:
+        """Bytes that are not HTTP get a refusal like any other, and leave no traceback in the log."""
+        if not isinstance(exc, HttpProcessingError):
+            return super().handle_error(request, status, exc, message)
+        cause = (message or "").partition("\n")[0].rstrip(":")
+        if isinstance(exc, LineTooLong) or "Too many headers" in cause:
+            refusal = Refusal(431, f"a line is over --max-header-size, or there are over {MAX_HEADERS} headers")
+        else:
+            refusal = Refusal(400, f"the request is not valid HTTP: {quoted(cause)}")
+        log.debug("refused %s: %s", request.remote, refusal)
+        status, _, headers, body = problem(refusal)
+        response = web.Response(status=status, body=body, headers={k.decode(): v.decode() for k, v in headers})
+        response.force_close()
+        return response
+
+
+class _TooMany(asyncio.Protocol):
+    """Answers a connection that is over the limit, and gives it a moment to read that."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        status, reason, headers, body = problem(Refusal(503, "too many connections are open (--max-connections)"))
+        lines = b"".join(b"%s: %s\r\n" % header for header in headers)
+        head = b"HTTP/1.1 %d %s\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n" % (status, reason, lines, len(body))
+        transport.write(head + body)  # type: ignore[attr-defined]
+        asyncio.get_running_loop().call_later(0.25, transport.close)
+
+
+class Front:
+    def __init__(self, service: Service, settings: Settings, observe: Callable[[HttpExchange], None] | None = None) -> None:
+        if not 1024 <= settings.max_header_size <= 2**20:
+            raise UsageError("--max-header-size takes from 1KiB to 1MiB")
+        self._service, self._settings, self._observe = service, settings, observe
+        self._loop = asyncio.get_running_loop()
+        self._handlers = web.Server(self._handle, handler_cancellation=True)
+        self._max_connections = min(settings.max_connections, allow_many_files() * 9 // 10)
+        self._ids = itertools.count()
+        self._exchanges: set[HttpExchange] = set()
+        self._reading = 0
+        """Bytes of the bodies that are still coming in."""
+        self._draining = False
+
+    async def open(self, address: Address, tls: ssl.SSLContext | None) -> Address:
+        self._secure = tls is not None
+        self._server, bound = await listen(self._accept, address, tls)
+        if hasattr(socket, "TCP_USER_TIMEOUT"):  # Drops a client that stops reading just before the end.
+            milliseconds = int(min(self._settings.client_timeout, 1e6) * 1000)
+            for listener in self._server.sockets:
+                listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+        return bound
+
+    def drain(self) -> None:
+        """Take no new requests."""
+        self._draining = True
+        self._server.close()
+        for exchange in self._exchanges:
+            exchange.keep_alive = False
+
+    @property
+    def idle(self) -> bool:
+        return not self._exchanges and not any(
+            each.transport and each.transport.get_write_buffer_size() for each in self._handlers.connections
+        )
+
+    async def close(self) -> None:
+        """Answer whatever is still open with an error, and hang up."""
+        self.drain()
+        for exchange in list(self._exchanges):
+            exchange.fail(Refusal(503, "the server stopped before this job had finished"))
+        self._handlers.pre_shutdown()
+        await self._handlers.shutdown(0.2)
+
+    def _accept(self) -> asyncio.BaseProtocol:
+        if len(self._handlers._connections) >= self._max_connections:
+            return _TooMany()
+        return _Connection(
+            self._handlers,
+            loop=self._loop,
+            access_log=None,  # type: ignore[arg-type]
+            auto_decompress=False,
+            keepalive_timeout=self._settings.client_timeout,  # It also runs while a head is coming in.
+            max_headers=MAX_HEADERS,
+            max_line_size=self._settings.max_header_size,
+            max_field_size=self._settings.max_header_size,
+        )
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method == "OPTIONS" and request.raw_path == "*":  # A question about the server: not a job.
+            return web.Response(status=204, headers={"Job-Task": self._service.tasks})
+        exchange = HttpExchange(request.protocol, self._loop.create_future())
+        self._exchanges.add(exchange)
+        try:
+            try:
+                self._read_head(request, exchange)
+                if request.body_exists:
+                    await self._read_body(request, exchange)
+                if not exchange.over:
+                    self._service.submit(exchange)
+            except Refusal as refusal:
+                exchange.keep_alive &= request.content.is_eof()
+                exchange.fail(refusal)
+            await exchange.woken
+            if not exchange.over or request.protocol.writing_paused:
+                await self._stream(request, exchange)
+        finally:
+            self._exchanges.remove(exchange)
+            self._service.withdraw(exchange)
+            if self._observe:
+                self._observe(exchange)
+        return _WRITTEN[exchange.keep_alive]
+
+    def _read_head(self, request: web.BaseRequest, exchange: HttpExchange) -> None:
+        settings = self._settings
+        exchange.job = job = Job(next(self._ids), settings.default_size, time.monotonic())
+        exchange.method, exchange.headers = request.method, request.raw_headers
+        exchange.target = target = request.raw_path.encode("utf-8", "surrogateescape")
+        exchange.client, exchange.secure = request.remote or "", self._secure
+        exchange.keep_alive = request.keep_alive and not self._draining
+        exchange.can_chunk = request.version >= HttpVersion11
+        exchange.held_bytes = len(target) + sum(map(len, itertools.chain.from_iterable(exchange.headers)))
+        if self._draining:
+            raise Refusal(503, "the server is shutting down")
+        if exchange.held_bytes > settings.max_header_size:
+            raise Refusal(431, f"the head is over the limit of {settings.max_header_size} bytes (--max-header-size)")
+        if not target.startswith(b"/"):
+            if exchange.method == "CONNECT":
+                exchange.keep_alive = False
+                raise Refusal(400, "CONNECT is not served: this is a reverse proxy")
+            exchange.target = (request.rel_url.raw_path_qs or "/").encode("utf-8", "surrogateescape")
+        if settings.ignore_job_headers:
+            exchange.declared = False
+            exchange.headers = tuple(each for each in exchange.headers if not each[0].lower().startswith(b"job-"))
+        else:
+            exchange.declared = read_job(job, request.headers, settings.max_size)
+
+    async def _read_body(self, request: web.BaseRequest, exchange: HttpExchange) -> None:
+        """All of it, so that it can be sized, and sent again if a worker is lost."""
+        settings, body = self._settings, bytearray()
+        too_large = Refusal(413, f"the body is over the limit of {settings.max_body} bytes (--max-body)")
+        if (request.content_length or 0) > settings.max_body:
+            raise too_large
+        if request.headers.get("Expect", "").lower() == "100-continue" and exchange.can_chunk:
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        try:
+            while not request.content.at_eof():
+                if not (piece := request.content.read_nowait()):
+                    async with asyncio.timeout(settings.client_timeout):
+                        piece = await request.content.readany()
+                body += piece
+                self._reading += len(piece)
+                if len(body) > settings.max_body:
+                    raise too_large
+                if self._reading > settings.max_queued_bytes:
+                    raise Refusal(503, "too many bytes are being uploaded (--max-queued-bytes)")
+        except TimeoutError:
+            raise Refusal(408, f"the body stalled for {settings.client_timeout:g} s (--client-timeout)") from None
+        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+            raise Refusal(400, "the body is malformed or cut short") from None
+        finally:
+            self._reading -= len(body)
+        exchange.body, exchange.job.arrival = body, time.monotonic()
+        exchange.held_bytes += len(body)
+
+    async def _stream(self, request: web.BaseRequest, exchange: HttpExchange) -> None:
+        """Let the response's source go on each time that the client has caught up."""
+        while True:
+            try:
+                async with asyncio.timeout(self._settings.client_timeout):
+                    await request.writer.drain()
+            except (TimeoutError, ConnectionError):
+                exchange.over = False
+                exchange.fail(Refusal(408, "the client stopped reading"))
+            if exchange.over:
+                return
+            exchange.woken, exchange.congested = self._loop.create_future(), False
+            if exchange.source:
+                exchange.source.resume()
+            await exchange.woken

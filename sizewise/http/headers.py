@@ -1,0 +1,85 @@
+"""Which headers a proxy passes on (RFC 9110, 7.6.1), and the `Job-*` headers."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+from multidict import MultiMapping, istr
+
+from sizewise.errors import Refusal, UsageError
+from sizewise.exchange import Exchange, HeaderList
+from sizewise.job import Job
+from sizewise.kinds import checked
+from sizewise.units import format_time, parse_number, parse_time
+
+T = TypeVar("T")
+
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer transfer-encoding "
+    b"upgrade".split()
+)
+_REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-proto", b"x-forwarded-host"}
+
+_SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
+_parse_value = checked(parse_number, "a number from 0 to 1e12", lambda value: value <= 1e12)
+_parse_slots = checked(int, "a whole number from 1 to 65536", lambda slots: 1 <= slots <= 65536)
+
+
+def read_job(job: Job, headers: MultiMapping[str], max_size: float) -> bool:
+    """Fill in what the request says of its job. Returns whether that includes a size."""
+    if declared := _SIZE in headers:
+        job.size = _read_time(headers, _SIZE, max_size)
+    job.work = _read_time(headers, _WORK, max_size) if _WORK in headers else math.inf
+    if _VALUE in headers:
+        job.value = _read(headers, _VALUE, _parse_value)
+    if _SLOTS in headers:
+        job.slots = _read(headers, _SLOTS, _parse_slots)
+    return declared
+
+
+def _read_time(headers: MultiMapping[str], name: str, max_size: float) -> float:
+    if (time := _read(headers, name, parse_time)) > max_size:
+        raise Refusal(400, f"{name} is {time:g} s, above the limit of {format_time(max_size)} (--max-size)")
+    return time
+
+
+def _read(headers: MultiMapping[str], name: str, parse: Callable[[str], T]) -> T:
+    texts = headers.getall(name)
+    if len(texts) > 1 and len(set(texts)) > 1:
+        raise Refusal(400, f"{name} is given more than once")
+    try:
+        return parse(texts[0])
+    except UsageError as error:
+        raise Refusal(400, f"{name} {error}") from None
+
+
+def connection_options(headers: HeaderList) -> set[bytes]:
+    """The names, in lower case, that `Connection` marks as meant for one hop only."""
+    return {each.strip() for name, value in headers if name.lower() == b"connection" for each in value.lower().split(b",")}
+
+
+def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
+    """The request's headers as an application should get them, with the whole body in hand."""
+    kept, hops, host, framed, options = [], [], None, False, False
+    for header in exchange.headers:
+        name = header[0].lower()
+        if name == b"x-forwarded-for":
+            hops.append(header[1])
+        elif name not in _REWRITTEN:
+            kept.append(header)
+            if name == b"host":
+                host = header[1]
+        elif name == b"connection":
+            options = header[1].lower() not in (b"keep-alive", b"close") or options
+        elif name in (b"content-length", b"transfer-encoding"):
+            framed = True
+    if options:
+        private = connection_options(exchange.headers) - {b"host"}
+        kept = [header for header in kept if header[0].lower() not in private]
+    if framed:
+        kept.append((b"Content-Length", b"%d" % len(exchange.body)))
+    kept.append((b"X-Forwarded-For", b", ".join([*hops, exchange.client.encode()])))
+    kept.append((b"X-Forwarded-Proto", b"https" if exchange.secure else b"http"))
+    if host is not None:
+        kept.append((b"X-Forwarded-Host", host))
+    return kept

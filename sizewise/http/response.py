@@ -1,0 +1,163 @@
+"""Writing a response to a client.
+
+aiohttp's own response classes add a `Content-Type` and re-encode header bytes, and a proxy must do neither. So
+the head is put together here, and goes out with the body in one write.
+"""
+
+import asyncio
+import contextlib
+import functools
+import json
+import socket
+import struct
+import time
+from email.utils import formatdate
+from http import HTTPStatus
+
+from aiohttp.base_protocol import BaseProtocol
+
+from sizewise.errors import Refusal
+from sizewise.exchange import Exchange, HeaderList
+from sizewise.http.headers import HOP_BY_HOP, connection_options
+
+_SPECIAL = HOP_BY_HOP | {b"content-length", b"date", b"job-worker"}
+
+
+def problem(refusal: Refusal) -> tuple[int, bytes, HeaderList, bytes]:
+    """The status, reason, headers and body of a refusal (RFC 9457)."""
+    title = next((status.phrase for status in HTTPStatus if status == refusal.status), "Error")
+    body = json.dumps({"title": title, "status": refusal.status, "detail": str(refusal)}).encode() + b"\n"
+    headers = [(b"Content-Type", b"application/problem+json")]
+    if refusal.status == 503:
+        headers.append((b"Retry-After", b"1"))
+    return refusal.status, title.encode(), headers, body
+
+
+@functools.lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return b"Date: %s\r\n" % formatdate(second, usegmt=True).encode()
+
+
+class HttpExchange(Exchange):
+    """An exchange with an HTTP client. Its handler sleeps on `woken`, which fires at the end or on congestion."""
+
+    status = 0
+    refusal: Refusal | None = None
+    over = False
+    keep_alive = True
+    can_chunk = True
+    congested = False
+    _chunked = _bodiless = False
+    _unsent: int | None = None
+    """Of the declared length."""
+
+    def __init__(self, protocol: BaseProtocol, woken: asyncio.Future[None]) -> None:
+        self.protocol, self.woken = protocol, woken
+
+    def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        if self.over:
+            return
+        try:
+            head = self._head(status, reason, headers, len(body) if last else None)
+        except ValueError as error:
+            self.fail(Refusal(502, f"the response cannot be passed on: {error}"))
+        else:
+            self.status, self.started = status, True
+            self._send(head, body, last)
+
+    def write(self, body: bytes, last: bool) -> None:
+        if not self.over:
+            self._send(b"", body, last)
+
+    def fail(self, refusal: Refusal) -> None:
+        if self.over:
+            return
+        self.refusal = refusal
+        if not self.started:
+            self.worker = ""
+            self.respond(*problem(refusal), last=True)
+            return
+        if transport := self.protocol.transport:
+            with contextlib.suppress(OSError, AttributeError):
+                # Reset the connection. A clean close would pass for the end of a response that has no length.
+                linger = struct.pack("ii", 1, 0)
+                transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+            transport.abort()
+        self.over, self.keep_alive = True, False
+        self._wake()
+
+    def _head(self, status: int, reason: bytes, headers: HeaderList, whole: int | None) -> bytes:
+        lines, length, dated = [b"HTTP/1.1 %d %s\r\n" % (status, reason)], None, False
+        private: set[bytes] = set()
+        for name, value in headers:
+            if (lower := name.lower()) in _SPECIAL and status != 101:
+                if lower == b"content-length":
+                    if not value.strip().isdigit() or length not in (None, int(value)):
+                        raise ValueError("its Content-Length is malformed")
+                    length = int(value)
+                elif lower == b"connection" and value.lower() not in (b"keep-alive", b"close"):
+                    private = connection_options(headers)
+                if lower != b"date":
+                    continue
+                dated = True
+            lines.append(b"%s: %s\r\n" % (name, value))
+        if private:
+            lines = [line for line in lines if line.partition(b":")[0].lower() not in private]
+        if not dated:
+            lines.append(_date(int(time.time())))
+        if self.worker:
+            timing = self.worker.encode(), self.queue * 1e3, self.service * 1e3
+            lines.append(b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n" % timing)
+        head = b"".join(lines)
+        if not head.count(b"\n") == head.count(b"\r") == len(lines) + bool(self.worker):
+            raise ValueError("a header holds a line break")
+        return head + self._framing(status, length, whole)
+
+    def _framing(self, status: int, length: int | None, whole: int | None) -> bytes:
+        """The end of the head, which says how the client will know the end of the body (RFC 9112, 6.3)."""
+        if status == 101:
+            self.keep_alive = False
+            return b"\r\n"
+        bodiless = self.method == "HEAD" or status in (204, 304)
+        if not bodiless and whole is not None:
+            if length not in (None, whole):
+                raise ValueError("its body does not match its Content-Length")
+            length = whole
+        lines = b"" if length is None or status == 204 else b"Content-Length: %d\r\n" % length
+        if bodiless:
+            self._bodiless = True
+        elif length is not None:
+            self._unsent = length
+        elif self.can_chunk:
+            self._chunked, lines = True, b"Transfer-Encoding: chunked\r\n"
+        else:
+            self.keep_alive = False
+        if not self.keep_alive:
+            return lines + b"Connection: close\r\n\r\n"
+        return lines + (b"\r\n" if self.can_chunk else b"Connection: keep-alive\r\n\r\n")
+
+    def _send(self, head: bytes, body: bytes, last: bool) -> None:
+        if self._bodiless:
+            body, last = b"", True
+        elif self._unsent is not None:
+            self._unsent -= len(body)
+            if self._unsent < 0 or (last and self._unsent):
+                self.fail(Refusal(502, "the response's body does not match its Content-Length"))
+                return
+        elif self._chunked:
+            body = (b"%x\r\n%s\r\n" % (len(body), body) if body else b"") + (b"0\r\n\r\n" if last else b"")
+        transport = self.protocol.transport
+        if transport and not transport.is_closing():
+            transport.write(head + body)
+        if last:
+            self.over = True
+            self._wake()
+        elif self.protocol.writing_paused and not self.congested:
+            self.congested = True
+            if self.source:
+                self.source.pause()
+            self._wake()
+
+    def _wake(self) -> None:
+        if not self.woken.done():
+            self.woken.set_result(None)

@@ -1,0 +1,253 @@
+"""The worker's end of its links: the handshake, jobs in, responses and state reports out."""
+
+import asyncio
+import hmac
+import logging
+import secrets
+import time
+from collections.abc import Callable
+
+from sizewise.access import prove
+from sizewise.codec import MAX_FRAME, WINDOW
+from sizewise.errors import PeerError, Refusal
+from sizewise.exchange import Exchange, HeaderList
+from sizewise.job import Job
+from sizewise.link import BEATS, Link, unexpected
+from sizewise.messages import (
+    VERSION,
+    Cancel,
+    Challenge,
+    Chunk,
+    Credit,
+    Draining,
+    Failed,
+    Heartbeat,
+    Hello,
+    Message,
+    Proof,
+    QueueLength,
+    Reply,
+    Submit,
+    Subscribe,
+    Upload,
+    Welcome,
+)
+from worker.reporter import Peer
+from worker.service import Worker
+
+log = logging.getLogger(__name__)
+
+_HANDSHAKE_TIMEOUT = 10.0
+_MAX_STRANGERS = 256
+_MAX_UNREAD = 64 * 2**20
+
+
+class _LinkExchange(Exchange):
+    def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
+        self._link, self._id = link, request.id
+        self.job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
+        self.method, self.target, self.headers = request.method, request.target, request.headers
+        self.client, self.secure = request.client, request.secure
+        self.length = request.length
+        self.body = request.body if len(request.body) == request.length else bytearray(request.body)
+        self.held_bytes = self.length + len(self.target) + sum(len(k) + len(v) for k, v in self.headers)
+        self._credit = WINDOW
+
+    def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        self.started = True
+        reply = Reply(self._id, status, reason, tuple(headers), body, last, self.queue, self.service)
+        self._send(reply, len(body), last)
+
+    def write(self, body: bytes, last: bool) -> None:
+        self._send(Chunk(self._id, body, last, self.queue, self.service), len(body), last)
+
+    def fail(self, refusal: Refusal) -> None:
+        self._send(Failed(self._id, refusal.status, str(refusal)), 0, True)
+
+    def grant(self, size: int) -> None:
+        exhausted, self._credit = self._credit <= 0, self._credit + size
+        if exhausted and self._credit > 0 and self.source:
+            self.source.resume()
+
+    def _send(self, message: Message, size: int, last: bool) -> None:
+        if self._link.exchanges.get(self._id) is not self:
+            return
+        self._link.send(message)
+        self._credit -= size
+        if last:
+            del self._link.exchanges[self._id]
+            self._link.report()
+        elif self._credit <= 0 and self.source:
+            self.source.pause()
+
+
+class _DispatcherLink(Link):
+    def __init__(self, links: "Links") -> None:
+        super().__init__(_HANDSHAKE_TIMEOUT)
+        self._links, self._worker = links, links.worker
+        self.peer = Peer(self.send)
+        self.exchanges: dict[int, _LinkExchange] = {}
+        self._state: Callable[[Message], None] = self._greet
+        self._report_due = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._name = ":".join(map(str, (transport.get_extra_info("peername") or ["unknown"])[:2]))
+        self.transport.set_write_buffer_limits(_MAX_UNREAD)
+        self._links.strangers[self] = time.monotonic()
+        if len(self._links.strangers) > _MAX_STRANGERS:
+            next(iter(self._links.strangers)).close("too many connections have not finished the handshake")
+
+    def handle(self, message: Message) -> None:
+        self._state(message)
+
+    def _greet(self, hello: Message) -> None:
+        if not isinstance(hello, Hello):
+            raise unexpected(hello)
+        if hello.version != VERSION:
+            raise PeerError(f"the dispatcher speaks protocol version {hello.version}, and the worker {VERSION}")
+        self._hello, self._nonce, self._state = hello, secrets.token_bytes(16), self._verify
+        self.send(Challenge(self._nonce))
+
+    def _verify(self, proof: Message) -> None:
+        if not isinstance(proof, Proof):
+            raise unexpected(proof)
+        worker, secret, nonces = self._worker, self._links.secret, (self._hello.nonce, self._nonce)
+        if not hmac.compare_digest(proof.mac, prove(secret, "dispatcher", *nonces)):
+            raise PeerError("the dispatcher and the worker do not have the same secret")
+        shape = worker.queue.speed, worker.queue.slots, worker.widest
+        self.send(Welcome(prove(secret, "worker", *nonces), *shape, worker.settings.scheduler, worker.tasks))
+        self._state, self.decoder.limit = self._serve, MAX_FRAME
+        # Giving up on a dispatcher throws its jobs away, so the worker waits longer than the dispatcher does.
+        self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
+        self.restart_heartbeat()
+        del self._links.strangers[self]
+        self._links.open.add(self)
+        if self._links.draining:
+            self.send(Draining())
+        log.info("dispatcher %s connected", self._name)
+
+    def _serve(self, message: Message) -> None:
+        match message:
+            case Submit():
+                self._submit(message)
+            case Upload() if exchange := self.exchanges.get(message.id):
+                self._upload(exchange, message.data)
+            case Credit() if exchange := self.exchanges.get(message.id):
+                exchange.grant(message.size)
+            case Cancel() if exchange := self.exchanges.pop(message.id, None):
+                self._worker.withdraw(exchange)
+                self.report()
+            case Subscribe():
+                self._worker.reporter.subscribe(self.peer, message)
+                self.report()
+            case QueueLength():
+                self._worker.reporter.answered(self.peer, message)
+            case Upload() | Credit() | Cancel() | Heartbeat():
+                pass  # The job has ended meanwhile.
+            case _:
+                raise unexpected(message)
+
+    def _submit(self, request: Submit) -> None:
+        if request.id in self.exchanges or len(request.body) > request.length:
+            raise PeerError(f"job {request.id} is already here, or its body is longer than it says")
+        settings = self._worker.settings
+        exchange = self.exchanges[request.id] = _LinkExchange(self, request)
+        self.peer.count(request.id)
+        try:
+            if request.length > settings.max_body:
+                raise Refusal(413, f"the body is over the worker's limit of {settings.max_body} bytes (--max-body)")
+            if max(request.size, request.work) > settings.max_size:
+                raise Refusal(400, f"Job-Size is above the worker's limit of {settings.max_size:g} s (--max-size)")
+            self._worker.submit(exchange, held=len(request.body) < request.length)
+        except Refusal as refusal:
+            exchange.fail(refusal)
+            self._worker.reporter.departed(exchange.job)
+
+    def _upload(self, exchange: _LinkExchange, data: bytes) -> None:
+        if not data or len(exchange.body) + len(data) > exchange.length:
+            raise PeerError("a body is not as long as its job said")
+        exchange.body += data
+        if len(exchange.body) == exchange.length:
+            self._worker.release(exchange)
+
+    def report(self) -> None:
+        """Put a state report at the end of the next write."""
+        self._report_due = True
+        self.flush_soon()
+
+    def flush(self) -> None:
+        if self._report_due:
+            self._report_due = False
+            self.send(self._worker.reporter.report(self.peer))
+        super().flush()
+
+    def beat(self) -> None:
+        if self in self._links.open:
+            self._worker.refresh()
+            self.report()
+        elif time.monotonic() - self._links.strangers[self] > _HANDSHAKE_TIMEOUT:
+            self.close("the handshake took too long")
+
+    def pause_writing(self) -> None:
+        self.transport.pause_reading()  # No more jobs from a dispatcher that does not read its answers.
+
+    def resume_writing(self) -> None:
+        self.transport.resume_reading()
+
+    def lost(self, reason: str) -> None:
+        stranger = self._links.strangers.pop(self, None)
+        self._links.open.discard(self)
+        self._worker.reporter.drop(self.peer)
+        exchanges, self.exchanges = self.exchanges, {}
+        for exchange in exchanges.values():
+            self._worker.withdraw(exchange)
+        probe = stranger and self._state == self._greet and reason.startswith("the other end closed")
+        orderly = not stranger and not exchanges and reason.startswith(("the other end", "the worker"))
+        level = logging.DEBUG if probe else logging.INFO if orderly else logging.WARNING
+        log.log(level, "link from %s closed with %d jobs: %s", self._name, len(exchanges), reason)
+
+
+class Links:
+    """Every link of one worker. Calling it makes the protocol for a new connection."""
+
+    def __init__(self, worker: Worker, secret: bytes) -> None:
+        self.worker, self.secret = worker, secret
+        self.strangers: dict[_DispatcherLink, float] = {}
+        self.open: set[_DispatcherLink] = set()
+        self.draining = False
+        self._loop = asyncio.get_running_loop()
+        self._announcing = False
+        self._quiet_until = 0.0
+        worker.on_change = self.announce
+
+    def __call__(self) -> asyncio.Protocol:
+        return _DispatcherLink(self)
+
+    def announce(self) -> None:
+        """Report to every dispatcher that wants it: at once, or when the gap since the last time has passed."""
+        if self._announcing:
+            return
+        if time.monotonic() < self._quiet_until:
+            self._announcing = True
+            self._loop.call_at(self._quiet_until, self._announce_late)
+            return
+        self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
+        for link in self.open:
+            if link.peer.wants.reports:
+                link.report()
+
+    def _announce_late(self) -> None:
+        self.worker.refresh()
+        self._announcing, self._quiet_until = False, 0.0
+        self.announce()
+
+    def drain(self) -> None:
+        """Each dispatcher closes its link once it has its answers. So no job can be caught on its way here."""
+        self.draining = True
+        for link in self.open:
+            link.send(Draining())
+
+    def close(self) -> None:
+        for link in [*self.strangers, *self.open]:
+            link.close("the worker is stopping")

@@ -1,0 +1,1 @@
+"""Tasks: what a worker does for a job, and how it stops and resumes that."""

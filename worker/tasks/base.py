@@ -1,0 +1,50 @@
+"""What a task is, and the simplest one."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from sizewise.exchange import Exchange
+from sizewise.job import Job
+from worker.runqueue import RunQueue
+
+
+class Task:
+    """Makes a run queue's plans come true. As it stands it is the `timer` task, which only lets time pass."""
+
+    name = "timer"
+    finished: Callable[[Exchange], None]
+    """Set by the worker, for a task that answers an exchange by itself to say that it is done."""
+    changed: Callable[[], None]
+    """Set by the worker, for a task that wants `follow` to be called."""
+
+    def __init__(self, queue: RunQueue) -> None:
+        self.queue = queue
+
+    async def start(self) -> None:
+        pass
+
+    async def stop(self) -> None:
+        pass
+
+    def prepare(self, exchange: Exchange) -> None:
+        """The exchange's job is about to enter the run queue."""
+        if math.isinf(exchange.job.work):
+            exchange.job.work = exchange.job.size
+
+    def abandon(self, job: Job) -> None:
+        """The job has left the run queue."""
+
+    def can_shed(self, job: Job) -> bool:
+        """Whether the job is waiting, and can be refused without harm."""
+        return all(unit is not job for unit, _, _ in self.queue.plan)
+
+    def catch_up(self, now: float) -> Iterator[Job]:
+        """Move the run queue on, as far towards `now` as the work done allows. Yields the jobs that finish."""
+        while self.queue.due <= now:
+            if job := self.queue.step():
+                yield job
+        self.queue.advance(now)
+
+    def follow(self, now: float) -> float:
+        """Act on the run queue's present plan. Returns when to catch up next."""
+        return self.queue.due

@@ -1,0 +1,160 @@
+"""Running the user's own code in process groups, which the scheduler preempts with SIGSTOP and SIGCONT."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import signal
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from sizewise.errors import Refusal
+from sizewise.exchange import Exchange
+from sizewise.heap import Heap
+from sizewise.job import Job
+from worker.runqueue import RunQueue
+from worker.schedulers import Ranked
+from worker.tasks.base import Task
+from worker.tasks.reaper import Reaper
+
+log = logging.getLogger(__name__)
+
+_QUANTUM = 0.01
+"""Seconds. Jobs that share a slot take turns of this length."""
+
+
+class Run:
+    """One request in one process group. It is also its response's source: a slow reader pauses it."""
+
+    def __init__(self, exchange: Exchange, changed: Callable[[], None]) -> None:
+        self.exchange, self._changed = exchange, changed
+        self.readable = asyncio.Event()
+        """Clear while the reader is behind."""
+        self.readable.set()
+        self._group: int | None = None
+        self._since: float | None = None
+        self._served = 0.0
+
+    def attach(self, group: int | None) -> None:
+        """The group, which is running, now serves this request. None lets go of it, and leaves it running."""
+        if self._since is None:
+            self._signal(signal.SIGCONT)
+        self._group = group
+        if self._since is None:
+            self._signal(signal.SIGSTOP)
+
+    def set_running(self, running: bool, now: float) -> None:
+        if running != (self._since is not None):
+            self._served, self._since = self.served(now), now if running else None
+            self._signal(signal.SIGCONT if running else signal.SIGSTOP)
+
+    def served(self, now: float) -> float:
+        """For how long it has held a slot."""
+        return self._served + (0.0 if self._since is None else now - self._since)
+
+    def stamp(self) -> Exchange:
+        """The exchange, with its times brought up to date."""
+        now, exchange = time.monotonic(), self.exchange
+        exchange.service = self.served(now)
+        exchange.queue = max(now - exchange.job.arrival - exchange.service, 0.0)
+        return exchange
+
+    def pause(self) -> None:
+        self.readable.clear()
+        asyncio.get_running_loop().call_soon(self._changed)
+
+    def resume(self) -> None:
+        self.readable.set()
+        self._changed()
+
+    def _signal(self, number: signal.Signals) -> None:
+        if self._group:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._group, number)
+
+
+class ProcessTask(Task, ABC):
+    """At most `limit` jobs have a process at once. At that bound a new job is held, and preempts nobody."""
+
+    def __init__(self, queue: RunQueue, limit: int) -> None:
+        super().__init__(queue)
+        self.limit = limit
+        self.reaper = Reaper()
+        self._exchanges: dict[Job, Exchange] = {}
+        self._runs: dict[Job, tuple[Run, asyncio.Task[None]]] = {}
+        self._unstarted: Heap[Job] = Heap()
+        """The jobs that are held for want of a process."""
+
+    @property
+    def free(self) -> int:
+        """How many more jobs can be given a process now."""
+        return self.limit - len(self._runs)
+
+    @abstractmethod
+    def begin(self, run: Run) -> asyncio.Task[None]:
+        """Serve the run's exchange in a task, which raises `Refusal` if it fails and cleans up if cancelled."""
+
+    async def stop(self) -> None:
+        tasks = [task for _, task in self._runs.values()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self.reaper.close()
+
+    def prepare(self, exchange: Exchange) -> None:
+        exchange.job.work = math.inf
+        self._exchanges[exchange.job] = exchange
+
+    def abandon(self, job: Job) -> None:
+        del self._exchanges[job]
+        self._unstarted.discard(job)
+        if job in self._runs:
+            self._runs.pop(job)[1].cancel()
+
+    def can_shed(self, job: Job) -> bool:
+        return job not in self._runs
+
+    def follow(self, now: float) -> float:
+        queue = self.queue
+        for job, (run, _) in self._runs.items():
+            # A job whose reader is behind gives up its slot until the reader has caught up.
+            if run.readable.is_set() != queue.jobs[job]:
+                (queue.hold if queue.jobs[job] else queue.release)(job, now)
+        for _ in range(min(self.free, len(self._unstarted))):
+            queue.release(self._unstarted.pop(), now)
+        while starting := [job for job in queue.in_service() if job not in self._runs]:
+            self._start(starting[0], now)
+
+        shares = queue.in_service()
+        # Of jobs that share slots, those furthest behind their due run.
+        behind = sorted(shares, key=lambda job: (shares[job] < 1, self._surplus(job, now)))
+        running = behind[: queue.slots]
+        for job, (run, _) in self._runs.items():
+            run.set_running(job in running, now)
+        return min(queue.due, now + _QUANTUM) if len(running) < len(shares) else queue.due
+
+    def _surplus(self, job: Job, now: float) -> float:
+        self.queue.scheduler.settle(job)
+        return self._runs[job][0].served(now) * self.queue.speed - job.age
+
+    def _start(self, job: Job, now: float) -> None:
+        if self.free <= 0:
+            scheduler = self.queue.scheduler
+            self.queue.hold(job, now)
+            self._unstarted.push(scheduler.rank(job) if isinstance(scheduler, Ranked) else job.arrival, job)
+            return
+        run = self._exchanges[job].source = Run(self._exchanges[job], self.changed)
+        self._runs[job] = run, self.begin(run)
+        self._runs[job][1].add_done_callback(lambda task: self._ended(run, task))
+
+    def _ended(self, run: Run, task: asyncio.Task[None]) -> None:
+        if task.cancelled():
+            return
+        if isinstance(error := task.exception(), Refusal):
+            run.exchange.fail(error)
+        elif error:
+            log.error("cannot run a job", exc_info=error)
+            run.exchange.fail(Refusal(502, "the worker could not run the job"))
+        self.finished(run.exchange)

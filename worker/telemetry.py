@@ -1,0 +1,43 @@
+"""What a worker shows on its admin port."""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import Any
+
+from prometheus_client import Metric
+
+from sizewise.metrics import counter, gauge
+from worker.service import Worker
+
+
+class Telemetry:
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+
+    def status(self) -> dict[str, Any]:
+        worker, queue = self._worker, self._worker.queue
+        worker.refresh()
+        return {
+            "name": worker.name,
+            "scheduler": worker.settings.scheduler,
+            "task": worker.tasks,
+            "speed": queue.speed,
+            "slots": queue.slots,
+            "dispatchers": len(worker.reporter.peers),
+            "jobs": len(queue.jobs),
+            "work": fmean(queue.remaining() or [0.0]) * queue.used,
+            "completed": worker.completed,
+            "preemptions": worker.preemptions,
+            "busy_seconds": worker.busy_seconds,
+        }
+
+    def collect(self) -> Iterator[Metric]:
+        now = self.status()
+        yield gauge("worker_jobs", "Jobs at the worker, running or waiting.", now["jobs"])
+        yield gauge("worker_remaining_work_seconds", "The work that those jobs have left, at speed 1.", now["work"])
+        yield gauge("worker_slots", "Jobs that the worker runs at once.", now["slots"])
+        yield gauge("worker_dispatchers", "Dispatchers linked to the worker.", now["dispatchers"])
+        busy = now["busy_seconds"] / now["slots"]
+        yield counter("worker_busy_seconds", "Time at work, averaged over the slots. Its rate is the busy share.", busy)
+        yield counter("worker_completed_jobs", "Jobs that ran to their end.", now["completed"])
+        yield counter("worker_preemptions", "Times that a running job was put back to wait.", now["preemptions"])
