@@ -1,0 +1,45 @@
+"""`sizewise load`."""
+
+from loadgen.client import measure, run_live
+from loadgen.cluster import Cluster
+from loadgen.options import WorkloadOptions, warn_of_overload
+from loadgen.output import Output
+from loadgen.request import RequestOptions
+from sizewise.errors import UsageError
+
+_UNKNOWN = Cluster(slots=65536)
+"""Stands for a cluster that no flag describes, and so rules out no job."""
+
+
+def load(
+    *urls: str,
+    workload: WorkloadOptions = WorkloadOptions(),
+    cluster: Cluster = Cluster(),
+    requests: RequestOptions = RequestOptions(),
+    name: str | None = None,
+    output: Output = Output(),
+) -> None:
+    """Send an open-loop workload to running dispatchers, or to any HTTP server.
+
+    Jobs arrive for 30 s unless --duration, --jobs or a trace says otherwise. The cluster's flags start nothing:
+    they give the capacity that --load is a share of.
+
+    Parameters
+    ----------
+    urls
+        Each job goes to one of these, at random.
+    name
+        What to call the run in the results; the first URL if not given.
+    """
+    if not urls:
+        raise UsageError("give at least one URL, such as http://127.0.0.1:8080")
+    capacity = cluster.capacity if workload.load or cluster != Cluster() else None
+    workloads = workload.workloads(cluster if capacity else _UNKNOWN, duration=30)
+    if capacity:
+        warn_of_overload(workloads, cluster)
+    with output.collecting() as results:
+        for each in workloads:
+            run = measure(
+                urls, each, name or urls[0], capacity=capacity, options=requests, on_interrupt=results.append
+            )
+            results.append(run_live(run))
