@@ -56,13 +56,14 @@ class WorkloadOptions:
             raise UsageError("give one of --sizes SPEC, --job-class SHARE/SLOTS/SIZES and --trace FILE")
         if self.load and self.rate:
             raise UsageError("give --load or --rate, not both")
-        trace = read_trace(self.trace, self.reading) if self.trace else None
+        trace = self._read(self.trace) if self.trace else None
         replayed = self._replayed(trace) if trace and not self.poisson else None
         if replayed or self.duration or self.jobs:
             duration, jobs = self.duration or math.inf, self.jobs
+        source = replayed or trace
         base = Workload(
-            classes=self._classes(replayed or trace),
-            rate=replayed.rate if replayed else 0.0,
+            classes=self._classes(source),
+            rate=source.rate if source else 0.0,
             values=self.values,
             size_noise=self.size_noise,
             duration=duration,
@@ -74,12 +75,24 @@ class WorkloadOptions:
             raise UsageError(f"some jobs need {base.widest} slots, but --slots is {cluster.slots}")
         return [replace(base, rate=rate) for rate in self._rates(base, cluster)]
 
-    def _replayed(self, trace: Trace) -> Trace:
+    def _read(self, path: str) -> Trace:
+        trace = read_trace(path, self.reading)
+        if trace.relative:
+            counts = f"the trace's sizes are {trace.counted}, not times"
+            if not self.load and not self.rate:
+                raise UsageError(f"{counts}: say what one costs, as in --size-unit 0.1ms, or give --load")
+            warn(f"{counts}, and each is taken as 1 s: --size-unit says what one really costs")
+        return trace
+
+    def _replayed(self, trace: Trace) -> Trace | None:
         # Cut first, so that --load holds for the jobs that are replayed.
         part = trace.head(self.jobs) if self.jobs else trace
-        if not part.span:
-            raise UsageError("the trace's arrivals span no time: name --time-column, or add --poisson")
-        return part
+        if part.span:
+            return part
+        if not self.load and not self.rate:
+            raise UsageError("the trace's arrivals span no time: name --time-column, or give --load or --rate")
+        warn("the trace's arrivals span no time, so jobs with its sizes arrive as a Poisson process")
+        return None
 
     def _classes(self, trace: Trace | None) -> tuple[JobClass, ...]:
         if trace:

@@ -46,21 +46,21 @@ def _unit(seconds: float) -> str:
 
 def _how_read(reading: Reading) -> Iterator[tuple[str, str]]:
     time_unit = f" in {_unit(reading.time_unit)}" if reading.time_unit else ""
-    size_unit = _unit(reading.size_unit) if reading.size_unit else reading.counted or "each cell's own unit"
+    size_unit = _unit(reading.size_unit) if reading.size_unit else reading.trace.counted or "each cell's own unit"
     notes = {"time": f", as {reading.time_kind}{time_unit}", "size": f", in {size_unit}"}
     yield "format", reading.format
     for role, column in reading.columns.items():
         yield f"{role} column", quoted(column) + notes.get(role, "")
     if "time" not in reading.columns:
-        yield "time column", "none: name one with --time-column, or let jobs arrive with --poisson"
-    if reading.counted:
-        yield "size unit", f"none, so {reading.counted} are read as 1 s each: give --size-unit for real times"
+        yield "time column", "none, so jobs arrive as a Poisson process unless --time-column names one"
+    if reading.trace.counted:
+        yield "size unit", f"none, so {reading.trace.counted} are read as 1 s each: give --size-unit for real times"
 
 
 def _what_was_read(reading: Reading, facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     def size(name: str) -> str:
         number = facts[f"{name}_size"]
-        return f"{round(number, 3):,.10g}" if reading.counted else format_time(number)
+        return f"{round(number, 3):,.10g}" if reading.trace.counted else format_time(number)
 
     yield "jobs", f"{facts['jobs']:,}"
     yield "skipped", f"{facts['skipped']:,}"
@@ -70,7 +70,7 @@ def _what_was_read(reading: Reading, facts: dict[str, Any]) -> Iterator[tuple[st
         yield "span", f"{facts['span']:,.1f} s" if facts["span"] >= 10 else format_time(facts["span"])
     if rate := facts["rate"]:
         yield "rate", f"{rate:,.0f} jobs/s" if rate >= 100 else f"{rate:.3g} jobs/s"
-    yield "mean size", f"{size('mean')} {reading.counted or ''}"
+    yield "mean size", f"{size('mean')} {reading.trace.counted or ''}"
     yield "sizes", ", ".join(f"{name} {size(name)}" for name in _QUANTILES)
     if facts["mean_size"]:
         yield "C²", f"{facts['c2']:.2f}"

@@ -77,7 +77,7 @@ class Jobs:
             times=times,
             slots=_reordered(self._slots, order) if self._slots.count(1) < jobs else None,
             values=_reordered(self._values, order) if self._values.count(1) < jobs else None,
-            relative=bool(self.counted),
+            counted=self.counted,
         )
 
     def _join_date(self, table: Table, sample: Sequence[Row]) -> None:

@@ -48,8 +48,6 @@ class Reading:
     time_unit: float | None
     size_unit: float | None
     """None if the sizes are counts, or if each has its own unit."""
-    counted: str | None
-    """What the sizes count, if not time: tokens or bytes."""
     skipped: Skipped
 
 
@@ -83,7 +81,6 @@ def _read(lines: Iterator[Line], options: TraceOptions) -> Reading:
         time_kind=jobs.arrivals.kind if jobs.arrivals else None,
         time_unit=jobs.arrivals.unit if jobs.arrivals else None,
         size_unit=jobs.size_unit,
-        counted=jobs.counted,
         skipped=skipped,
     )
 

@@ -13,9 +13,13 @@ class Trace:
     """Seconds since the first arrival, rising; None if the log has no times."""
     slots: "array[int] | None" = None
     values: "array[float] | None" = None
-    relative: bool = False
-    """The sizes are counts, such as tokens or bytes, read at 1 s each. Only their ratios mean anything, so
-    the trace has no load of its own."""
+    counted: str | None = None
+    """What the sizes count, if not time: tokens or bytes. They are read as 1 s each."""
+
+    @property
+    def relative(self) -> bool:
+        """Only the ratios of the sizes mean anything, so the trace has no load of its own."""
+        return self.counted is not None
 
     @property
     def span(self) -> float:
