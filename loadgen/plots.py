@@ -23,9 +23,11 @@ from loadgen.results import Measured, Records, Run
 from sizewise.units import format_time
 
 Results = Sequence[Measured]
+Statistic = Literal["mean", "p99"]
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 """Okabe and Ito's palette for colour-blind readers, less the yellow that white would swallow."""
+_INK, _FAINT = "#1c2430", "#566070"
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 _MARKERS = "osD^v"
 _WIDTH = 5.0
@@ -47,8 +49,8 @@ _STYLE = {
     "lines.markersize": 4,
     "legend.frameon": False,
     "legend.handlelength": 2.8,
-    **dict.fromkeys(("text.color", "axes.labelcolor"), "#1c2430"),
-    **dict.fromkeys(("xtick.color", "ytick.color"), "#566070"),
+    **dict.fromkeys(("text.color", "axes.labelcolor"), _INK),
+    **dict.fromkeys(("xtick.color", "ytick.color"), _FAINT),
 }
 
 
@@ -71,7 +73,7 @@ def tail(results: Results) -> Figure | None:
     if not (axes := _curves(results, _tail_of)):
         return None
     _logarithmic(axes, "x", "response time", _time)
-    _logarithmic(axes, "y", "jobs that took this long or longer", lambda share: f"{_number(100 * share)}%")
+    _logarithmic(axes, "y", "jobs at least this slow", lambda share: f"{_number(100 * share)}%")
     return _with_legend(axes)
 
 
@@ -87,46 +89,46 @@ def slowdown_by_size(results: Results) -> Figure | None:
 
 
 @_styled()
-def mean_by_load(results: Results) -> Figure | None:
-    """Each setup's mean over a sweep, with its 95% interval."""
-    runs = sorted((each.run for each in results if _drawable(each.run.mean)), key=_pressure)
+def against_load(results: Results, statistic: Statistic = "mean") -> Figure | None:
+    """Each setup over a sweep. A mean has its 95% interval."""
+    runs = sorted((each.run for each in results if _drawable(getattr(each.run, statistic))), key=_pressure)
     if len(set(map(_pressure, runs))) < 2:
         return None
     axes = Figure().subplots()
     for setup, look in _looks(results).items():
         if own := [run for run in runs if run.setup == setup]:
-            loads, means = [_pressure(run) for run in own], np.array([run.mean for run in own])
-            axes.plot(loads, means, label=setup, **look)
-            margins = np.array([run.ci95 or 0 for run in own])
-            low = np.maximum(means - margins, means / 2)  # An interval may reach 0, but the axis cannot.
-            axes.fill_between(loads, low, means + margins, color=look["color"], alpha=0.12, linewidth=0)
+            loads, times, margins = np.transpose([(_pressure(run), *_estimate(run, statistic)) for run in own])
+            axes.plot(loads, times, label=setup, **look)
+            low = np.maximum(times - margins, times / 10)  # An interval may reach 0, but the axis cannot.
+            axes.fill_between(loads, low, times + margins, color=look["color"], alpha=0.12, lw=0)
     axes.set_xlabel("load" if runs[0].load else "jobs a second")
-    _logarithmic(axes, "y", "mean response time", _time)
+    axes.locator_params("x", nbins=6)
+    _logarithmic(axes, "y", f"{statistic} response time", _time)
     return _with_legend(axes)
 
 
 @_styled()
-def side_by_side(results: Results, figure: Literal["mean", "p99"] = "mean") -> Figure | None:
+def side_by_side(results: Results, statistic: Statistic = "mean") -> Figure | None:
     """A bar for each setup at the highest load. Under a live mean stands the simulator's, if there is one."""
-    runs = [each.run for each in heaviest(results) if _drawable(getattr(each.run, figure))]
-    paired = figure == "mean" and any(run.simulated_mean for run in runs)
+    runs = [each.run for each in heaviest(results) if _drawable(getattr(each.run, statistic))]
+    paired = statistic == "mean" and any(run.simulated_mean for run in runs)
     if len(runs) + paired < 2:
         return None
     axes, looks = Figure((_WIDTH, 0.6 + len(runs) * (0.75 if paired else 0.52))).subplots(), _looks(results)
     top = 0.0
     for run in runs:
-        colour, time = looks[run.setup]["color"], getattr(run, figure)
+        colour = looks[run.setup]["color"]
         axes.annotate(_label(run.setup), (0, top + 0.8), (5, 0), textcoords="offset points", in_layout=False)
-        _bar(axes, top + 1.5, time, run.ci95 if figure == "mean" else None, color=colour)
+        _bar(axes, top + 1.5, *_estimate(run, statistic), color=colour)
         if paired and run.simulated_mean:
             top += 1.05
-            _bar(axes, top + 1.5, run.simulated_mean, None, color="white", edgecolor=colour, hatch="/////")
+            _bar(axes, top + 1.5, run.simulated_mean, 0, color="white", edgecolor=colour, hatch="/////")
         top += 2.4
-    axes.set(xlim=(0, axes.dataLim.x1 * 1.22), ylim=(top, -0.2), yticks=[], xlabel=f"{figure} response time")
+    axes.set(xlim=(0, axes.dataLim.x1 * 1.22), ylim=(top, -0.2), yticks=[], xlabel=f"{statistic} response time")
     axes.locator_params("x", nbins=5)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: _time(time)))
     if paired:
-        keys = [Patch(color="#566070"), Patch(facecolor="white", edgecolor="#566070", hatch="/////")]
+        keys = [Patch(color=_FAINT), Patch(facecolor="white", edgecolor=_FAINT, hatch="/////")]
         axes.figure.legend(keys, ["live", "simulated"], loc="outside lower center", ncols=2)
     return axes.get_figure(root=True)
 
@@ -169,6 +171,11 @@ def _slowdowns_of(records: Records) -> Curve | None:
     return sizes, slowdowns
 
 
+def _estimate(run: Run, statistic: Statistic) -> tuple[float, float]:
+    """With half the width of its 95% interval, or 0 if it has none."""
+    return getattr(run, statistic), (run.ci95 or 0) if statistic == "mean" else 0
+
+
 def _pressure(run: Run) -> float:
     return run.load or run.rate or 0.0
 
@@ -201,9 +208,9 @@ def _curves(results: Results, curve_of: Callable[[Records], Curve | None], marke
     return axes if axes.lines else None
 
 
-def _bar(axes: Axes, y: float, time: float, margin: float | None, **look: Any) -> None:
-    axes.barh(y, time, 0.9, xerr=margin, error_kw={"ecolor": "#1c2430", "linewidth": 1}, **look)
-    axes.annotate(format_time(time), (time + (margin or 0), y), (5, 0), textcoords="offset points", va="center")
+def _bar(axes: Axes, y: float, time: float, margin: float, **look: Any) -> None:
+    axes.barh(y, time, 0.9, xerr=margin or None, error_kw={"ecolor": _INK, "linewidth": 1, "capsize": 2}, **look)
+    axes.annotate(format_time(time), (time + margin, y), (5, 0), textcoords="offset points", va="center")
 
 
 def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable[[float], str]) -> None:

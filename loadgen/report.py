@@ -10,7 +10,7 @@ from importlib.resources import files
 
 from loadgen import plots
 from loadgen.results import FORMAT, Measured
-from loadgen.table import _footer, columns_for
+from loadgen.table import footer, columns_for
 
 _WORDS = ("setup", "method", "preempts")
 """The columns that are not figures."""
@@ -28,7 +28,7 @@ def render_report(results: list[Measured]) -> str:
     how = "Measured live." if "live" in methods else "Simulated." if "simulated" in methods else "Predicted."
     return page(
         "Response times",
-        paragraph(f"{how} {_footer(runs)}"),
+        paragraph(f"{how} {footer(runs)}"),
         notes("Warnings", warnings),
         table(columns_for(runs)),
         figures(results),
@@ -90,10 +90,11 @@ def figures(results: Sequence[Measured]) -> str:
         run = shown[0].run
         at = f" at load {run.load:.3g}" if run.load else f" at {run.rate:,.4g} jobs a second"
     failed = " Jobs that failed are left out." if any(each.run.errors for each in shown) else ""
-    bounded = any(each.run.ci95 for each in results)
+    intervals = " {} are 95% intervals." if any(each.run.ci95 for each in results) else ""
     drawn = (
-        (plots.mean_by_load(results), "Mean against load", "Bands are 95% intervals." * bounded),
-        (plots.side_by_side(results), f"Mean{at}", "Shorter is better." + " Lines are 95% intervals." * bounded),
+        (plots.against_load(results), "Mean against load", f"Lower is better.{intervals.format('Bands')}"),
+        (plots.against_load(results, "p99"), "99th percentile against load", "Lower is better."),
+        (plots.side_by_side(results), f"Mean{at}", f"Shorter is better.{intervals.format('Whiskers')}"),
         (plots.side_by_side(results, "p99"), f"99th percentile{at}", "One job in a hundred took longer."),
         (plots.tail(results), f"The tail{at}", f"Further left is faster.{failed}"),
         (plots.slowdown_by_size(results), f"Slowdown by size{at}", "At 1× a job never waited."),
