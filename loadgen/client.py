@@ -63,11 +63,11 @@ async def measure(
     *,
     capacity: float | None = None,
     options: RequestOptions = RequestOptions(),
-    on_interrupt: Callable[[Measured], None] = lambda _: None,
+    keep: Callable[[Measured], None] = lambda _: None,
 ) -> Measured:
     """Spread the workload at random over `urls`, and wait for every response. Call it under `run_live`.
 
-    `capacity` gives the result its load. If the run is cancelled, `on_interrupt` gets what was measured so far.
+    `capacity` gives the result its load. `keep` gets the result too, even the partial one of a cancelled run.
     """
     origins = [Origin(url, connect_timeout=max(options.timeout, _GREETING)) for url in urls]
     generator = _Generator(origins, workload, options)
@@ -77,10 +77,9 @@ async def measure(
         try:
             with progress(name, workload.expected_jobs) as tick:
                 await generator.run(tick)
-        except (asyncio.CancelledError, KeyboardInterrupt):
-            on_interrupt(generator.result(name, task, capacity))
-            raise
-        return generator.result(name, task, capacity)
+        finally:
+            keep(result := generator.result(name, task, capacity))
+        return result
     finally:
         generator.close()
 

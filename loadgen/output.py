@@ -30,7 +30,7 @@ class Output:
     def collecting(self) -> Iterator[list[Measured]]:
         """Gives a list to add results to. Whatever it holds in the end is shown and kept, even after Ctrl-C."""
         if self.out:
-            _claim(self.out)
+            claim(self.out)
         results: list[Measured] = []
         try:
             yield results
@@ -54,7 +54,7 @@ class Output:
                 warn(f"{run.setup}: {warning}")
 
 
-def _claim(folder: Path) -> None:
+def claim(folder: Path) -> None:
     """Fail before the run, not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -51,11 +51,11 @@ def print_table(runs: Sequence[Run]) -> None:
         table.add_row(*map(Text, row))
     # Wide enough that no figure is ever cut short, whatever the terminal.
     Console(width=1000).print(table)
-    if footer := _footer(runs):
-        print("\n" + footer)
+    if facts := footer(runs):
+        print("\n" + facts)
 
 
-def _footer(runs: Sequence[Run]) -> str:
+def footer(runs: Sequence[Run]) -> str:
     facts = []
     if len(loads := {run.load for run in runs}) == 1 and (load := loads.pop()):
         facts.append(f"load {load:.3g}")

@@ -39,7 +39,4 @@ def load(
         warn_of_overload(workloads, cluster)
     with output.collecting() as results:
         for each in workloads:
-            run = measure(
-                urls, each, name or urls[0], capacity=capacity, options=requests, on_interrupt=results.append
-            )
-            results.append(run_live(run))
+            run_live(measure(urls, each, name or urls[0], capacity=capacity, options=requests, keep=results.append))

@@ -1,0 +1,73 @@
+"""`sizewise demo`."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+
+from loadgen.client import run_live
+from loadgen.cluster import Cluster
+from loadgen.live import fits, measure_setup
+from loadgen.options import WorkloadOptions
+from loadgen.output import Output
+from loadgen.results import Run
+from loadgen.setups import Setup
+from sizewise.distributions import make_distribution
+from sizewise.kinds import Duration
+from sizewise.units import format_time
+
+SETUPS = {
+    "round-robin/fcfs": "workers take turns, and each finishes one request before it starts the next",
+    "jsq/ps": "least connections over threaded servers, the usual way to run nginx or HAProxy",
+    "lwl/srpt": "the worker with the least work left, which runs its shortest request first",
+    "default": "Sizewise: the worker where it adds the least delay, within guardrails; shortest first",
+}
+CLUSTER = Cluster(dispatchers=2, workers=10, speed=(0.1,))
+DURATION = 8.0
+# A few seconds hold few large jobs, so the seed matters. With this one the simulated means of the last three
+# setups are near their long-run values, and a test keeps that true.
+WORKLOAD = WorkloadOptions(sizes=make_distribution("bimodal:small=1ms,large=100ms,p=0.01"), load=(0.9,), seed=7)
+
+
+def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
+    """Run four setups on a live cluster on this machine, on the same requests, and compare them.
+
+    Parameters
+    ----------
+    duration
+        For how long requests arrive under each setup.
+    """
+    cluster = CLUSTER if fits(CLUSTER) else replace(CLUSTER, task="timer")
+    [workload] = WORKLOAD.workloads(cluster, duration=duration)
+
+    def say(text: str) -> None:
+        print(text, file=sys.stderr if output.json else sys.stdout, flush=True)
+
+    with output.collecting() as results:
+        say(f"Ten workers behind two dispatchers, at 90% load: {workload.rate:.0f} requests a second.")
+        if cluster.task == "cpu":
+            say("99 in 100 requests keep a worker burning CPU for 10 ms, and one for a whole second.")
+        else:
+            say(
+                "99 in 100 requests hold a worker for 10 ms, and one for a second. With one core, they burn no CPU."
+            )
+        say(f"Each setup gets a fresh cluster and the same {format_time(duration)} of requests.\n")
+        for name, what in SETUPS.items():
+            say(f"  {name:<17} {what}")
+            run_live(measure_setup(Setup.parse(name), cluster, workload, keep=results.append))
+        say("")
+    say("\n" + verdict([each.run for each in results]))
+
+
+def verdict(runs: Sequence[Run]) -> str:
+    """How the last run's mean stands against each of the others."""
+    *others, ours = runs
+    if not ours.mean or any(run.errors or not run.mean for run in runs):
+        return "Requests failed or none arrived, so these runs cannot be compared."
+    lines = [f"With Sizewise's default, a request took {format_time(ours.mean)} on average. That is"]
+    for run in others:
+        assert run.mean
+        change = ours.mean / run.mean - 1
+        lines.append(f"  {abs(change):4.0%} {'less' if change <= 0 else 'more'} than under {run.setup}")
+    if any(run.warnings for run in runs):
+        lines.append("Mind the warnings above: a quieter machine gives truer figures.")
+    return "\n".join(lines)

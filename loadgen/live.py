@@ -1,0 +1,82 @@
+"""Measuring a setup on a cluster of its own, started on this machine."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from deploy.launcher import Launcher
+from dispatcher.policies import make_policy
+from loadgen.client import measure
+from loadgen.cluster import Cluster
+from loadgen.request import RequestOptions
+from loadgen.results import Measured
+from loadgen.setups import Setup
+from loadgen.simulator import Simulation
+from loadgen.workload import Workload
+from sizewise.address import LOOPBACK, Address
+from sizewise.clusterfile import Layout
+from sizewise.process import cores
+from sizewise.settings import DispatcherSettings, WorkerSettings
+from worker.schedulers import make_scheduler
+
+_OVERHEAD = 0.5
+"""Cores for the dispatchers, the workers' event loops and the load generator."""
+
+# The load generator bounds the run, so the cluster's own limits must not: they would cut the tail off.
+_EVERY_PROCESS: dict[str, Any] = {
+    "listen": Address(LOOPBACK, 0),
+    "log_level": "warning",
+    "grace": 0.0,
+    "max_size": 1e12,
+    "max_jobs": 10**9,
+    "max_connections": 10**9,
+}
+
+
+def fits(cluster: Cluster) -> bool:
+    """Whether this machine has the CPU for all the workers at once."""
+    return cluster.task == "timer" or cluster.capacity + _OVERHEAD <= cores() + 1e-9
+
+
+def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: float = 600) -> Layout:
+    """A cluster whose policies and schedulers know of the workload what they know in the simulator."""
+    traffic = workload.traffic(cluster.capacity)
+    policy_learns, scheduler_learns = make_policy(setup.policy).learns, make_scheduler(setup.scheduler).learns
+    sizes = traffic.sizes.discretize().spec if policy_learns or scheduler_learns else None
+
+    def dispatcher(index: int) -> DispatcherSettings:
+        given = _EVERY_PROCESS | {"policy": setup.policy, "seed": (workload.seed * 1000 + index) % 2**32}
+        if policy_learns:
+            values = traffic.values.discretize().spec
+            given |= {"expect_sizes": sizes, "expect_values": values, "expect_rate": traffic.rate}
+        # On a crowded machine a worker can be slow to answer, and it must not pass for lost.
+        given |= {"timeout": 2 * timeout, "heartbeat_timeout": 30.0}
+        return DispatcherSettings(expect_load=traffic.load, **given)
+
+    def worker(speed: float) -> WorkerSettings:
+        given = _EVERY_PROCESS | {"scheduler": setup.scheduler, "slots": cluster.slots, "task": cluster.task}
+        if scheduler_learns:
+            given["expect_rate"] = traffic.rate * speed * cluster.slots / cluster.capacity
+            if not traffic.sizes_by_slots:  # No flag can give those, but they can be learned.
+                given["expect_sizes"] = sizes
+        return WorkerSettings(speed=speed, expect_load=traffic.load, **given)
+
+    return Layout(tuple(map(dispatcher, range(cluster.dispatchers))), tuple(map(worker, cluster.speeds)))
+
+
+def urls_of(launcher: Launcher) -> Sequence[str]:
+    return [f"http://{each.addresses['listen']}" for each in launcher.dispatchers]
+
+
+async def measure_setup(
+    setup: Setup,
+    cluster: Cluster,
+    workload: Workload,
+    options: RequestOptions = RequestOptions(),
+    keep: Callable[[Measured], None] = lambda _: None,
+) -> Measured:
+    """Like `measure`, with `simulated_mean` filled in once the cluster has stopped."""
+    async with Launcher(layout_for(setup, cluster, workload, options.timeout), restart=False) as launcher:
+        urls = urls_of(launcher)
+        result = await measure(urls, workload, setup.name, capacity=cluster.capacity, options=options, keep=keep)
+    result.run.simulated_mean = Simulation(setup, cluster, workload).run().run.mean
+    return result

@@ -1,0 +1,7 @@
+"""Sizewise's locustfile. To start one of your own, copy it and override `OpenLoopUser.request`."""
+
+from loadgen import locustuser
+
+
+class SizewiseUser(locustuser.OpenLoopUser):
+    """Poisson arrivals at --rate a second in all, however many users there are."""

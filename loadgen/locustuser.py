@@ -1,0 +1,115 @@
+"""An open-loop user for Locust. Locust patches any process that imports it, so only a locustfile imports this.
+
+Locust's own users wait for a response before they send again, so a slow server lowers their rate. This one only
+keeps a schedule, and starts a greenlet for each request. Each user is an independent Poisson source with an equal
+share of the rate; together they are one Poisson source, however Locust deals them out to its workers.
+"""
+
+import itertools
+import sys
+import time
+from typing import Any
+
+from gevent import get_hub  # type: ignore[import-untyped]
+from gevent.pool import Group  # type: ignore[import-untyped]
+from locust import FastHttpUser, events, task
+from locust.argument_parser import LocustArgumentParser
+from locust.contrib.fasthttp import ResponseContextManager
+from locust.env import Environment
+from locust.exception import StopUser
+from locust.runners import WorkerRunner
+
+from loadgen.locustplan import OPTIONS, Plan, flag, plan_of
+from loadgen.request import job_headers
+from sizewise.errors import UsageError
+from sizewise.job import Job
+from sizewise.process import allow_many_files
+
+
+class OpenLoopUser(FastHttpUser):
+    abstract = True
+    concurrency = 10_000
+    network_timeout = 600.0
+
+    began = 0.0
+    """When this process started the test."""
+    streams = itertools.count()
+
+    def request(self, url: str, job: Job, **options: Any) -> ResponseContextManager:
+        """Override this to send something else. Pass `options` on to the client."""
+        return self.client.get(url, headers=job_headers(job), **options)
+
+    def on_start(self) -> None:
+        self._urls = [url.strip() for url in str(self.host).split(",")]
+        self._open, self._due = Group(), time.monotonic()
+        self._plan: Plan | None = None
+        self._draw()
+        self.wait()  # type: ignore[no-untyped-call]
+
+    def on_stop(self) -> None:
+        try:
+            self._open.join(timeout=self.environment.stop_timeout or 0)
+        finally:
+            self._open.kill(block=False)
+
+    def wait_time(self) -> float:
+        return max(self._due - time.monotonic(), 0)
+
+    @task
+    def arrive(self) -> None:
+        assert self._plan
+        name = self._plan.name(self._job.work, self._due - self.began)
+        self._open.spawn(self._send, self._urls[self._target], self._job, name, self._due)
+        self._draw()
+
+    def _draw(self) -> None:
+        """The next job and its time. The options are read each time, since the web page can change them."""
+        options = self.environment.parsed_options
+        try:
+            plan = plan_of(options)
+        except UsageError as error:
+            self.environment.events.user_error.fire(user_instance=self, exception=error, tb=None)
+            raise StopUser from None
+        if plan is not self._plan:
+            trial = self.environment.runner.worker_index << 32 | next(self.streams)
+            self._plan, self._arrivals, self._last = plan, plan.workload.arrivals(len(self._urls), trial), 0.0
+        self._job, self._target = next(self._arrivals)
+        gap, self._last = self._job.arrival - self._last, self._job.arrival
+        self._due += gap * options.all_users / plan.at(self._due - self.began)[1]
+
+    def _send(self, url: str, job: Job, name: str, due: float) -> None:
+        with self.request(url, job, name=name, catch_response=True) as response:
+            response.request_meta["response_time"] = (time.monotonic() - due) * 1e3
+
+
+def _add_options(parser: LocustArgumentParser) -> None:
+    for name, (_, default, summary) in OPTIONS.items():
+        parser.add_argument(flag(name), default=default, env_var=f"SIZEWISE_{name.upper()}", help=summary)
+
+
+def _prepare(environment: Environment, **_: object) -> None:
+    options = environment.parsed_options
+    assert options
+    try:
+        plan_of(options)
+    except UsageError as error:
+        print(f"locust: {error}", file=sys.stderr)
+        sys.exit(2)
+    allow_many_files()
+    get_hub().loop.update_now()  # Or the time that imports took is cut from --run-time.
+
+    # A Locust worker is not told how many users there are in all, but it does get the master's custom options.
+    def started(**_: object) -> None:
+        OpenLoopUser.began, OpenLoopUser.streams = time.monotonic(), itertools.count()
+        if environment.runner and not isinstance(environment.runner, WorkerRunner):
+            options.all_users = environment.runner.target_user_count
+
+    def spawned(user_count: int) -> None:
+        options.all_users = max(user_count, 1)
+
+    environment.events.test_start.add_listener(started)  # type: ignore[no-untyped-call]
+    environment.events.spawning_complete.add_listener(spawned)  # type: ignore[no-untyped-call]
+
+
+events.init_command_line_parser.add_listener(_add_options)  # type: ignore[no-untyped-call]
+events.init.add_listener(_prepare)  # type: ignore[no-untyped-call]
