@@ -10,7 +10,7 @@ from importlib.resources import files
 
 from loadgen import plots
 from loadgen.results import FORMAT, Measured
-from loadgen.table import footer, columns_for
+from loadgen.table import columns_for, footer
 
 _WORDS = ("setup", "method", "preempts")
 """The columns that are not figures."""

@@ -3,10 +3,8 @@
 import re
 from array import array
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loadgen.traces import names
 from loadgen.traces.arrivals import arrivals
@@ -14,18 +12,12 @@ from loadgen.traces.columns import choose_columns
 from loadgen.traces.numbers import Numbers, in_seconds
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.table import Row, Table
-from loadgen.traces.trace import Trace
+from loadgen.traces.trace import Trace, picked
 from sizewise.errors import UsageError, quoted
-
-N = TypeVar("N", int, float)
 
 _ABSENT = frozenset(("", "-", "-1", "null", "NULL", "None", "NA", "N/A", "n/a", "NaN", "nan"))
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 _MARKS = {"point": ".", "comma": ",", None: None}
-
-
-def _reordered(column: "array[N]", order: NDArray[np.intp]) -> "array[N]":
-    return array(column.typecode, np.asarray(column)[order].tobytes())
 
 
 class Jobs:
@@ -73,10 +65,10 @@ class Jobs:
             times = array("d", (logged[order] - logged.min()).tobytes())
         jobs = len(self.sizes)
         return Trace(
-            sizes=_reordered(self.sizes, order),
+            sizes=picked(self.sizes, order),
             times=times,
-            slots=_reordered(self._slots, order) if self._slots.count(1) < jobs else None,
-            values=_reordered(self._values, order) if self._values.count(1) < jobs else None,
+            slots=picked(self._slots, order) if self._slots.count(1) < jobs else None,
+            values=picked(self._values, order) if self._values.count(1) < jobs else None,
             counted=self.counted,
         )
 

@@ -2,7 +2,16 @@
 
 from array import array
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+N = TypeVar("N", int, float)
+
+
+def picked(column: "array[N]", indices: NDArray[np.intp]) -> "array[N]":
+    return array(column.typecode, np.asarray(column)[indices].tobytes())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,4 +46,25 @@ class Trace:
             times=self.times and self.times[:jobs],
             slots=self.slots and self.slots[:jobs],
             values=self.values and self.values[:jobs],
+        )
+
+    def stretches(self, jobs: int, count: int) -> Self:
+        """At most `jobs` jobs, in `count` evenly spaced stretches that are joined end to end.
+
+        Each job keeps the gap before it, so bursts and the rate within a stretch are as they were.
+        """
+        if (spare := len(self.sizes) - jobs) <= 0:
+            return self
+        places = np.arange(jobs)
+        kept = places + spare * (2 * (places * count // jobs) + 1) // (2 * count)
+        times = None
+        if self.times:
+            clock = np.cumsum(np.diff(self.times, prepend=0)[kept])
+            times = array("d", (clock - clock[0]).tobytes())
+        return replace(
+            self,
+            sizes=picked(self.sizes, kept),
+            times=times,
+            slots=self.slots and picked(self.slots, kept),
+            values=self.values and picked(self.values, kept),
         )

@@ -1,0 +1,92 @@
+"""What to simulate for a trace. Whatever is assumed on the way, or makes the answer doubtful, gets a note."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from loadgen.cluster import Cluster
+from loadgen.traces import Reading
+from loadgen.workload import Workload, classes_of
+from sizewise.distributions import Discrete
+from sizewise.errors import UsageError
+
+ASSUMED_LOAD = 0.7
+_LIGHT_LOAD = 0.1
+_FEW_JOBS = 1000
+_STRETCHES = 8
+
+
+@dataclass(frozen=True)
+class Scenario:
+    cluster: Cluster
+    workload: Workload
+    timed: bool
+    """The sizes are real times, not counts."""
+    notes: tuple[str, ...]
+
+    @property
+    def load(self) -> float:
+        return self.workload.load(self.cluster.capacity)
+
+    @property
+    def valued(self) -> bool:
+        """Some jobs matter more than others."""
+        return bool(self.workload.values or (self.workload.trace and self.workload.trace.values))
+
+
+def scenario_for(
+    reading: Reading, cluster: Cluster, *, load: float | None, jobs: int, poisson: bool, seed: int
+) -> Scenario:
+    """At `load`, or else at the trace's own, with at most `jobs` jobs."""
+    whole, part = reading.trace, reading.trace.stretches(jobs, _STRETCHES)
+    notes = [f"The reader {reading.skipped}."] if reading.skipped else []
+    if part is not whole:
+        notes.append(
+            f"Of the log's {len(whole.sizes):,} jobs, {len(part.sizes):,} are used, in stretches spread over all "
+            "of it. A backlog that builds for longer than a stretch is missed: --jobs raises the limit."
+        )
+    if (widest := max(whole.slots or [1])) > cluster.slots:
+        if cluster.slots > 1:
+            raise UsageError(f"some jobs need {widest} slots, but --slots is {cluster.slots}")
+        cluster = replace(cluster, slots=widest)
+        notes.append(f"Each worker has {widest:,} slots, which the widest job needs: --slots gives it more.")
+    if any(slots > 1 for slots in part.slots or ()):
+        notes.append("Processor sharing is left out, since it cannot serve jobs that need several slots.")
+    if whole.counted:
+        notes.append(
+            f"The sizes are {whole.counted}, not times, and each is taken as 1 s. So only the ratios between the "
+            "times below mean anything, until --size-unit says what one costs."
+        )
+    if not part.span and not poisson:
+        notes.append("The log's arrivals span no time, so jobs with its sizes arrive as a Poisson process.")
+
+    replayed = part if part.span and not poisson else None
+    workload = Workload(classes=classes_of(part), rate=part.rate, seed=seed, trace=replayed)
+    if not replayed:
+        workload = replace(workload, jobs=jobs, values=Discrete(part.values) if part.values else None)
+    if not workload.mean_area:
+        raise UsageError("every job has size 0, so all setups are alike: name another --size-column")
+    if not load and (whole.relative or not part.span):
+        load = ASSUMED_LOAD
+        notes.append(f"The log has no load of its own, so {load} is assumed: --load sets another.")
+    if load:
+        workload = replace(workload, rate=load * cluster.capacity / workload.mean_area)
+    notes.extend(_doubts(workload.load(cluster.capacity), cluster, len(part.sizes)))
+    return Scenario(cluster, workload, not whole.relative, tuple(notes))
+
+
+def _doubts(load: float, cluster: Cluster, jobs: int) -> Iterator[str]:
+    if load > 1 - 1e-9:
+        enough = math.ceil(cluster.workers * load / ASSUMED_LOAD)
+        yield (
+            f"At load {load:.3g} work arrives faster than it can be done. Queues grow under every setup, and the "
+            f"figures depend on the length of the log. Try --workers {enough}, or --slots if a server runs several "
+            f"jobs at once, or --load {ASSUMED_LOAD}."
+        )
+    elif load < _LIGHT_LOAD:
+        yield (
+            f"At load {load:.3g} the workers are nearly idle, and jobs wait only in bursts. "
+            f"To see a busy cluster, try --load {ASSUMED_LOAD}."
+        )
+    if jobs < _FEW_JOBS:
+        yield f"With fewer than {_FEW_JOBS:,} jobs to go by, the ranking may be luck."

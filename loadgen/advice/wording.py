@@ -1,0 +1,184 @@
+"""The advice as its reader gets it: as text, as JSON and as a report."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgspec
+
+from loadgen.advice.launch import dispatcher_command, up_command
+from loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
+from loadgen.advice.scenario import Scenario
+from loadgen.results import FORMAT, Measured
+from sizewise.units import format_time
+
+_GOALS: dict[Goal, tuple[str, str]] = {
+    "mean": ("mean", "mean response time"),
+    "p99": ("p99", "99th percentile"),
+    "slowdown": ("slowdown", "mean slowdown"),
+    "value": ("value × time", "value-weighted time"),
+}
+"""The heading of each goal's column, and its name in a sentence."""
+_KINDS = {False: "If your servers cannot be preempted", True: "If your servers can be preempted"}
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Advice:
+    scenario: Scenario
+    ranking: Ranking
+
+    def text(self) -> str:
+        """It ends with a command, which is never wrapped."""
+        parts = [_wrapped(self._introduction())]
+        parts += [_wrapped(f"Note: {note}") for note in self.scenario.notes]
+        parts.append(_aligned(self._columns()))
+        for preemptible, kind in _KINDS.items():
+            lines = (_wrapped(each, indent="  ") for each in self._sentences(preemptible))
+            parts += ["\n".join([f"{kind}:", *lines]), f"    {self._command(preemptible)}"]
+        return "\n\n".join(parts)
+
+    def json(self) -> str:
+        ranking, entries = self.ranking, self.ranking.best_first
+        document = {
+            "format": FORMAT,
+            "rank_by": ranking.goal,
+            "size_noise": ranking.noise,
+            "load": self.scenario.load,
+            "relative": not self.scenario.timed,
+            "notes": self.scenario.notes,
+            "preemptible": self._facts(True),
+            "not_preemptible": self._facts(False),
+            "runs": [entry.noisy.run for entry in entries],
+            "exact_runs": [entry.exact.run for entry in entries],
+        }
+        return msgspec.json.format(msgspec.json.encode(document)).decode()
+
+    def report(self) -> str:
+        from loadgen import report  # matplotlib takes a second to import.
+
+        verdicts = [self.ranking.verdict(preemptible) for preemptible in _KINDS]
+        named = {entry.setup for verdict in verdicts for entry in (verdict.choice, verdict.baseline)}
+        return report.page(
+            "Which setup to run",
+            report.paragraph(self._introduction()),
+            report.notes("Notes", self.scenario.notes),
+            *(report.card(kind, self._sentences(each), self._command(each)) for each, kind in _KINDS.items()),
+            report.table(self._columns()),
+            report.figures([entry.noisy for entry in self.ranking.best_first if entry.setup in named]),
+        )
+
+    def _introduction(self) -> str:
+        cluster, workload, noise = self.scenario.cluster, self.scenario.workload, self.ranking.noise
+        slots = f" of {cluster.slots:,} slots" if cluster.slots > 1 else ""
+        sizes = (
+            f"Sizes are noisy, a third of them wrong by more than a factor of {math.exp(noise):.3g}, "
+            'except under "if exact".'
+        )
+        return (
+            f"Simulated {_counted(int(workload.expected_jobs), 'job')} on {_counted(cluster.workers, 'worker')}"
+            f"{slots} at load {self.scenario.load:.3g}, and ranked the setups by {_GOALS[self.ranking.goal][1]}. "
+            f"{sizes if noise else 'Sizes are exact.'} A star marks the usual setups; jsq is least connections."
+        )
+
+    def _columns(self) -> list[tuple[str, list[str]]]:
+        entries, goal = self.ranking.best_first, self.ranking.goal
+        others = [each for each in _GOALS if each != goal and (each != "value" or self.scenario.valued)]
+        exact = ("if exact", [_shown(entry.exact, goal) for entry in entries])
+        first, *rest = [
+            (_GOALS[each][0], [_shown(entry.noisy, each) for entry in entries]) for each in (goal, *others)
+        ]
+        return [
+            ("setup", [entry.setup.name + " *" * entry.usual for entry in entries]),
+            ("preempts", ["yes" if entry.preempts else "no" for entry in entries]),
+            first,
+            *([exact] if self.ranking.noise else []),
+            *rest,
+            ("largest 1%", [format_time(_largest(entry)) for entry in entries]),
+        ]
+
+    def _sentences(self, preemptible: bool) -> Iterator[str]:
+        verdict, goal = self.ranking.verdict(preemptible), self.ranking.goal
+        choice, baseline = verdict.choice, verdict.baseline
+        if choice.usual:
+            yield (
+                f"The gain is too small to be worth a change: no setup beats {choice.setup.name}, a usual one, "
+                f"by more than {TIE:.0%}."
+            )
+        else:
+            exact = f" ({_change(verdict.exact_gain)} with exact sizes)" if self.ranking.noise else ""
+            yield (
+                f"Run {choice.setup.name}. Its {_GOALS[goal][1]} is {_shown(choice.noisy, goal)}, against "
+                f"{_shown(baseline.noisy, goal)} for {baseline.setup.name}, the best of the usual setups: "
+                f"{_change(verdict.gain)}{exact}."
+                + (
+                    f" It is within {TIE:.0%} of {verdict.leader.setup.name}."
+                    if verdict.leader is not choice
+                    else ""
+                )
+            )
+            if verdict.small:
+                yield "The gain is small, and may not be worth a change."
+            yield _cost(verdict)
+        if preemptible:
+            yield "Add --wsgi MODULE:APP or --command PROGRAM to serve your own code:"
+        else:
+            yield "Put your servers' URLs in place of these:"
+
+    def _command(self, preemptible: bool) -> str:
+        command = up_command if preemptible else dispatcher_command
+        return command(self.scenario, self.ranking.verdict(preemptible).choice)
+
+    def _facts(self, preemptible: bool) -> dict[str, object]:
+        verdict = self.ranking.verdict(preemptible)
+        return {
+            "setup": verdict.choice.setup.name,
+            "baseline": verdict.baseline.setup.name,
+            "gain": verdict.gain,
+            "exact_gain": verdict.exact_gain,
+            "small_gain": verdict.small,
+            "command": self._command(preemptible),
+        }
+
+
+def _cost(verdict: Verdict) -> str:
+    after, before = _largest(verdict.choice), _largest(verdict.baseline)
+    who = "pay for it: they take" if after > 1.02 * before else "do not pay for it: they take"
+    return f"The largest 1% of jobs {who} {format_time(after)} on average, against {format_time(before)}."
+
+
+def _largest(entry: Entry) -> float:
+    return entry.noisy.run.mean_largest or 0.0
+
+
+def _shown(result: Measured, goal: Goal) -> str:
+    figure = figure_of(result.run, goal)
+    return f"{figure:,.2f}" if goal == "slowdown" else format_time(figure)
+
+
+def _change(gain: float) -> str:
+    if abs(gain) < 0.005:
+        return "the same"
+    if gain > 0.99:
+        return "over 99% less"
+    return f"{abs(gain):.0%} {'less' if gain > 0 else 'more'}"
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    lines = textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
+    return textwrap.indent(lines, indent)
+
+
+def _aligned(columns: list[tuple[str, list[str]]]) -> str:
+    """The first two columns are words, and the rest figures."""
+    padded = []
+    for number, (heading, cells) in enumerate(columns):
+        width, pad = max(map(len, [heading, *cells])), str.ljust if number < 2 else str.rjust
+        padded.append([pad(cell, width) for cell in (heading, *cells)])
+    head, *rows = map("  ".join, zip(*padded, strict=True))
+    return "\n".join([head, "─" * len(head), *rows])

@@ -1,0 +1,89 @@
+"""`sizewise advise`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from loadgen.advice.launch import cluster_file
+from loadgen.advice.ranking import Goal, rank
+from loadgen.advice.scenario import scenario_for
+from loadgen.advice.wording import Advice
+from loadgen.cluster import Cluster
+from loadgen.options import Sigma
+from loadgen.output import claim
+from loadgen.traces import TraceOptions, examine_trace
+from sizewise.errors import SizewiseError, UsageError
+from sizewise.kinds import Count, Integer, Positive
+
+_CLUSTER_FILE = "cluster.toml"
+
+
+def advise(
+    file: Annotated[str, Parameter(allow_leading_hyphen=True)],
+    /,
+    *,
+    cluster: Cluster = Cluster(),
+    rank_by: Goal = "mean",
+    load: Positive | None = None,
+    size_noise: Sigma = 0.5,
+    jobs: Count = 20_000,
+    poisson: bool = False,
+    seed: Integer = 1,
+    options: TraceOptions = TraceOptions(),
+    json: bool = False,
+    out: Path | None = None,
+) -> None:
+    """Simulate the usual setups and ours on a traffic log, and say which to run.
+
+    Parameters
+    ----------
+    file
+        A log in any format that `sizewise trace` reads; - is standard input.
+    rank_by
+        What to lower: the mean response time, its 99th percentile, the mean slowdown, or the mean of value × time.
+    load
+        Speed up or slow down the arrivals to reach this load; the log's own if not given.
+    size_noise
+        How wrong the estimates of sizes are: the sigma of a lognormal error. At 0, rank with exact sizes.
+    jobs
+        The most jobs to simulate. Of a longer log, stretches are taken from all through it.
+    poisson
+        Draw sizes from the log, but let them arrive as a Poisson process.
+    seed
+        One seed gives one answer.
+    json
+        Print JSON alone on standard output.
+    out
+        Keep the JSON, an HTML report and a cluster file in this folder, which must hold no other run.
+    """
+    reading = examine_trace(file, options)
+    scenario = scenario_for(reading, cluster, load=load, jobs=jobs, poisson=poisson, seed=seed)
+    if rank_by == "value" and not scenario.valued:
+        raise UsageError("--rank-by value needs jobs that differ in value: name their column with --value-column")
+    if out:
+        claim(out)
+        if (out / _CLUSTER_FILE).exists():
+            raise UsageError(f"--out {out} already holds a {_CLUSTER_FILE}: name another folder")
+    advice = Advice(scenario, rank(scenario, rank_by, size_noise))
+    if out:
+        _keep(advice, out)
+    print(advice.json() if json else advice.text())
+    if out and not json:
+        print(f"\nThe report is {out / 'report.html'}. The same cluster starts from its file:\n")
+        print(f"    sizewise up {shlex.quote(str(out / _CLUSTER_FILE))}")
+
+
+def _keep(advice: Advice, folder: Path) -> None:
+    files = {
+        "summary.json": advice.json() + "\n",
+        _CLUSTER_FILE: cluster_file(advice.scenario, advice.ranking.verdict(preemptible=True).choice),
+        "report.html": advice.report(),
+    }
+    try:
+        for name, text in files.items():
+            with (folder / name).open("x", encoding="utf-8") as file:
+                file.write(text)
+    except OSError as error:
+        raise SizewiseError(f"cannot write to {folder}: {error.strerror}") from None
