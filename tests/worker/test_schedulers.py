@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from sizewise.distributions import make_distribution
+from sizewise.distributions import Discrete, make_distribution
 from sizewise.errors import UsageError
 from sizewise.job import Job
 from sizewise.traffic import Traffic
@@ -94,6 +94,13 @@ def test_fb_runs_a_younger_job_at_full_rate_until_it_is_level():
     assert finishes("fb", job(4), job(4), job(4, at=1), slots=2) == [6, 6, 6]
 
 
+def test_fb_serves_jobs_that_are_level_as_one():
+    queue = RunQueue(make_scheduler("fb"))
+    for number in range(1000):
+        queue.add(Job(number, 1.0, work=1.0), 0.0)
+    assert (len(queue.plan), len(queue.in_service()), queue.due) == (1, 1000, approx(1000))
+
+
 @pytest.mark.parametrize("spec", ["srpt", "psjf", "rs", "wsrpt", "priority-c:c=2", "server-filling:order=srpt"])
 @pytest.mark.parametrize("claimed", [0.0, 0.01])
 def test_a_job_that_outlives_its_size_sinks(spec, claimed):
@@ -111,7 +118,22 @@ def test_srpt_b_never_sinks_below_the_declared_size():
 
 def test_gittins_rank():
     table = GittinsTable(make_distribution("bimodal:small=1,large=10,p=0.2"))
-    assert [table.rank(age) for age in (0, 0.5, 1, 6)] == approx([1 / 0.8, 0.5 / 0.8, 9, 4])
+    ranks, stops = zip(*map(table.rank, (0, 0.5, 1, 6)), strict=True)
+    assert (ranks, stops) == (approx([1 / 0.8, 0.5 / 0.8, 9, 4]), (1, 1, 10, 10))
+
+
+@examples(50)
+@given(rng=generators)
+def test_gittins_rank_is_the_least_over_every_size(rng):
+    atoms = {rng.lognormvariate(0, 2): rng.random() ** 3 + 1e-6 for _ in range(12)}
+    table = GittinsTable(Discrete(list(atoms), list(atoms.values())))
+    for age in [0, *sorted(atoms)[:-1], *(size * rng.random() for size in atoms)]:
+        left = {size: p for size, p in atoms.items() if size > age}
+        ratios = [
+            sum(p * (min(s, b) - age) for s, p in left.items()) / sum(p for s, p in left.items() if s <= b)
+            for b in left
+        ]
+        assert table.rank(age)[0] == approx(min(ratios))
 
 
 def test_gittins_gives_up_on_a_job_that_proves_large_whatever_it_declared():
@@ -179,6 +201,14 @@ def test_max_wait_saves_slots_for_a_wide_job():
 )
 def test_wide_jobs(spec, expected):
     assert running(spec, 4, [1, 4, 1, 2], sizes=[1, 1, 5, 3]) == expected
+
+
+def test_first_fit_does_not_look_at_each_job_that_is_too_wide(monkeypatch):
+    queue, ranked = RunQueue(make_scheduler("first-fit-srpt"), slots=4), []
+    monkeypatch.setattr(queue.scheduler, "rank", lambda each: ranked.append(each) or each.size)
+    for number in range(200):
+        queue.add(Job(number, 1.0, slots=3), 0.0)
+    assert len(ranked) <= 2 * 200  # At each arrival, the newcomer and the one job that runs.
 
 
 def test_server_filling_takes_its_prefix_in_the_order_named():

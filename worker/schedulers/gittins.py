@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 
 from sizewise.distributions import Distribution
 from sizewise.job import Job
@@ -19,15 +20,28 @@ class GittinsTable:
         self._above = [*itertools.accumulate(reversed(atoms.probabilities), initial=0.0)][::-1]
         steps = ((b - a) * p for (a, b), p in zip(itertools.pairwise(self.sizes), self._above, strict=False))
         self._served = [*itertools.accumulate(steps, initial=0.0)]
+        self._stops = [len(self.sizes)] * len(self.sizes)
+        """For a job as old as each size, the index of its best b."""
+        for i in reversed(range(len(self.sizes) - 1)):
+            self._stops[i] = self._best(i, self._served[i])[1]
 
-    def rank(self, age: float) -> float:
-        """The least, over b > age, of E[min(S, b) − age | S > age] / P(S ≤ b | S > age)."""
+    def rank(self, age: float) -> tuple[float, float]:
+        """The least, over b > age, of E[min(S, b) − age | S > age] / P(S ≤ b | S > age), and that b."""
         i = bisect.bisect(self.sizes, age) - 1
-        above = self._above[i]
-        served = self._served[i] + (age - self.sizes[i]) * above
-        ahead = zip(self._served[i + 1 :], self._above[i + 1 :], strict=True)
-        # A job older than any size known is taken to need as much again.
-        return min(((s - served) / (above - p) for s, p in ahead if p < above), default=age)
+        if i == len(self.sizes) - 1:  # A job older than any size known is taken to need as much again.
+            return age, 1.1 * age + 1e-4
+        rank, stop = self._best(i, self._served[i] + (age - self.sizes[i]) * self._above[i])
+        return rank, self.sizes[stop]
+
+    def _best(self, i: int, served: float) -> tuple[float, int]:
+        """A rank is a slope of E[min(S, b)] against P(S ≤ b). The stops trace that curve's lower convex hull."""
+        rank, stop, j = math.inf, i, i + 1
+        while j < len(self.sizes):
+            finished = self._above[i] - self._above[j]
+            if (slope := (self._served[j] - served) / finished if finished else math.inf) > rank:
+                break
+            rank, stop, j = slope, j, self._stops[j]
+        return rank, stop
 
 
 class Gittins(Ranked):
@@ -47,9 +61,8 @@ class Gittins(Ranked):
         return self._tables[job.slots]
 
     def rank(self, job: Job) -> float:
-        return self._table(job).rank(job.age) * job.slots
+        return self._table(job).rank(job.age)[0] * job.slots
 
     def review(self, job: Job) -> float:
-        sizes = self._table(job).sizes
-        i = bisect.bisect(sizes, job.age)
-        return sizes[i] if i < len(sizes) else 1.1 * job.age + 1e-4
+        """Until its best b, a job's rank stays at or below what it is now."""
+        return self._table(job).rank(job.age)[1]

@@ -2,24 +2,39 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
+from sizewise.heap import Heap
 from sizewise.job import Job
 from worker.schedulers.base import Plan, Scheduler
 from worker.schedulers.ranked import Packed
 from worker.schedulers.ranks import FCFS, SRPT
 
 
-class FirstFitSRPT(SRPT, Packed):
+class FirstFitSRPT(SRPT):
     """By least remaining area, skipping any job that does not fit."""
 
-    def pack(self, jobs: Iterator[Job], slots: int) -> list[Job]:
-        placed = []
-        while slots and (job := next(jobs, None)):
-            if job.slots <= slots:
-                placed.append(job)
-                slots -= job.slots
-        return placed
+    def __init__(self) -> None:
+        super().__init__()
+        self._by_need: defaultdict[int, Heap[Job]] = defaultdict(Heap)
+        """The waiting jobs, apart by need, so that those too wide are skipped all at once."""
+
+    def add(self, job: Job, now: float) -> None:
+        self._by_need[job.slots].push((self.rank(job), job.arrival), job)
+
+    def remove(self, job: Job) -> None:
+        super().remove(job)
+        self._by_need[job.slots].discard(job)
+
+    def plan(self, slots: int, now: float) -> Plan:
+        while self._running:
+            self.add(self._running.pop(0), now)
+        while fitting := [jobs for need, jobs in self._by_need.items() if need <= slots and jobs]:
+            self._running.append(min(fitting, key=Heap.peek).pop())
+            slots -= self._running[-1].slots
+        contested = any(self._by_need.values())
+        return [(job, 1.0, self.review(job) if contested else math.inf) for job in self._running]
 
 
 class ThresholdFCFS(FCFS, Packed):

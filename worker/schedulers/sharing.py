@@ -1,9 +1,10 @@
 """Schedulers that share the slots among jobs, and need no sizes."""
 
+import bisect
 import math
 
 from sizewise.heap import Heap
-from sizewise.job import Job
+from sizewise.job import TINY, Job
 from sizewise.kinds import Count
 from worker.schedulers.base import Plan, Pool, Scheduler
 
@@ -43,33 +44,49 @@ class ForegroundBackground(Scheduler):
     """The jobs that have had the least service run. Those level with the last of them share what is left."""
 
     def __init__(self) -> None:
-        self._waiting: Heap[Job] = Heap()
-        self._running: dict[Job, None] = {}
+        self._levels: list[Pool] = []
+        """The jobs of each age, youngest first. A level that catches up with the next merges with it."""
+        self._level_of: dict[Job, Pool] = {}
 
     def add(self, job: Job, now: float) -> None:
-        self._waiting.push(job.age, job)
+        level = self._level_of[job] = Pool()
+        level.age = job.age
+        level.add(job)
+        bisect.insort_left(self._levels, level, key=lambda each: each.age)
 
     def remove(self, job: Job) -> None:
-        self._running.pop(job, None)
-        self._waiting.discard(job)
+        level = self._level_of.pop(job)
+        level.remove(job)
+        if not level.slots:
+            self._levels.remove(level)
 
     def plan(self, slots: int, now: float) -> Plan:
-        waiting = self._waiting
-        for job in self._running:
-            waiting.push(job.age, job)
-        jobs = [waiting.pop() for _ in range(min(slots, len(waiting)))]
-        level = jobs[-1].age if jobs else 0.0
-        rounding = 1e-9 + 1e-7 * level
-        while waiting and waiting.peek()[0] <= level + rounding:
-            jobs.append(waiting.pop())
-        self._running = dict.fromkeys(jobs)
+        levels, last = self._levels, 0
+        if not levels:
+            return []
+        while last + 1 < len(levels):
+            if levels[last + 1].age <= levels[last].age * (1 + 1e-7) + TINY:  # Level, but for rounding.
+                self._merge(levels[last], levels[last + 1])
+            elif levels[last].slots < slots:
+                slots -= levels[last].slots
+                last += 1
+            else:
+                break
 
-        younger = [job for job in jobs if job.age < level - rounding]
-        tied = jobs[len(younger) :]
-        share = min(1.0, (slots - len(younger)) / len(tied)) if tied else 1.0
-        next_level = waiting.peek()[0] if waiting else math.inf
-        plan: Plan = [(job, share, next_level) for job in tied]
-        for job in younger:
-            catches_up = level + (level - job.age) * share / (1 - share) if share < 1 else math.inf
-            plan.append((job, 1.0, catches_up))
+        age, share = levels[last].age, min(1.0, slots / levels[last].slots)
+        plan: Plan = [(levels[last], share, levels[last + 1].age if last + 1 < len(levels) else math.inf)]
+        for younger in levels[:last]:
+            catches_up = age + (age - younger.age) * share / (1 - share) if share < 1 else math.inf
+            plan.append((younger, 1.0, catches_up))
         return plan
+
+    def settle(self, job: Job) -> None:
+        if level := self._level_of.get(job):
+            job.age = level.age - level.offsets[job]
+
+    def _merge(self, one: Pool, other: Pool) -> None:
+        few, many = (one, other) if one.slots < other.slots else (other, one)
+        for job in list(few.offsets):
+            self.remove(job)
+            many.add(job)
+            self._level_of[job] = many
