@@ -15,7 +15,7 @@ from typing import NoReturn, Self
 from deploy.member import Dispatcher, Member, Worker, ports_of
 from sizewise.address import Address
 from sizewise.clusterfile import Layout, reachable
-from sizewise.errors import SizewiseError
+from sizewise.errors import SizewiseError, UsageError
 from sizewise.process import allow_many_files
 from sizewise.settings import DispatcherSettings, WorkerSettings
 
@@ -54,6 +54,11 @@ class Launcher:
 
     async def reload(self, layout: Layout) -> None:
         """If a new process fails at boot, its error is raised and the old ones go on serving."""
+        for old, new in zip(self._layout.dispatchers, layout.dispatchers, strict=False):
+            if (old.secret_file, old.upstream_ca) != (new.secret_file, new.upstream_ca):
+                raise UsageError(
+                    "a change of secret-file or upstream-ca would cut the links, so it takes a restart"
+                )
         # A changed worker cannot have a fixed port while the old one holds it. A stand-in bridges the gap.
         await self._converge(replace(layout, workers=tuple(self._stand_ins(layout))))
         await self._converge(layout)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 _RELOAD_TIMEOUT = 30.0
 
 
-class Member:
+class Member(ABC):
     child: Child
     folder: Path | None = None
     grace = 0.0
@@ -37,9 +38,9 @@ class Member:
     def pid(self) -> int:
         return self.child.pid
 
+    @abstractmethod
     def arguments(self) -> list[str]:
         """What follows `python -m`."""
-        raise NotImplementedError
 
     def spawn(self) -> None:
         self.child = Child(self.name, self.arguments(), self.folder)
@@ -73,10 +74,6 @@ class Member:
                 if (self.child.status or 0) >= 0:  # One that was killed may yet boot.
                     raise
             self.child.stderr.release()
-            await self._restarted()
-
-    async def _restarted(self) -> None:
-        pass
 
 
 class Worker(Member):
@@ -110,13 +107,11 @@ class Dispatcher(Member):
     async def ready(self) -> None:
         await super().ready()
         self._listening = True
+        await self._catch_up()
 
     async def switch(self, settings: DispatcherSettings) -> None:
         """Returns once it has tried its new workers. One that is restarting catches up when it is back."""
         self._write(settings)
-        await self._catch_up()
-
-    async def _restarted(self) -> None:
         await self._catch_up()
 
     async def _catch_up(self) -> None:

@@ -31,7 +31,7 @@ class Layout:
     dispatchers: tuple[DispatcherSettings, ...]
     workers: tuple[WorkerSettings, ...]
     folder: Path | None = None
-    """Where workers look for `wsgi` and `command`, if not in the current folder."""
+    """Where the workers run, and so look for `wsgi` and `command`, if not in the current folder."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class Group:
     origin: str = ""
     """The file and table that it came from, to stand in front of an error."""
 
-    def overridden(self, **given: Any) -> Self:
-        return replace(self, given={**self.given, **given})
+    def overridden(self, flags: Mapping[str, Any], count: int | None) -> Self:
+        origin = self.origin.removesuffix(": ") + " with the flags: " if self.origin and flags else self.origin
+        return replace(self, given={**self.given, **flags}, count=count or self.count, origin=origin)
 
     def members(self) -> Iterator[dict[str, Any]]:
         fixed = {name: at for name, at in self.given.items() if isinstance(at, Address) and at.port}

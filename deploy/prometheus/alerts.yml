@@ -1,0 +1,68 @@
+# The rules expect scrape jobs whose names begin with "sizewise". Test them with
+# `promtool test rules alerts.test.yml`.
+groups:
+  - name: sizewise
+    rules:
+      - alert: SizewiseProcessDown
+        expr: up{job=~"sizewise.*"} == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer on its admin port."
+
+      - alert: SizewiseNoWorker
+        # A dispatcher that knows of no worker has no upstream_up series, so start from one that it always has.
+        expr: sizewise_jobs unless ignoring (worker) sizewise_upstream_up == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Dispatcher {{ $labels.instance }} has no worker, and refuses every request."
+
+      - alert: SizewiseWorkerUnreachable
+        expr: max by (worker) (sizewise_upstream_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "No dispatcher can use {{ $labels.worker }}."
+
+      - alert: SizewiseRequestsFailing
+        expr: |
+          sum(rate(sizewise_requests_total{outcome=~"no_worker|worker_lost|timeout"}[5m]))
+            / sum(rate(sizewise_requests_total[5m])) > 0.01
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests find no worker, lose theirs or time out."
+
+      - alert: SizewiseShedding
+        expr: |
+          sum(rate(sizewise_requests_total{outcome="shed"}[5m]))
+            / sum(rate(sizewise_requests_total[5m])) > 0.01
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster is full, and sheds {{ $value | humanizePercentage }} of requests."
+
+      - alert: SizewiseSmallJobsWait
+        expr: |
+          histogram_quantile(0.9, sum by (le) (rate(sizewise_queue_seconds_bucket{size_class="under_10ms"}[5m])))
+            > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A tenth of the jobs under 10 ms wait for more than 100 ms."
+
+      - alert: SizewiseNearCapacity
+        expr: avg(rate(sizewise_worker_busy_seconds_total[5m])) > 0.95
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The workers are busy {{ $value | humanizePercentage }} of the time."
+
+      - alert: SizewiseEventLoopLag
+        expr: |
+          histogram_quantile(0.9, sum by (instance, le) (rate(sizewise_event_loop_lag_seconds_bucket[5m]))) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is short of CPU: a tenth of its timers run more than 50 ms late."

@@ -1,0 +1,65 @@
+"""What `up` and `check` say about a cluster."""
+
+import shlex
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from deploy.member import Dispatcher, Worker
+from deploy.plan import Plan, burns_cpu
+from sizewise.address import Address
+from sizewise.clusterfile import reachable
+from sizewise.process import cores
+from sizewise.settings import DEFAULT_POLICY, WorkerSettings
+from sizewise.units import format_time
+
+
+def describe(plan: Plan) -> Iterator[str]:
+    dispatchers, workers = plan.layout.dispatchers, plan.layout.workers
+    front = dispatchers[0]
+    facts = [front.policy or ("the default policy" if front.backend else DEFAULT_POLICY)]
+    for noun, named in (("other worker", front.worker), ("backend", front.backend)):
+        facts += [_counted(len(named), noun)] if named else []
+    yield f"{_counted(len(dispatchers), 'dispatcher')}: {', '.join(facts)}"
+    for kind, count in Counter(map(_kind, workers)).items():
+        yield f"{_counted(count, 'worker')}: {kind}"
+    machine = f"this machine's {_counted(cores(), 'core')}"
+    if plan.fitted:
+        slowed = f"a job of size 25ms takes {format_time(0.025 / plan.fitted)}"
+        yield f"Speed {plan.fitted:g} was picked to fit {machine}, so {slowed}. --speed overrides it."
+    if (wanted := sum(worker.speed * worker.slots for worker in filter(burns_cpu, workers))) > cores():
+        yield f"When busy, the cpu workers need {wanted:g} cores, more than {machine}, and will fall behind."
+
+
+def addresses(dispatchers: Sequence[Dispatcher], workers: Sequence[Worker]) -> Iterator[str]:
+    for dispatcher in dispatchers:
+        admin = dispatcher.addresses.get("admin")
+        yield row(dispatcher.name, _front(dispatcher), *([f"status page {url(admin)}"] if admin else []))
+    for worker in workers:
+        others = (f"{name} {at}" for name, at in worker.addresses.items() if name != "listen")
+        yield row(worker.name, str(worker.addresses["listen"]), *others)
+
+
+def curl_line(dispatcher: Dispatcher) -> str:
+    return shlex.join(["curl", "-i", "-H", "Job-Size: 25ms", _front(dispatcher)])
+
+
+def row(name: str, *cells: str) -> str:
+    return f"  {name:<14} " + "   ".join(cells)
+
+
+def url(address: Address, scheme: str = "http") -> str:
+    return f"{scheme}://{reachable(address)}/"
+
+
+def _front(dispatcher: Dispatcher) -> str:
+    return url(dispatcher.addresses["listen"], "https" if dispatcher.settings.tls_cert else "http")
+
+
+def _kind(worker: WorkerSettings) -> str:
+    task = f"wsgi {worker.wsgi}" if worker.wsgi else f"{worker.task or 'cpu'} task"
+    task = f"command {worker.command!r}" if worker.command else task
+    return f"{worker.scheduler}, {task}, speed {worker.speed:g}, {_counted(worker.slots, 'slot')}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

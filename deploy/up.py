@@ -1,0 +1,107 @@
+"""`sizewise up`."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import signal
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from deploy import summary
+from deploy.launcher import Launcher
+from deploy.monitor import Monitor, MonitorOptions
+from deploy.plan import Flags, Plan, Shape, make_plan
+from sizewise.errors import SizewiseError
+from sizewise.process import Lifecycle, cores, start_logging
+
+log = logging.getLogger(__name__)
+
+
+def up(
+    cluster: Annotated[Path | None, Parameter(name="--cluster")] = None,
+    *,
+    shape: Shape = Shape(),
+    monitoring: MonitorOptions = MonitorOptions(),
+    flags: Flags = Flags(),
+) -> None:
+    """Start a cluster on this machine, and keep it running. Flags override the file.
+
+    SIGHUP reads the file again, SIGTERM drains the cluster, and Ctrl-C stops it at once.
+
+    Parameters
+    ----------
+    cluster
+        A cluster file.
+    """
+    start_logging(flags.log_level, "launcher")
+    replan = partial(make_plan, cluster, shape, flags.given, monitored=monitoring.wanted, cores=cores())
+    asyncio.run(_run(replan(), replan, monitoring))
+
+
+async def _run(plan: Plan, replan: Callable[[], Plan], monitoring: MonitorOptions) -> None:
+    life = Lifecycle()
+    hangup = _hangups(life)
+    cluster = contextlib.AsyncExitStack()
+
+    async def serve() -> None:
+        launcher = await cluster.enter_async_context(Launcher(plan.layout))
+        monitor = Monitor(launcher, monitoring)
+        await monitor.start()
+        _say(*_running(plan, launcher), *monitor.lines, "", "Try it, then stop it with Ctrl-C:")
+        _say(f"  {summary.curl_line(launcher.dispatchers[0])}")
+        life.ready(**launcher.dispatchers[0].addresses, **monitor.addresses)
+        await _first(launcher.failure(), follow_file(launcher, monitor))
+
+    async def follow_file(launcher: Launcher, monitor: Monitor) -> None:
+        while await hangup.wait():
+            hangup.clear()
+            try:
+                await launcher.reload((new := replan()).layout)
+            except SizewiseError as error:
+                log.error("reload refused; the old settings stay: %s", error)
+            else:
+                _say("Reloaded.", *_running(new, launcher))
+            monitor.refresh()
+            life.ready(**launcher.dispatchers[0].addresses, **monitor.addresses)
+
+    try:
+        await _first(serve(), life.stopping.wait())
+    finally:
+        hurried = life.drain(lambda: False, math.inf)
+        await _first(cluster.aclose(), hurried)
+
+
+def _hangups(life: Lifecycle) -> asyncio.Event:
+    """Set by SIGHUP, unless that means what it first meant: the terminal is gone, which stops the cluster."""
+    hangup = asyncio.Event()
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
+    life.on_reload(lambda: hangup.set() if all(map(os.isatty, terminals)) else signal.raise_signal(signal.SIGINT))
+    return hangup
+
+
+def _running(plan: Plan, launcher: Launcher) -> list[str]:
+    return [*summary.describe(plan), "", *summary.addresses(launcher.dispatchers, launcher.workers)]
+
+
+def _say(*lines: str) -> None:
+    with contextlib.suppress(OSError):  # A reader that has left is no reason to stop serving.
+        print(*lines, sep="\n", flush=True)
+
+
+async def _first(*steps: Awaitable[object]) -> None:
+    """Run until one step ends. The others are cancelled, and have cleaned up by the time that this returns."""
+    tasks = [asyncio.ensure_future(step) for step in steps]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    for task in done:
+        task.result()
