@@ -2,11 +2,12 @@
 
 from loadgen.client import run_live
 from loadgen.cluster import Cluster
-from loadgen.live import fits, measure_setup
+from loadgen.live import check_memory, fits, measure_setup
 from loadgen.options import WorkloadOptions, warn, warn_of_overload
 from loadgen.output import Output
 from loadgen.request import RequestOptions
 from loadgen.setups import parse_setups
+from loadgen.trials import Experiment
 from sizewise.process import cores
 
 
@@ -28,8 +29,10 @@ def compare(
     """
     chosen = parse_setups(setups)
     workloads = workload.workloads(cluster, duration=30)
-    for setup in chosen:
-        setup.check_serves(workloads[0].widest)
+    experiments = [Experiment(setup, cluster, each) for each in workloads for setup in chosen]
+    check_memory(cluster)
+    for each in experiments:
+        each.check()
     warn_of_overload(workloads, cluster)
     if not fits(cluster):
         warn(
@@ -37,6 +40,5 @@ def compare(
             f"{cores()}: lower --speed, or use --task timer"
         )
     with output.collecting() as results:
-        for each in workloads:
-            for setup in chosen:
-                run_live(measure_setup(setup, cluster, each, requests, results.append))
+        for each in experiments:
+            run_live(measure_setup(each.setup, cluster, each.workload, requests, results.append))

@@ -1,0 +1,83 @@
+"""Live results beside the simulator's, on the very same arrivals.
+
+Run `python -m benchmarks.agreement [PART…]`. The parts:
+
+  one, three   four setups on ten cpu workers of speed 0.1 at load 0.9, behind one dispatcher or three
+  filling      jobs of 1 to 8 slots on an eight-slot timer worker, under server-filling:order=srpt
+  cores        the cores that a two-slot cpu worker burns while it runs two jobs
+"""
+
+import time
+from collections.abc import Iterator
+from typing import Literal, get_args
+
+import cyclopts
+import psutil
+
+from benchmarks.rows import show
+from deploy.launcher import Launcher
+from loadgen.client import measure, run_live
+from loadgen.cluster import Cluster
+from loadgen.live import layout_for, measure_setup, urls_of
+from loadgen.options import WorkloadOptions
+from loadgen.setups import Setup
+from loadgen.workload import JobClass, Workload
+from sizewise.distributions import Constant, Drawn, make_distribution
+from sizewise.kinds import Duration, Integer
+
+Part = Literal["one", "three", "filling", "cores"]
+Row = dict[str, object]
+
+SETUPS = "default", "guarded-lwl/srpt", "jsq/ps", "jiq/ps"
+BIMODAL = make_distribution("bimodal:small=1ms,large=100ms,p=0.01")
+CLASSES = tuple(f"1/{slots}/exp:mean={80 / slots}ms" for slots in (1, 2, 4, 8))
+
+
+def beside_simulator(setup: str, cluster: Cluster, options: WorkloadOptions) -> Row:
+    [workload] = options.workloads(cluster)
+    run = run_live(measure_setup(Setup.parse(setup), cluster, workload)).run
+    assert run.mean and run.simulated_mean and run.lag_p99 is not None
+    return {
+        "setup": setup,
+        "dispatchers": cluster.dispatchers,
+        "live_ms": round(run.mean * 1e3, 2),
+        "simulated_ms": round(run.simulated_mean * 1e3, 2),
+        "ratio": round(run.mean / run.simulated_mean, 3),
+        "errors": run.errors,
+        "lag_p99_ms": round(run.lag_p99 * 1e3, 2),
+        "machine_busy": round(run.details["machine_busy"], 2),
+    }
+
+
+async def cores_burnt(size: float) -> Row:
+    setup, cluster = Setup.parse("default"), Cluster(slots=2)
+    two_at_once = Workload(classes=(JobClass(1.0, 1, Constant(size)),), rate=1e4, jobs=2)
+    async with Launcher(layout_for(setup, cluster, two_at_once), restart=False) as launcher:
+        worker = psutil.Process(launcher.workers[0].pid)
+        start, before = time.monotonic(), sum(worker.cpu_times()[:2])
+        run = (await measure(urls_of(launcher), two_at_once, setup.name)).run
+        cores = (sum(worker.cpu_times()[:2]) - before) / (time.monotonic() - start)
+    return {"setup": "two-slot cpu worker", "errors": run.errors, "cores_burnt": round(cores, 2)}
+
+
+def rows_of(part: Part, sizes: Drawn, duration: float, seed: int) -> Iterator[Row]:
+    if part == "cores":
+        yield run_live(cores_burnt(min(duration, 3)))
+    elif part == "filling":
+        options = WorkloadOptions(job_class=CLASSES, load=(0.8,), duration=duration, seed=seed)
+        yield beside_simulator("random/server-filling:order=srpt", Cluster(slots=8, task="timer"), options)
+    else:
+        cluster = Cluster(dispatchers=1 if part == "one" else 3, workers=10, speed=(0.1,))
+        options = WorkloadOptions(sizes=sizes, load=(0.9,), duration=duration, seed=seed)
+        yield from (beside_simulator(setup, cluster, options) for setup in SETUPS)
+
+
+def main(
+    *parts: Part, sizes: Drawn = BIMODAL, duration: Duration = 10.0, seed: Integer = 1, json: bool = False
+) -> None:
+    """Run the named parts, or all. `sizes` is for the parts one and three."""
+    show([row for part in parts or get_args(Part) for row in rows_of(part, sizes, max(duration, 1), seed)], json)
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)
