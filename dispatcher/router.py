@@ -95,9 +95,14 @@ class Router:
             raise PeerError(f"unexpected {type(message).__name__} message")
         return None
 
+    def check(self, job: Job) -> None:
+        """Raise `Refusal` if `route` would."""
+        if job.slots > 1 or not self.members:
+            self._able(job)
+
     def _able(self, job: Job) -> list[WorkerView]:
         if not self.members:
-            raise Refusal(503, "no worker is connected")
+            raise Refusal(503, "no worker is connected", "no_worker")
         if able := [worker for worker in self.members if worker.widest >= job.slots]:
             return able
         widest = max(worker.widest for worker in self.members)

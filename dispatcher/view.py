@@ -47,6 +47,11 @@ class WorkerView(ABC):
         remaining = self.remaining(now)
         return sum(remaining) * used / (len(remaining) or 1)
 
+    def split(self, now: float) -> tuple[list[float], list[float]]:
+        """`remaining`, as the jobs in service and the others."""
+        remaining = self.remaining(now)
+        return remaining[: self.slots], remaining[self.slots :]
+
     def sent(self, job: Job, now: float) -> None:
         self.in_flight += job.slots
         self.digest = fold(self.digest, job.id)
@@ -113,6 +118,11 @@ class ReportedView(WorkerView):
             remaining += [job.size] * job.slots
         return remaining
 
+    def split(self, now: float) -> tuple[list[float], list[float]]:
+        remaining, start = self.remaining(now), len(self.report.waiting)
+        end = start + len(self.report.running)
+        return remaining[start:end], remaining[:start] + remaining[end:]
+
 
 class BackendView(WorkerView):
     """An HTTP server tells nothing, so this holds our own jobs only, and takes it to serve the oldest first."""
@@ -136,6 +146,9 @@ class BackendView(WorkerView):
         elif self._waiting:
             del self._waiting[oldest := next(iter(self._waiting))]
             self._started[oldest] = now
+
+    def is_waiting(self, job: Job) -> bool:
+        return job in self._waiting
 
     @property
     def jobs(self) -> int:

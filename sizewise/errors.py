@@ -14,11 +14,16 @@ class PeerError(SizewiseError):
 
 
 class Refusal(SizewiseError):
-    """A request gets an error status in place of its result."""
+    """A request gets an error status in place of its result. Metrics count it under `outcome`."""
 
-    def __init__(self, status: int, detail: str) -> None:
+    def __init__(self, status: int, detail: str, outcome: str | None = None) -> None:
         super().__init__(detail)
         self.status = status
+        self.outcome = (
+            outcome
+            or {503: "shed", 504: "timeout"}.get(status)
+            or ("invalid" if status < 500 else "application_error")
+        )
 
 
 def quoted(text: object) -> str:

@@ -32,14 +32,20 @@ class Exchange(ABC):
     """What its head and whole body take in memory."""
     client = ""
     secure = False
+    upgrade = False
+    """Whether the client asks to switch protocols."""
 
     source: Source | None = None
     worker = ""
     queue = 0.0
     service = 0.0
     """The worker, and the seconds spent waiting and in service so far. Whoever answers sets them first."""
+    measured: float | None = None
+    """The job's true size, once it has run to its end."""
     started = False
-    """Whether the head of the response has gone out."""
+    over = False
+    """Whether the head of the response has gone out, and whether all of it has."""
+    status = 0
 
     @abstractmethod
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None: ...

@@ -14,6 +14,8 @@ BEATS = 4
 
 
 class Link(asyncio.Protocol, ABC):
+    _timer: asyncio.TimerHandle
+
     def __init__(self, timeout: float) -> None:
         self._loop = asyncio.get_running_loop()
         self.decoder = Decoder(_HANDSHAKE_FRAME)

@@ -102,6 +102,12 @@ class Cancel(_Message, tag=9):
     id: Whole
 
 
+class Shed(_Message, tag=20):
+    """The dispatcher is full. Refuse this job, unless that would harm it: only the worker knows if it has begun."""
+
+    id: Whole
+
+
 class QueueLength(_Message, tag=10):
     """The answer to a `Probe`."""
 
@@ -192,6 +198,7 @@ Message = (
     | Upload
     | Credit
     | Cancel
+    | Shed
     | QueueLength
     | Heartbeat
     | Reply

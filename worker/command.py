@@ -29,7 +29,9 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
     traffic, queue = check(settings)
     secret = read_secret(settings)
     if not (settings.insecure or secret or settings.listen.is_loopback):
-        raise UsageError(f"--listen {settings.listen} needs a secret (--secret-file or {SECRET_VARIABLE}), or --insecure")
+        raise UsageError(
+            f"--listen {settings.listen} needs a secret (--secret-file or {SECRET_VARIABLE}), or --insecure"
+        )
     if settings.http and not (settings.insecure or settings.http.is_loopback):
         raise UsageError(f"--http {settings.http} asks for no secret, so it needs --insecure")
     with asyncio.Runner(loop_factory=fine_loop) as runner:
@@ -85,10 +87,19 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, se
             from sizewise.http.admin import serve_admin
             from worker.telemetry import Telemetry
 
-            serving = serve_admin(settings.admin, Telemetry(service), lambda: "draining" if links.draining else None)
+            serving = serve_admin(
+                settings.admin, Telemetry(service), lambda: "draining" if links.draining else None
+            )
             admin = await stack.enter_async_context(serving)
 
-        log.info("listening on %s: %s, %s task, speed %g, %d slots", address, settings.scheduler, task.name, queue.speed, queue.slots)
+        log.info(
+            "listening on %s: %s, %s task, speed %g, %d slots",
+            address,
+            settings.scheduler,
+            task.name,
+            queue.speed,
+            queue.slots,
+        )
         if service.widest < queue.slots:
             log.info("%s cannot serve jobs that need several slots; they will be refused", settings.scheduler)
         life.ready(listen=address, http=http, admin=admin)
@@ -98,5 +109,8 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, se
         links.drain()
         if front:
             front.drain()
-        if not await life.drain(lambda: not links.open and (not front or front.idle), settings.grace) and queue.jobs:
+        if (
+            not await life.drain(lambda: not links.open and (not front or front.idle), settings.grace)
+            and queue.jobs
+        ):
             log.warning("stopping with %d jobs unfinished", len(queue.jobs))

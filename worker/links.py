@@ -27,6 +27,7 @@ from sizewise.messages import (
     Proof,
     QueueLength,
     Reply,
+    Shed,
     Submit,
     Subscribe,
     Upload,
@@ -138,12 +139,14 @@ class _DispatcherLink(Link):
             case Cancel() if exchange := self.exchanges.pop(message.id, None):
                 self._worker.withdraw(exchange)
                 self.report()
+            case Shed() if exchange := self.exchanges.get(message.id):
+                self._worker.shed(exchange)
             case Subscribe():
                 self._worker.reporter.subscribe(self.peer, message)
                 self.report()
             case QueueLength():
                 self._worker.reporter.answered(self.peer, message)
-            case Upload() | Credit() | Cancel() | Heartbeat():
+            case Upload() | Credit() | Cancel() | Shed() | Heartbeat():
                 pass  # The job has ended meanwhile.
             case _:
                 raise unexpected(message)

@@ -75,6 +75,12 @@ class Worker:
                 self._depart(exchange, now)
             self._follow()
 
+    def shed(self, exchange: Exchange) -> None:
+        """Refuse the job after all, if it is still waiting."""
+        if self.task.can_shed(exchange.job):
+            exchange.fail(full())
+            self.withdraw(exchange)
+
     def refresh(self) -> None:
         """Bring the run queue up to date, for somebody who wants to look at it."""
         self._catch_up(stall=False)

@@ -38,6 +38,8 @@ class Telemetry:
         yield gauge("worker_slots", "Jobs that the worker runs at once.", now["slots"])
         yield gauge("worker_dispatchers", "Dispatchers linked to the worker.", now["dispatchers"])
         busy = now["busy_seconds"] / now["slots"]
-        yield counter("worker_busy_seconds", "Time at work, averaged over the slots. Its rate is the busy share.", busy)
+        yield counter(
+            "worker_busy_seconds", "Time at work, averaged over the slots. Its rate is the busy share.", busy
+        )
         yield counter("worker_completed_jobs", "Jobs that ran to their end.", now["completed"])
         yield counter("worker_preemptions", "Times that a running job was put back to wait.", now["preemptions"])

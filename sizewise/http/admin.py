@@ -15,7 +15,9 @@ from sizewise.metrics import Buckets, histogram, watch_loop_lag
 from sizewise.process import listen
 
 _INDEX = "/metrics\n/healthz\n/readyz\n/status\n"
-_PAGE_POLICY = "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+_PAGE_POLICY = (
+    "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
 
 
 class Observed(Protocol):

@@ -5,6 +5,7 @@ retries, a cap on connections), and cannot afford its cost. llhttp, through http
 """
 
 import asyncio
+import socket
 import ssl
 import time
 import typing
@@ -57,9 +58,9 @@ class Call(ABC):
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, idle: "dict[Connection, float]") -> None:
-        self._idle = idle
-        self._parser = httptools.HttpResponseParser(self)  # type: ignore[arg-type]
+    def __init__(self, origin: "Origin") -> None:
+        self._origin, self._idle = origin, origin.idle
+        self._parser = httptools.HttpResponseParser(self)
         self.call: Call | None = None
         self.on_congestion: Callable[[bool], None] | None = None
         self._tunnel = False
@@ -162,9 +163,9 @@ class Connection(asyncio.Protocol):
         self._delivered = True
         if last:  # Back to the pool first: the callback may well want a connection for the next job.
             self.call = call.connection = None
-            if self._reusable and not self.transport.get_write_buffer_size():
+            if self._reusable and not (self._origin.closed or self.transport.get_write_buffer_size()):
                 if self._bodiless:  # The parser still expects the body that the headers spoke of.
-                    self._parser = httptools.HttpResponseParser(self)  # type: ignore[arg-type]
+                    self._parser = httptools.HttpResponseParser(self)
                 self._idle[self] = time.monotonic()
             else:
                 self.transport.abort()
@@ -198,12 +199,13 @@ class Origin:
         self.path = (parts.path + (f"?{parts.query}" if parts.query else "")).encode()
         self._tls = (tls or client_tls(None, "")) if secure else None
         self._connect_timeout = connect_timeout
-        self._idle: dict[Connection, float] = {}
+        self.idle: dict[Connection, float] = {}
+        self.closed = False
         self._connecting: set[asyncio.Task[None]] = set()
 
     def send(self, call: Call, head: bytes, body: bytes | bytearray = b"") -> None:
-        while self._idle:
-            connection, since = self._idle.popitem()
+        while self.idle:
+            connection, since = self.idle.popitem()
             if time.monotonic() - since < _IDLE and not connection.transport.is_closing():
                 connection.begin(call, head, body)
                 return
@@ -224,15 +226,27 @@ class Origin:
     async def connect(self) -> Connection:
         async with asyncio.timeout(self._connect_timeout):
             _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: Connection(self._idle), self.address.host, self.address.port, ssl=self._tls
+                lambda: Connection(self), self.address.host, self.address.port, ssl=self._tls
             )
+        # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy it is.
+        if not (self.address.is_loopback or connection.transport.is_closing()):
+            channel = connection.transport.get_extra_info("socket")
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name, value in (("TCP_KEEPIDLE", 2), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)):
+                if hasattr(socket, name):
+                    channel.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         return connection
 
     def close_idle(self, older_than: float = _IDLE) -> None:
-        for connection, since in list(self._idle.items()):
+        for connection, since in list(self.idle.items()):
             if time.monotonic() - since >= older_than:
-                del self._idle[connection]
+                del self.idle[connection]
                 connection.transport.abort()
+
+    def close(self) -> None:
+        """Close the idle connections now, and the others as they become idle."""
+        self.close_idle(0)
+        self.closed = True
 
     async def _connect_and_send(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
         try:

@@ -44,7 +44,11 @@ _WRITTEN = _Written(keep_alive=False), _Written(keep_alive=True)
 
 class _Connection(web.RequestHandler):
     def handle_error(
-        self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
     ) -> web.StreamResponse:
         """Bytes that are not HTTP get a refusal like any other, and leave no traceback in the log."""
         if not isinstance(exc, HttpProcessingError):
@@ -67,13 +71,20 @@ class _TooMany(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         status, reason, headers, body = problem(Refusal(503, "too many connections are open (--max-connections)"))
         lines = b"".join(b"%s: %s\r\n" % header for header in headers)
-        head = b"HTTP/1.1 %d %s\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n" % (status, reason, lines, len(body))
+        head = b"HTTP/1.1 %d %s\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n" % (
+            status,
+            reason,
+            lines,
+            len(body),
+        )
         transport.write(head + body)  # type: ignore[attr-defined]
         asyncio.get_running_loop().call_later(0.25, transport.close)
 
 
 class Front:
-    def __init__(self, service: Service, settings: Settings, observe: Callable[[HttpExchange], None] | None = None) -> None:
+    def __init__(
+        self, service: Service, settings: Settings, observe: Callable[[HttpExchange], None] | None = None
+    ) -> None:
         if not 1024 <= settings.max_header_size <= 2**20:
             raise UsageError("--max-header-size takes from 1KiB to 1MiB")
         self._service, self._settings, self._observe = service, settings, observe
@@ -162,12 +173,15 @@ class Front:
         exchange.target = target = request.raw_path.encode("utf-8", "surrogateescape")
         exchange.client, exchange.secure = request.remote or "", self._secure
         exchange.keep_alive = request.keep_alive and not self._draining
+        exchange.upgrade = request._message.upgrade
         exchange.can_chunk = request.version >= HttpVersion11
         exchange.held_bytes = len(target) + sum(map(len, itertools.chain.from_iterable(exchange.headers)))
         if self._draining:
             raise Refusal(503, "the server is shutting down")
         if exchange.held_bytes > settings.max_header_size:
-            raise Refusal(431, f"the head is over the limit of {settings.max_header_size} bytes (--max-header-size)")
+            raise Refusal(
+                431, f"the head is over the limit of {settings.max_header_size} bytes (--max-header-size)"
+            )
         if not target.startswith(b"/"):
             if exchange.method == "CONNECT":
                 exchange.keep_alive = False

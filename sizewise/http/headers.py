@@ -55,7 +55,12 @@ def _read(headers: MultiMapping[str], name: str, parse: Callable[[str], T]) -> T
 
 def connection_options(headers: HeaderList) -> set[bytes]:
     """The names, in lower case, that `Connection` marks as meant for one hop only."""
-    return {each.strip() for name, value in headers if name.lower() == b"connection" for each in value.lower().split(b",")}
+    return {
+        each.strip()
+        for name, value in headers
+        if name.lower() == b"connection"
+        for each in value.lower().split(b",")
+    }
 
 
 def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:

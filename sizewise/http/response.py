@@ -13,8 +13,9 @@ import struct
 import time
 from email.utils import formatdate
 from http import HTTPStatus
+from typing import Protocol
 
-from aiohttp.base_protocol import BaseProtocol
+from aiohttp.web import RequestHandler
 
 from sizewise.errors import Refusal
 from sizewise.exchange import Exchange, HeaderList
@@ -38,12 +39,17 @@ def _date(second: int) -> bytes:
     return b"Date: %s\r\n" % formatdate(second, usegmt=True).encode()
 
 
+class Sink(Protocol):
+    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
+        """Returns whether to close the connection, and bytes that aiohttp ignores."""
+
+    def feed_eof(self) -> None: ...
+
+
 class HttpExchange(Exchange):
     """An exchange with an HTTP client. Its handler sleeps on `woken`, which fires at the end or on congestion."""
 
-    status = 0
     refusal: Refusal | None = None
-    over = False
     keep_alive = True
     can_chunk = True
     congested = False
@@ -51,7 +57,7 @@ class HttpExchange(Exchange):
     _unsent: int | None = None
     """Of the declared length."""
 
-    def __init__(self, protocol: BaseProtocol, woken: asyncio.Future[None]) -> None:
+    def __init__(self, protocol: RequestHandler, woken: asyncio.Future[None]) -> None:
         self.protocol, self.woken = protocol, woken
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
@@ -85,6 +91,10 @@ class HttpExchange(Exchange):
             transport.abort()
         self.over, self.keep_alive = True, False
         self._wake()
+
+    def switch(self, sink: Sink) -> None:
+        """After a 101, whatever the client sends goes to `sink`."""
+        self.protocol.set_parser(sink)  # type: ignore[arg-type]
 
     def _head(self, status: int, reason: bytes, headers: HeaderList, whole: int | None) -> bytes:
         lines, length, dated = [b"HTTP/1.1 %d %s\r\n" % (status, reason)], None, False

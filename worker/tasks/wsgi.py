@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 class _Child:
     """The worker's end of one `sizewise.wsgi` process."""
 
-    def __init__(self, process: asyncio.subprocess.Process, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(
+        self, process: asyncio.subprocess.Process, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         self.process, self._reader, self.writer = process, reader, writer
         self._decoder = Decoder()
         self._messages: deque[Message] = deque()

@@ -1,0 +1,134 @@
+"""`sizewise dispatcher`."""
+
+import asyncio
+import dataclasses
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from random import Random
+
+import uvloop
+
+from dispatcher.access_log import AccessLog
+from dispatcher.choices import RELOADABLE, Choices, policy_of
+from dispatcher.discovery import Discovery, Targets
+from dispatcher.keepers import Credentials
+from dispatcher.relay import Relay
+from dispatcher.router import Router
+from dispatcher.telemetry import Telemetry
+from sizewise.access import client_tls, read_secret, server_tls
+from sizewise.clusterfile import dispatcher_settings
+from sizewise.errors import UsageError
+from sizewise.expectation import expected_traffic
+from sizewise.http.admin import serve_admin
+from sizewise.http.front import Front
+from sizewise.process import Lifecycle, start_logging
+from sizewise.settings import DispatcherSettings
+
+log = logging.getLogger(__name__)
+
+
+def dispatcher(*, settings: DispatcherSettings = DispatcherSettings(), cluster: Path | None = None) -> None:
+    """Spread HTTP requests over workers or backends, by what each will cost.
+
+    Parameters
+    ----------
+    cluster
+        Take settings from this cluster file, and read it again on SIGHUP. Flags override it.
+    """
+
+    def read() -> DispatcherSettings:
+        current = dispatcher_settings(cluster, settings.given) if cluster else settings
+        check(current)
+        if not (current.worker or current.backend):
+            raise UsageError("give --worker HOST:PORT or --backend URL, once for each")
+        return current
+
+    first = read()
+    start_logging(first.log_level, "dispatcher")
+    uvloop.run(_Dispatcher(first, read if cluster else None).serve())
+
+
+def check(settings: DispatcherSettings) -> None:
+    """Build what can be built without starting anything. The launcher validates cluster files with this."""
+    Choices.of(settings, expected_traffic(settings, settings.expect_values))
+
+
+class _Dispatcher:
+    def __init__(self, settings: DispatcherSettings, reread: Callable[[], DispatcherSettings] | None) -> None:
+        self._reread, self._reload_due = reread, asyncio.Event()
+        self._traffic = expected_traffic(settings, settings.expect_values)
+        choices = Choices.of(settings, self._traffic)
+        self._relay = Relay(
+            Router(choices.policy, self._traffic, Random(settings.seed)), choices.estimator, settings
+        )
+        tls = client_tls(settings.upstream_ca, "--upstream-ca") if settings.upstream_ca else None
+        self._discovery = Discovery(self._relay, Credentials(read_secret(settings), tls))
+
+    async def serve(self) -> None:
+        relay, discovery, settings = self._relay, self._discovery, self._relay.settings
+        self._life = life = Lifecycle()
+        if self._reread:
+            life.on_reload(self._reload_due.set)
+        access_log = AccessLog(settings.access_log) if settings.access_log else None
+        telemetry = Telemetry(relay, discovery, access_log)
+        front, tls = Front(relay, settings, telemetry.observe), server_tls(settings)
+        async with AsyncExitStack() as stack:
+            if access_log:
+                stack.callback(access_log.flush)
+            stack.push_async_callback(discovery.update, Targets(frozenset(), frozenset()))
+            # Listening comes last, so that the first request finds the workers that are there.
+            await discovery.update(Targets.of(settings))
+            address = await front.open(settings.listen, tls)
+            stack.push_async_callback(front.close)
+            admin = None
+            if settings.admin:
+                page = files(__package__).joinpath("status.html").read_text(encoding="utf-8")
+                admin = await stack.enter_async_context(serve_admin(settings.admin, telemetry, self._unready, page))
+            stack.callback(asyncio.create_task(discovery.follow_names()).cancel)
+            if self._reread:
+                stack.callback(asyncio.create_task(self._obey_reloads(self._reread)).cancel)
+            log.info("listening on %s: %s, %d workers up", address, policy_of(settings), len(relay.roster.present))
+            self._ready = partial(life.ready, listen=address, admin=admin)
+            self._ready()
+            await life.stopping.wait()
+
+            front.drain()
+            if not await life.drain(lambda: front.idle, settings.grace) and relay.flights:
+                log.warning("stopping with %d jobs unfinished", len(relay.flights))
+
+    def _unready(self) -> str | None:
+        if self._life.stopping.is_set():
+            return "draining"
+        return None if self._relay.router.members else "no worker is connected"
+
+    async def _obey_reloads(self, reread: Callable[[], DispatcherSettings]) -> None:
+        while await self._reload_due.wait():
+            self._reload_due.clear()
+            try:
+                await self._reload(reread())
+            except UsageError as error:
+                log.error("reload refused, and the old settings stay: %s", error)
+            self._ready()
+
+    async def _reload(self, new: DispatcherSettings) -> None:
+        relay, old = self._relay, self._relay.settings
+        changed = {
+            each.name for each in dataclasses.fields(new) if getattr(new, each.name) != getattr(old, each.name)
+        }
+        if fixed := sorted(name.replace("_", "-") for name in changed - RELOADABLE):
+            log.warning("a change of %s takes a restart", ", ".join(fixed))
+        new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & RELOADABLE})
+        choices = Choices.of(new, self._traffic)
+        await self._discovery.update(choices.targets)
+        relay.reconfigure(new)
+        if policy_of(new) != policy_of(
+            old
+        ):  # Else the policy keeps its counters, and the estimator what it has learned.
+            relay.roster.set_policy(choices.policy)
+        if "size_from" in changed:
+            relay.estimator = choices.estimator
+        log.info("reloaded: %s, %d workers up", policy_of(new), len(relay.roster.present))

@@ -1,0 +1,56 @@
+"""When a job whose worker was lost may go to another."""
+
+from collections.abc import Sequence
+
+from dispatcher.upstream import Flight, Upstream
+from dispatcher.view import WorkerView
+from sizewise.exchange import Exchange
+from sizewise.settings import BUILT_IN_TASKS, DispatcherSettings
+
+_IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
+
+
+def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
+    """Whether it does no harm that the upstream may have run the job, wholly or in part."""
+    return (
+        upstream.task in BUILT_IN_TASKS
+        or exchange.method in _IDEMPOTENT
+        or any(name.lower() == b"idempotency-key" for name, _ in exchange.headers)
+    )
+
+
+class Retries:
+    """Each request earns a fraction of a retry. The savings cover the loss of all the jobs that can be held."""
+
+    def __init__(self, settings: DispatcherSettings) -> None:
+        self.settings = settings
+        self.total = 0
+        self._saved = float(settings.max_jobs if settings.retry_budget else 0)
+        self._requests = 0
+
+    def earn(self) -> None:
+        self._requests += 1
+
+    def claim(self, flight: Flight, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
+        """Spend a retry on the flight, or say why not."""
+        settings = self.settings
+        self._saved = min(self._saved + self._requests * settings.retry_budget, settings.max_jobs)
+        self._requests = 0
+        if flight.exchange.started:
+            return "its response had begun"
+        if not members:
+            return "no other worker is connected"
+        # A request that never arrived cannot be what went wrong. It is free to try each upstream once.
+        if delivered or lost.view in flight.tried:
+            if delivered and not repeatable(flight.exchange, lost):
+                return "the request may have run, and has no Idempotency-Key"
+            if flight.retries >= settings.retries:
+                return "it has had all its retries (--retries)"
+            if flight.retries and len(members) == 1:
+                return "it has lost two workers, and is not risked on the last"
+            if self._saved < 1:
+                return "too many requests are being retried (--retry-budget)"
+            flight.retries += 1
+            self._saved -= 1
+        self.total += 1
+        return None

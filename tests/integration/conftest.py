@@ -1,0 +1,38 @@
+import aiohttp
+import pytest
+
+from tests.integration.processes import Processes
+
+
+@pytest.fixture
+def start():
+    """`start.worker(*flags)`, `start.workers(count, *flags)`, `start.dispatcher(workers, *flags)`."""
+    with Processes() as processes:
+        yield processes
+        for process in processes.all:
+            assert 'sizewise/cli.py", line' not in process.log, process.log
+            assert "Unhandled exception" not in process.log, process.log
+            assert "Exception in callback" not in process.log, process.log
+            assert "Fatal error" not in process.log, process.log
+
+
+@pytest.fixture
+async def client():
+    """Opens a connection for each request, so that it has nothing to retry by itself."""
+    connector = aiohttp.TCPConnector(limit=0, force_close=True)
+    async with aiohttp.ClientSession(connector=connector, auto_decompress=False) as session:
+        session._retry_connection = False
+        yield session
+
+
+@pytest.fixture
+def job(client):
+    """`await job(process, "20ms")` gives the response, with its body read into `.data`."""
+
+    async def send(process, size=None, method="GET", path="/", headers=(), **options):
+        headers = {**({} if size is None else {"Job-Size": size}), **dict(headers)}
+        async with client.request(method, process.url + path, headers=headers, **options) as response:
+            response.data = await response.read()
+            return response
+
+    return send
