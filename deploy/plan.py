@@ -94,7 +94,7 @@ def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, moni
     workers = _dealt(shape.speed, members)
     if fitted := _fitting_speed(workers, cores):
         workers = [WorkerSettings(**{"speed": fitted, **w.given}) if burns_cpu(w) else w for w in workers]
-    fronts = [DispatcherSettings(**{**admin, **member}) for member in dispatchers.members()]
+    fronts = [DispatcherSettings(**{**defaults, **member}) for member in dispatchers.members()]
     layout = Layout(tuple(fronts), tuple(workers), folder)
     check_ports(layout, f"{path}: " if path else "")
     return Plan(layout, fitted)
