@@ -87,6 +87,8 @@ class WorkloadOptions:
     def _replayed(self, trace: Trace) -> Trace | None:
         # Cut first, so that --load holds for the jobs that are replayed.
         part = trace.head(self.jobs) if self.jobs else trace
+        if part.coarse:
+            warn("the trace's times are whole seconds, so each second's jobs arrive at once: --poisson avoids that")
         if part.span:
             return part
         if not self.load and not self.rate:

@@ -26,7 +26,7 @@ USUAL = ("jsq/ps", "round-robin/ps", "jsq/fcfs", "round-robin/fcfs")
 """Least connections and round robin, over servers that share their time and servers that take turns."""
 
 _ONE_SLOT = (f"{DEFAULT_POLICY}/{DEFAULT_SCHEDULER}", "least-delay/srpt", "guarded-least-delay/rs")
-_SEVERAL_SLOTS = ("least-delay/server-filling:order=srpt", "least-delay/first-fit-srpt")
+_SEVERAL_SLOTS = ("least-delay/server-filling:order=srpt", "jsq/first-fit-srpt")
 _BY_VALUE = ("guarded-least-delay:rank=value/wsrpt", "lava/ps")
 _HOLDING = ("queue-boost/fcfs", "queue-sjf/fcfs", "queue-fcfs/fcfs")
 _BLIND = (*USUAL, "lava/ps", "queue-fcfs/fcfs")

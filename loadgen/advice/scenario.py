@@ -57,6 +57,9 @@ def scenario_for(
             f"The sizes are {whole.counted}, not times, and each is taken as 1 s. So only the ratios between the "
             "times below mean anything, until --size-unit says what one costs."
         )
+    if part.coarse and not poisson:
+        part = part.spread_out(seed)
+        notes.append("The log's times are whole seconds, so each second's jobs are spread over it at random.")
     if not part.span and not poisson:
         notes.append("The log's arrivals span no time, so jobs with its sizes arrive as a Poisson process.")
 

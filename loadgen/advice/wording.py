@@ -170,7 +170,7 @@ def _counted(number: int, noun: str) -> str:
 
 
 def _wrapped(text: str, indent: str = "") -> str:
-    lines = textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
+    lines = textwrap.fill(text, _WIDTH - len(indent), break_on_hyphens=False, break_long_words=False)
     return textwrap.indent(lines, indent)
 
 

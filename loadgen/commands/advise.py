@@ -11,6 +11,7 @@ from loadgen.advice.ranking import Goal, rank
 from loadgen.advice.scenario import scenario_for
 from loadgen.advice.wording import Advice
 from loadgen.cluster import Cluster
+from loadgen.limits import check_cluster
 from loadgen.options import Sigma
 from loadgen.output import claim
 from loadgen.traces import TraceOptions, examine_trace
@@ -58,6 +59,7 @@ def advise(
     out
         Keep the JSON, an HTML report and a cluster file in this folder, which must hold no other run.
     """
+    check_cluster(cluster)
     reading = examine_trace(file, options)
     scenario = scenario_for(reading, cluster, load=load, jobs=jobs, poisson=poisson, seed=seed)
     if rank_by == "value" and not scenario.valued:

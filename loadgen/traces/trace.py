@@ -2,6 +2,7 @@
 
 from array import array
 from dataclasses import dataclass, replace
+from random import Random
 from typing import Self, TypeVar
 
 import numpy as np
@@ -38,6 +39,19 @@ class Trace:
     def rate(self) -> float:
         """Arrivals a second; 0 if the trace spans no time."""
         return len(self.sizes) / self.span if self.span else 0.0
+
+    @property
+    def coarse(self) -> bool:
+        """The times are whole seconds, and so many are alike that they look like bursts."""
+        gaps = np.diff(self.times or [0])
+        return bool(self.span >= 10 and not (gaps % 1).any() and np.mean(gaps == 0) > 0.1)
+
+    def spread_out(self, seed: int) -> Self:
+        """With each job moved to a random moment of its second. Their order stays."""
+        assert self.times
+        rng = Random(f"{seed}/seconds")
+        moments = sorted(time + rng.random() for time in self.times)
+        return replace(self, times=array("d", (moment - moments[0] for moment in moments)))
 
     def head(self, jobs: int) -> Self:
         return replace(
