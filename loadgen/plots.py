@@ -30,7 +30,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _INK, _FAINT = "#1c2430", "#566070"
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 _MARKERS = "osD^v"
-_WIDTH = 5.0
+_WIDTH = 4.6
 """Inches."""
 _STYLE = {
     "text.parse_math": False,  # A setup's name may hold a $.
@@ -217,7 +217,7 @@ def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable
     axes.set(**{f"{name}scale": "log", f"{name}label": title})
     axis = axes.xaxis if name == "x" else axes.yaxis
     low, high = axis.get_view_interval()
-    steps = (1, 2, 5) if high < 100 * low else (1,)
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 6 * low else (1, 2, 5) if high < 60 * low else (1,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=7))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda x, _: show(x)))
@@ -225,16 +225,16 @@ def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable
 
 def _with_legend(axes: Axes) -> Figure | None:
     names = [_label(str(line.get_label())) for line in axes.lines]
-    columns = 2 if max(map(len, names)) <= 20 else 1
+    columns = 2 if max(map(len, names)) <= 18 else 1
     axes.figure.legend(axes.lines, names, loc="outside lower center", ncols=columns)
     if figure := axes.get_figure(root=True):
-        figure.set_size_inches(_WIDTH, 3.2 + 0.22 * -(-len(names) // columns))
+        figure.set_size_inches(_WIDTH, 3.0 + 0.22 * -(-len(names) // columns))
     return figure
 
 
 def _label(setup: str) -> str:
     name = "".join(letter if letter.isprintable() else "�" for letter in setup)
-    return name if len(name) <= 52 else f"{name[:26]}…{name[-25:]}"
+    return name if len(name) <= 46 else f"{name[:23]}…{name[-22:]}"
 
 
 def _number(x: float) -> str:

@@ -124,7 +124,9 @@ class Advice:
         if preemptible:
             yield "Add --wsgi MODULE:APP or --command PROGRAM to serve your own code:"
         else:
-            yield "Put your servers' URLs in place of these:"
+            copies = self.scenario.cluster.dispatchers
+            each = f", and run {copies:,} of these, each with its own --listen" if copies > 1 else ""
+            yield f"Put your servers' URLs in place of those below{each}:"
 
     def _command(self, preemptible: bool) -> str:
         command = up_command if preemptible else dispatcher_command
