@@ -146,8 +146,11 @@ class Advice:
 
 def _cost(verdict: Verdict) -> str:
     after, before = _largest(verdict.choice), _largest(verdict.baseline)
-    who = "pay for it: they take" if after > 1.02 * before else "do not pay for it: they take"
-    return f"The largest 1% of jobs {who} {format_time(after)} on average, against {format_time(before)}."
+    pay = "do not pay" if after <= before else "pay little" if after < 1.1 * before else "pay"
+    return (
+        f"The largest 1% of jobs {pay} for it: "
+        f"they take {format_time(after)} on average, against {format_time(before)}."
+    )
 
 
 def _largest(entry: Entry) -> float:

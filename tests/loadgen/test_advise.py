@@ -98,7 +98,7 @@ def test_the_choice_is_the_first_that_ties_with_the_best(means, preemptible, not
 
 def test_the_text_shows_what_the_largest_jobs_pay_and_ends_with_a_command(advise):
     text = advise(log(), "--load 0.9", text=True)
-    assert "largest 1% of jobs pay for it" in text
+    assert re.search("largest 1% of jobs pay (little )?for it", text)
     assert "gain is" not in text
     assert text.splitlines()[-1].strip() == advise(log(), "--load 0.9")["preemptible"]["command"]
 
