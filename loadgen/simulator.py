@@ -194,11 +194,12 @@ class Simulation:
 
     def _summary(self) -> Run:
         run = self._records.summary(self._setup.name)
-        run.method, run.rate, run.load = (
-            "simulated",
-            self._workload.rate,
-            self._workload.load(self._cluster.capacity),
-        )
+        run.method, run.rate = "simulated", self._workload.rate
+        run.load = self._workload.load(self._cluster.capacity)
+        if not run.jobs:
+            run.warnings.append("no job was measured: raise --duration or --jobs, or lower --warmup")
+        elif run.mean_service and math.ulp(self._now) > run.mean_service / 1000:
+            run.warnings.append("the run is so long beside its jobs that the clock's rounding spoils the times")
         totals: Counter[str] = Counter()
         for router in self.routers:
             totals.update(router.policy.counters())

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from loadgen import theory
 from loadgen.cluster import Cluster
+from loadgen.limits import check_cluster
 from loadgen.options import WorkloadOptions
 from loadgen.output import Output
 from loadgen.results import Measured, Run
@@ -36,6 +37,7 @@ def predict(
         Each is POLICY/SCHEDULER, such as random/srpt, or the word default.
     """
     chosen = parse_setups(setups)
+    check_cluster(cluster)
     loads = [[theory.predict(setup, cluster, each) for setup in chosen] for each in workload.workloads(cluster)]
     with output.collecting() as results:
         results.extend(Measured(run) for runs in loads for run in runs)

@@ -1,6 +1,7 @@
 """`sizewise simulate`."""
 
 from loadgen.cluster import Cluster
+from loadgen.limits import check_cluster
 from loadgen.options import WorkloadOptions, warn_of_overload
 from loadgen.output import Output
 from loadgen.progress import progress
@@ -34,12 +35,15 @@ def simulate(
         How long each message takes. At 0, dispatchers see the workers' exact state.
     """
     chosen = parse_setups(setups)
+    check_cluster(cluster)
     workloads = workload.workloads(cluster, jobs=100_000)
-    warn_of_overload(workloads, cluster)
     experiments = [
         Experiment(setup, cluster, each, trials, warmup, delay, keep_records=bool(output.out))
         for each in workloads
         for setup in chosen
     ]
+    for experiment in experiments:  # Before any warning, so that a refusal is the only line.
+        experiment.check()
+    warn_of_overload(workloads, cluster)
     with output.collecting() as results, progress("Simulating", len(experiments) * trials) as tick:
         results.extend(simulate_all(experiments, tick))

@@ -7,6 +7,7 @@ from dispatcher.policies.holding import Holding, QueueFCFS, QueueSJF
 from dispatcher.policies.jiq import JoinIdleQueue
 from dispatcher.policies.sita import SitaE
 from loadgen.cluster import Cluster
+from loadgen.limits import check_workload
 from loadgen.results import Run
 from loadgen.setups import Setup
 from loadgen.theory import mg1
@@ -29,13 +30,12 @@ __all__ = ["predict"]
 
 def predict(setup: Setup, cluster: Cluster, workload: Workload) -> Run:
     """Even with no formula, `details` holds `lower_bound`: SRPT on one server as fast as the whole cluster."""
+    check_workload(workload)
     load = workload.load(cluster.capacity)
     if load > 1 - 1e-9:
         raise UsageError(f"predict takes a --load below 1, not {load:.3g}: queues would grow without end")
-    if not all(
-        1e-50 < scale < 1e50 for scale in (workload.mean_area, cluster.capacity)
-    ):  # Squares must fit a float.
-        raise UsageError("predict takes a mean size and a --speed from 1e-50 to 1e50")
+    if not load:
+        raise UsageError("predict takes a mean size above 0")
     setup.check_serves(workload.widest)
 
     run = Run(setup=setup.name, load=load, rate=workload.rate, method="no formula")

@@ -13,9 +13,13 @@ from loadgen.workload import JobClass, Workload
 from sizewise.distributions import Discrete
 from worker.schedulers import Scheduler
 
+_MOST_WORKERS = 1000
+
 
 def sita(scheduler: Scheduler, cluster: Cluster, workload: Workload, cutoffs: Sequence[float]) -> Prediction | None:
-    """With no `cutoffs`, those that equalise the load."""
+    """With no `cutoffs`, those that equalise the load. None if there are too many queues to solve."""
+    if cluster.workers > _MOST_WORKERS:
+        return None
     sizes = atoms_of(workload.sizes)
     parts, shares, served, largest = [], [], [], []
     for speed, p in zip(cluster.speeds, _split(sizes, cluster.speeds, cutoffs), strict=True):
