@@ -86,10 +86,10 @@ class Records:
         run.p50, run.p99 = map(float, np.quantile(response, [0.5, 0.99]))
         run.mean_service = _mean(service)
         run.mean_value_weighted = _mean(response * np.asarray(self.value))
-        if (served := service > 0).any():
-            run.mean_slowdown = _mean(
-                np.divide(response, service, where=served, out=np.zeros_like(service))
-            ) / _mean(served)
+        if served := int(np.count_nonzero(service)):
+            # In pieces, so that a long simulation needs no second column of its length.
+            pieces = zip(np.array_split(response, _BATCHES), np.array_split(service, _BATCHES), strict=True)
+            run.mean_slowdown = sum(float(np.sum(r[s > 0] / s[s > 0])) for r, s in pieces) / served
         run.mean_largest = _mean(response[_largest(work, math.ceil(len(work) / 100))])
         if len(response) >= 10 * _BATCHES:
             # Neighbouring jobs share a queue, so they are not independent; long batches nearly are.

@@ -28,9 +28,9 @@ def compare(
         Each is POLICY/SCHEDULER, such as jsq/ps, or the word default.
     """
     chosen = parse_setups(setups)
+    check_memory(cluster)
     workloads = workload.workloads(cluster, duration=30)
     experiments = [Experiment(setup, cluster, each) for each in workloads for setup in chosen]
-    check_memory(cluster)
     for each in experiments:
         each.check()
     warn_of_overload(workloads, cluster)

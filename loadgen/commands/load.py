@@ -2,6 +2,7 @@
 
 from loadgen.client import measure, run_live
 from loadgen.cluster import Cluster
+from loadgen.limits import check_cluster, check_workload
 from loadgen.options import WorkloadOptions, warn_of_overload
 from loadgen.output import Output
 from loadgen.request import RequestOptions
@@ -33,8 +34,11 @@ def load(
     """
     if not urls:
         raise UsageError("give at least one URL, such as http://127.0.0.1:8080")
+    check_cluster(cluster)
     capacity = cluster.capacity if workload.load or cluster != Cluster() else None
     workloads = workload.workloads(cluster if capacity else _UNKNOWN, duration=30)
+    for each in workloads:
+        check_workload(each)
     if capacity:
         warn_of_overload(workloads, cluster)
     with output.collecting() as results:
