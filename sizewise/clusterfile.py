@@ -6,10 +6,11 @@ within its table. A relative path starts from the file's folder.
 
 import difflib
 import json
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -67,7 +68,7 @@ def read_cluster_file(path: Path) -> ClusterFile:
     version = document.pop("format", None)
     if type(version) is int and version > FORMAT:
         raise UsageError(f"{path}: format {version} needs a newer Sizewise; this one reads format {FORMAT}")
-    if type(version) is not int or version != FORMAT:
+    if str(version) != str(FORMAT):
         raise UsageError(f"{path}: format takes {FORMAT}; put the line format = {FORMAT} above the first table")
     dispatchers, workers = document.pop("dispatchers", {}), document.pop("workers", [])
     for key in document:
@@ -104,7 +105,8 @@ def dispatcher_file(given: Mapping[str, Any]) -> str:
         for name, value in anchored(given, Path()).items()
         if value is not None
     ]
-    return "\n".join([f"format = {FORMAT}", "[dispatchers]", *lines, ""])
+    # JSON's values are TOML's too, but for one character that JSON does not escape.
+    return "\n".join([f"format = {FORMAT}", "[dispatchers]", *lines, ""]).replace("\x7f", "\\u007f")
 
 
 def key_of(name: str) -> str:
@@ -128,18 +130,23 @@ def _load(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
-        if len(data) > _MAX_BYTES:
-            raise UsageError(f"{path} is too large to be a cluster file")
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > _MAX_BYTES:
+        raise UsageError(f"{path} is too large to be a cluster file")
+    try:
         # JSON's rule for telling UTF-8, -16 and -32 apart holds for any text that opens with a mark or in ASCII.
         text = data.decode(json.detect_encoding(data))
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{path}: line {line} is not {error.encoding.upper()}; save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        hint = '; text and units need quotes, as in "25ms"' if "=" in text else ""
+    except (ValueError, RecursionError) as error:
+        hint = (
+            '; text and units need quotes, as in "25ms"'
+            if re.search("Invalid value|after a statement", str(error))
+            else ""
+        )
         raise UsageError(f"{path} is not TOML: {error}{hint}") from None
 
 
@@ -149,15 +156,21 @@ def _group(table: Mapping[str, Any], kind: type[Settings], origin: str, folder: 
     given = {}
     for key, value in table.items():
         if key not in names:
-            close = difflib.get_close_matches(key.lower(), names, 1, cutoff=0.75)
-            advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(sorted(names))}"
-            raise UsageError(f"{origin}unknown key {quoted(key)}; {advice}")
+            raise UsageError(f"{origin}unknown key {quoted(key)}; {_advice(key, sorted(names))}")
         try:
             given[names[key]] = _value(value, kinds[names[key]])
         except UsageError as error:
             raise UsageError(f"{origin}{key} {error}") from None
     count = given.pop("count", 1)
     return Group(anchored(given, folder), count, origin)
+
+
+def _advice(key: str, keys: list[str]) -> str:
+    for table, kind in (("[dispatchers]", DispatcherSettings), ("[[workers]]", WorkerSettings)):
+        if key in (key_of(each.name) for each in fields(kind)):
+            return f"it belongs under {table}"
+    close = difflib.get_close_matches(key.lower(), keys, 1, cutoff=0.75)
+    return f"did you mean {close[0]}?" if close else f"the keys are {', '.join(keys)}"
 
 
 def _value(value: Any, kind: Any) -> Any:
