@@ -68,8 +68,11 @@ async def row(workers: int, rate: float, load: float, duration: float) -> dict[s
     }
 
 
-def main(*, rate: Positive = 300.0, load: Positive = 1.5, duration: Duration = 20.0, json: bool = False) -> None:
-    """Run Locust in one process, and then as a master with two workers."""
+def main(*, rate: Positive = 500.0, load: Positive = 1.5, duration: Duration = 20.0, json: bool = False) -> None:
+    """Run Locust in one process, and then as a master with two workers.
+
+    Chance alone puts n Poisson arrivals off their rate by about 1/√n.
+    """
     show([run_live(row(workers, rate, load, max(duration, 1))) for workers in (0, 2)], json)
 
 

@@ -5,7 +5,9 @@ connect shows in the response time and is never hidden by it.
 """
 
 import asyncio
+import fcntl
 import gc
+import os
 import re
 import signal
 import sys
@@ -100,6 +102,12 @@ async def _greet(origin: Origin, url: str) -> str:
     return said.decode() if re.fullmatch(rb"[\w ,+-]{1,80}", said) else ""
 
 
+def _reserve_descriptors(count: int) -> None:
+    """Linux stops a process with threads, which numpy starts, for about 10 ms each time that its table doubles."""
+    with open(os.devnull) as file:  # noqa: PTH123
+        os.close(fcntl.fcntl(file, fcntl.F_DUPFD, count))
+
+
 class _Request(Call):
     status, worker, service, refusal = 0, "", 0.0, b""
 
@@ -140,6 +148,7 @@ class _Generator:
         self._start = self._last_sent = 0.0
 
     async def run(self, tick: Callable[[], None]) -> None:
+        _reserve_descriptors(min(self._most_open, 2**16))
         # A full collection would stop us for tens of milliseconds. One that skips what exists now takes far less.
         gc.freeze()
         try:

@@ -22,10 +22,10 @@ SETUPS = {
     "default": "Sizewise: the worker where it adds the least delay, within guardrails; shortest first",
 }
 CLUSTER = Cluster(dispatchers=2, workers=10, speed=(0.1,))
-DURATION = 8.0
+DURATION = 6.0
 # A few seconds hold few large jobs, so the seed matters. With this one the simulated means of the last three
 # setups are near their long-run values, and a test keeps that true.
-WORKLOAD = WorkloadOptions(sizes=make_distribution("bimodal:small=1ms,large=100ms,p=0.01"), load=(0.9,), seed=7)
+WORKLOAD = WorkloadOptions(sizes=make_distribution("bimodal:small=1ms,large=100ms,p=0.01"), load=(0.9,), seed=70)
 
 
 def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
@@ -50,7 +50,7 @@ def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
             say(
                 "99 in 100 requests hold a worker for 10 ms, and one for a second. With one core, they burn no CPU."
             )
-        say(f"Each setup gets a fresh cluster and the same {format_time(duration)} of requests.\n")
+        say(f"Each setup gets a fresh cluster and the same {duration:g} s of requests.\n")
         for name, what in SETUPS.items():
             say(f"  {name:<17} {what}")
             run_live(measure_setup(Setup.parse(name), cluster, workload, keep=results.append))
