@@ -2,7 +2,7 @@
 
 from loadgen.client import measure, run_live
 from loadgen.cluster import Cluster
-from loadgen.limits import check_cluster, check_workload
+from loadgen.limits import check_cluster, check_range, check_workload
 from loadgen.options import WorkloadOptions, warn_of_overload
 from loadgen.output import Output
 from loadgen.request import RequestOptions
@@ -39,6 +39,7 @@ def load(
     workloads = workload.workloads(cluster if capacity else _UNKNOWN, duration=30)
     for each in workloads:
         check_workload(each)
+        check_range("a run's jobs, from --jobs or --duration,", each.expected_jobs, 0, 1e9)
     if capacity:
         warn_of_overload(workloads, cluster)
     with output.collecting() as results:

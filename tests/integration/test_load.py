@@ -78,6 +78,7 @@ def test_a_server_that_is_not_there_is_one_line():
         ("load URL --rate 1 --header nothing", "--header"),
         ("load URL --rate 1 --body no-such-file", "--body"),
         ("load URL --load 0.5 --workers 1000000000000", "--workers"),
+        ("load URL --rate 1e12", "--duration"),
         ("compare nope/ps --load 0.5", "choose from"),
         ("compare default --load 0.5 --workers 1000000000000", "memory"),
     ],
