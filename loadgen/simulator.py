@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from heapq import heappop, heappush
+from operator import call
 from random import Random
 from typing import Any
 
@@ -86,7 +87,8 @@ class Simulation:
         self._setup, self._cluster, self._workload = setup, cluster, workload
         self._trial, self._delay = trial, delay
         self._now = 0.0
-        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
+        """Each has a time, a place among equal times, a handler and its argument."""
         self._order = itertools.count()
         self._links: dict[WorkerView, _Link] = {}
         self._link_of: dict[Job, _Link] = {}
@@ -118,10 +120,11 @@ class Simulation:
         """The handler, as it is called from the other end of a link."""
         if not self._delay:
             return handler
-        return lambda *arguments: self._at(self._now + self._delay, handler, arguments)
 
-    def _at(self, time: float, handler: Callable[..., None], arguments: tuple[Any, ...]) -> None:
-        heappush(self._events, (time, next(self._order), handler, arguments))
+        def send(*arguments: object) -> None:
+            heappush(self._events, (self._now + self._delay, next(self._order), call, partial(handler, *arguments)))
+
+        return send
 
     def run(self, warmup: float = 0.0, keep_records: bool = False) -> Measured:
         """Until every job has finished. The first `warmup` share of the jobs is not measured."""
@@ -132,16 +135,16 @@ class Simulation:
         for job, dispatcher in self._workload.arrivals(len(self.routers), self._trial):
             now = job.arrival
             while events and events[0][0] <= now:
-                self._now, _, handler, arguments = heappop(events)
-                handler(*arguments)
+                self._now, _, handler, argument = heappop(events)
+                handler(argument)
             self._now, router = now, self.routers[dispatcher]
             if view := router.route(job, now):
                 self._submit(self._links[view], job)
             else:
                 self._unhold(router)
         while events:
-            self._now, _, handler, arguments = heappop(events)
-            handler(*arguments)
+            self._now, _, handler, argument = heappop(events)
+            handler(argument)
         return Measured(self._summary(), self._records if keep_records else None)
 
     # At a dispatcher.
@@ -181,12 +184,13 @@ class Simulation:
         self._changed(worker)
 
     def _changed(self, worker: _Worker) -> None:
-        if (due := worker.queue.due) != worker.scheduled:
+        queue = worker.queue
+        if (due := queue.due) != worker.scheduled:
             worker.scheduled = due
             if due < math.inf:
-                heappush(self._events, (due, next(self._order), self._step, (worker,)))
+                heappush(self._events, (due, next(self._order), self._step, worker))
         for view in worker.watchers:
-            view.jobs = len(worker.queue.jobs)
+            view.jobs = len(queue.jobs)
         if self._delay:
             for peer in worker.reporter.peers:
                 if peer.wants.reports:

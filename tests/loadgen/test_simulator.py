@@ -18,6 +18,7 @@ from loadgen.setups import Setup
 from loadgen.simulator import Simulation
 from loadgen.theory import predict
 from sizewise.distributions import make_distribution
+from sizewise.errors import SizewiseError
 
 EXP = "exp:mean=1"
 BIMODAL = "bimodal:small=1,large=5,p=0.2"
@@ -96,8 +97,6 @@ def test_bounds(setup, sizes, shape):
 @pytest.mark.parametrize(
     ("chosen", "name", "reference", "tolerance"),
     [
-        (case("jsq/srpt", load=0.9, jobs=6000, workers=10), "mean", 1.39, 0.05),
-        (case("default", load=0.9, jobs=6000, workers=10), "mean", 1.32, 0.05),
         (case("lava/ps", load=0.8, jobs=15_000, values=EXP, workers=2), "mean_value_weighted", 2.76, 0.04),
         (case("random/server-filling", POWERS_OF_TWO, slots=8), "mean", 0.598, 0.04),
         (case("random/srpt", HYPEREXP, 0.4), "mean", 1.290, 0.02),
@@ -107,6 +106,21 @@ def test_reference_figures(chosen, name, reference, tolerance):
     """See docs/papers.md for their sources."""
     mean, margin = estimate([getattr(run, name) for run in simulated(chosen)])
     assert mean == approx(reference, abs=margin + tolerance * reference)
+
+
+@pytest.mark.parametrize(
+    ("setups", "sizes", "load", "references"),
+    [
+        (("default", "jsq/srpt"), EXP, 0.9, (1.32, 1.39)),
+        (("guarded-random/srpt", "random/srpt"), "pareto:alpha=1.5,min=1,max=1e6", 0.8, (44.0, 62.0)),
+    ],
+)
+def test_reference_ratios(setups, sizes, load, references):
+    """Short runs at high load are noisy, but two setups on the same arrivals err together."""
+    better, worse = (simulated(case(setup, sizes, load, jobs=4000, workers=10)) for setup in setups)
+    ratio, margin = estimate([a.mean / b.mean for a, b in zip(better, worse, strict=True)])
+    assert ratio == approx(references[0] / references[1], abs=margin + 0.02)
+    assert ratio + margin < 1
 
 
 def test_jiq_reference_figure():
@@ -124,6 +138,23 @@ def test_one_seed_gives_one_result_whatever_the_cores(monkeypatch):
         results += [each.run for each in trials.simulate_all([experiment])]
     assert results[0] == results[1]
     assert results[0].jobs == 100_000
+
+
+def test_a_trial_whose_process_dies_is_an_error_and_not_a_hang(monkeypatch, tmp_path):
+    (tmp_path / "fatal.py").write_text(
+        "import os\nfrom dispatcher.policies import Policy\nclass Fatal(Policy):\n def choose(*_): os._exit(9)"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(trials, "cores", lambda: 2)
+    chosen = case("fatal:Fatal/fcfs", jobs=100_000)
+    with pytest.raises(SizewiseError, match="was killed"):
+        list(trials.simulate_all([trials.Experiment(*chosen, trials=2)]))
+
+
+def test_a_clock_too_coarse_for_the_jobs_gets_a_warning():
+    coarse, fine = (Simulation(*case("default", load=load, jobs=100)).run().run for load in (1e-14, 1e-6))
+    assert "rounding" in coarse.warnings[0]
+    assert fine.warnings == []
 
 
 def test_seeds_and_trials_differ():

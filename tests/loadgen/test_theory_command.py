@@ -1,3 +1,5 @@
+"""`sizewise predict` and `sizewise simulate`, from the command line."""
+
 import json
 import sys
 
@@ -10,9 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Cyclopts application invoked wit
 
 
 @pytest.fixture
-def predict(monkeypatch, capsys):
+def sizewise(monkeypatch, capsys):
     def run(arguments):
-        monkeypatch.setattr(sys, "argv", ["sizewise", "predict", *arguments.split()])
+        monkeypatch.setattr(sys, "argv", ["sizewise", *arguments.split()])
         try:
             main()
         except SystemExit as stop:
@@ -20,6 +22,11 @@ def predict(monkeypatch, capsys):
         return 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def predict(sizewise):
+    return lambda arguments: sizewise(f"predict {arguments}")
 
 
 def test_json_has_a_run_for_each_setup_and_load(predict):
@@ -45,16 +52,39 @@ def test_a_trace_gives_its_own_atoms_and_a_warning(predict, tmp_path):
     assert "assume Poisson" in err
 
 
+def test_simulate_allows_overload_with_a_warning(sizewise):
+    status, out, err = sizewise("simulate --sizes exp:mean=1 --load 1.5 --jobs 500 --json")
+    assert (status, json.loads(out)["runs"][0]["jobs"]) == (0, 500)
+    assert err.startswith("warning: at load 1.5")
+
+
+FINE = "--sizes exp:mean=1 --load 0.5"
+REFUSED_BY_BOTH = [
+    ("random/ps --slots 2 --job-class 1/2/exp:mean=1 --load 0.5", "several slots"),
+    ("--sizes pareto:alpha=0,min=1,max=2 --load 0.5", "alpha"),
+    ("--sizes const:size=1e-320 --load 0.5", "mean size"),
+    ("--sizes exp:mean=1 --rate 1e-320", "--rate"),
+    (f"{FINE} --values const:size=1e150", "--values"),
+    (f"{FINE} --speed 1e308", "--speed"),
+    (f"{FINE} --workers 1000000000000", "--workers"),
+]
+
+
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        ("--sizes exp:mean=1 --load 0.5,1", "--load below 1"),
-        ("--sizes exp:mean=1 --rate 2", "--load below 1"),
-        ("--sizes const:size=0 --rate 2", "mean size"),
-        ("random/ps --slots 2 --job-class 1/2/exp:mean=1 --load 0.5", "several slots"),
+        *((f"{name} {flags}", text) for name in ("predict", "simulate") for flags, text in REFUSED_BY_BOTH),
+        ("predict --sizes exp:mean=1 --load 0.5,1", "--load below 1"),
+        ("predict --sizes exp:mean=1 --rate 2", "--load below 1"),
+        ("predict --sizes const:size=0 --rate 2", "mean size"),
+        ("simulate --sizes exp:mean=1 --load 2 --duration 1e300", "--duration"),
+        (f"simulate {FINE} --dispatchers 1000000000", "--dispatchers"),
+        (f"simulate {FINE} --slots 1000000000", "--slots"),
+        (f"simulate {FINE} --trials 1000000000", "--trials"),
+        (f"simulate {FINE} --delay 1e308", "--delay"),
     ],
 )
-def test_bad_input_gets_one_line(predict, arguments, complaint):
-    status, out, err = predict(arguments)
+def test_bad_input_gets_one_line(sizewise, arguments, complaint):
+    status, out, err = sizewise(arguments)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert complaint in err

@@ -50,12 +50,14 @@ class Ranked(Scheduler):
             self._slots = slots
             if self.preemptive:
                 self._preempt()
-        waiting = self._waiting.items
-        if waiting and (self.preemptive or len(self._running) < slots):
-            self._fill(slots)
+        contested = False
+        if self._waiting.items:
+            if len(self._running) < slots or self.preemptive:
+                self._fill(slots)
+            contested = self.preemptive and bool(self._waiting.items)
         plan: Plan = []
         for job in self._running:
-            plan.append((job, 1.0, self.review(job) if waiting and self.preemptive else math.inf))
+            plan.append((job, 1.0, self.review(job) if contested else math.inf))
         return plan
 
     def _preempt(self, lowest: float = -math.inf) -> None:
