@@ -1,18 +1,18 @@
 """How dispatch scales: the cost of a decision, what sampling loses, and the traffic on the links.
 
-Run `python -m benchmarks.decisions`. Everything is simulated at load 0.9, with a mean size of 20 ms. Times are
-CPU time.
+Run `python -m benchmarks.decisions [--json] [PART…]`. Everything is simulated at load 0.9, with a mean size of
+20 ms. Times are CPU time.
 """
 
-import json
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import cyclopts
 
+from benchmarks.rows import show
 from benchmarks.timing import best_of
 from dispatcher.view import WorkerView
 from loadgen.cluster import Cluster
@@ -22,6 +22,7 @@ from loadgen.workload import JobClass, Workload
 from sizewise.codec import encode
 from sizewise.distributions import make_distribution
 from sizewise.job import Job
+from sizewise.kinds import Count
 from sizewise.messages import Message, Reply, Submit
 
 SIZES = {
@@ -33,6 +34,8 @@ WORKERS = (10, 100, 1000)
 DISPATCHERS = (1, 5, 50)
 DELAY = 50e-6
 """With any delay, dispatchers work from reports, as they do live."""
+
+Row = dict[str, object]
 
 
 def simulation(
@@ -68,16 +71,23 @@ def decision_cost(workers: int, jobs: int) -> float:
     return spent / jobs * 1e6
 
 
-def sampling_loss(sizes: str, jobs: int) -> dict[str, float]:
+def decision_costs(jobs: int, repeats: int) -> Iterator[Row]:
+    cost = best_of({workers: partial(decision_cost, workers, jobs) for workers in WORKERS}, repeats)
+    for workers, each in cost.items():
+        yield {"workers": workers, "us_per_decision": round(each, 2), "over_10_workers": round(each / cost[10], 2)}
+
+
+def sampling_loss(sizes: str, jobs: int) -> Row:
     """Mean response times on 100 workers, for the same arrivals."""
     sampled, scanned = (
         simulation(setup, 100, jobs, sizes, delay=0).run(warmup=0.1).run.mean or 0.0
         for setup in ("default", "guarded-least-delay:d=100/srpt")
     )
-    return {"sampled": round(sampled, 6), "full_scan": round(scanned, 6), "ratio": round(sampled / scanned, 4)}
+    means = {"sampled_ms": round(sampled * 1e3, 2), "full_scan_ms": round(scanned * 1e3, 2)}
+    return {"sizes": sizes, **means, "ratio": round(sampled / scanned, 3)}
 
 
-def link_traffic(setup: str, workers: int, dispatchers: int, jobs: int) -> dict[str, float]:
+def link_traffic(setup: str, workers: int, dispatchers: int, jobs: int) -> Row:
     """For each job, in both directions, with empty requests and responses and without heartbeats.
 
     The simulator reports every change to every dispatcher. A live worker reports at most that often.
@@ -106,22 +116,30 @@ def link_traffic(setup: str, workers: int, dispatchers: int, jobs: int) -> dict[
         tap(router, "route", routed)
         tap(router, "receive", heard)
     run.run()
-    return {"workers": workers, "dispatchers": dispatchers} | {key: round(n / jobs, 1) for key, n in totals.items()}
+    each_job = {f"{name}_per_job": round(total / jobs, 1) for name, total in totals.items()}
+    return {"setup": setup, "workers": workers, "dispatchers": dispatchers, **each_job}
 
 
-def main(*, jobs: int = 20_000, repeats: int = 3, sampling_jobs: int = 100_000, link_jobs: int = 3000) -> None:
-    """Print the best of `repeats` decision costs, and one run of everything else."""
-    cost = best_of({workers: partial(decision_cost, workers, jobs) for workers in WORKERS}, repeats)
-    results = {
-        "us_per_decision": {workers: round(each, 2) for workers, each in cost.items()},
-        "decision_1000_over_10_workers": round(cost[1000] / cost[10], 2),
-        "mean_on_100_workers": {sizes: sampling_loss(sizes, sampling_jobs) for sizes in SIZES},
-        "link_traffic_per_job": {
-            setup: [link_traffic(setup, k, d, link_jobs) for k in WORKERS for d in DISPATCHERS]
+def main(
+    *parts: Literal["cost", "sampling", "links"], jobs: Count = 10_000, repeats: Count = 3, json: bool = False
+) -> None:
+    """Print the best of `repeats` decision costs, and one run of the other parts: all three if none is named."""
+    tables: dict[str, Iterator[Row]] = {
+        "cost": decision_costs(jobs, repeats),
+        "sampling": (sampling_loss(sizes, 5 * jobs) for sizes in SIZES),
+        "links": (
+            link_traffic(setup, workers, dispatchers, 1 + jobs // 10)
             for setup in ("default", "jiq/srpt")
-        },
+            for workers in WORKERS
+            for dispatchers in DISPATCHERS
+        ),
     }
-    print(json.dumps(results, indent=2))
+    if json:
+        show([{"part": part, **row} for part in parts or tables for row in tables[part]], json)
+        return
+    for part in parts or tables:
+        show(list(tables[part]), json)
+        print()
 
 
 if __name__ == "__main__":

@@ -1,18 +1,20 @@
 """What an arrival and a departure cost a worker, with a short queue and with a very long one.
 
-Run `python -m benchmarks.schedulers`. Times are CPU time.
+Run `python -m benchmarks.schedulers [--json]`. Times are CPU time.
 """
 
 import itertools
-import json
 import time
+from collections.abc import Iterator
 from functools import partial
 from random import Random
 
 import cyclopts
 
+from benchmarks.rows import show
 from benchmarks.timing import best_of
 from sizewise.job import Job
+from sizewise.kinds import Count
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
 
@@ -33,10 +35,10 @@ class Backlog:
         drawn = [(next(self._ids), self._rng.expovariate(1)) for _ in range(count)]
         return [Job(number, size, float(number), work=size) for number, size in drawn]
 
-    def cost(self, event: str, jobs: int) -> float:
+    def cost(self, event: str, bursts: int) -> float:
         """Microseconds for each arrival, or for each departure."""
         queue, spent = self._queue, {"arrival": 0.0, "departure": 0.0}
-        for _ in range(jobs // BURST):
+        for _ in range(bursts):
             burst = self._draw(BURST)
             start = time.process_time()
             for job in burst:
@@ -47,23 +49,21 @@ class Backlog:
                     pass
             spent["departure"] += time.process_time() - middle
             spent["arrival"] += middle - start
-        return spent[event] / jobs * 1e6
+        return spent[event] / (bursts * BURST) * 1e6
 
 
-def measure(scheduler: str, jobs: int, repeats: int) -> dict[str, dict[str, float]]:
+def measure(scheduler: str, bursts: int, repeats: int) -> Iterator[dict[str, object]]:
     backlogs = {length: Backlog(scheduler, length) for length in (SHORT, LONG)}
-    results = {}
     for event in ("arrival", "departure"):
-        cost = best_of({length: partial(each.cost, event, jobs) for length, each in backlogs.items()}, repeats)
-        results[event] = {f"us_with_{length}": round(each, 2) for length, each in cost.items()}
-        results[event]["ratio"] = round(cost[LONG] / cost[SHORT], 2)
-    return results
+        cost = best_of({length: partial(each.cost, event, bursts) for length, each in backlogs.items()}, repeats)
+        costs = {f"us_with_{length}": round(each, 2) for length, each in cost.items()}
+        yield {"scheduler": scheduler, "event": event, **costs, "ratio": round(cost[LONG] / cost[SHORT], 2)}
 
 
-def main(*schedulers: str, jobs: int = 10_000, repeats: int = 5) -> None:
+def main(*schedulers: str, bursts: Count = 1000, repeats: Count = 5, json: bool = False) -> None:
     """Print the best of `repeats` runs for each scheduler: srpt, fcfs, ps and priority-c if none is named."""
     names = schedulers or ("srpt", "fcfs", "ps", "priority-c")
-    print(json.dumps({name: measure(name, jobs, repeats) for name in names}, indent=2))
+    show([row for name in names for row in measure(name, bursts, repeats)], json)
 
 
 if __name__ == "__main__":

@@ -1,30 +1,33 @@
 """The simulator's speed beside Ciw's, and how its cost grows with the workers and the jobs.
 
-Run `python -m benchmarks.simulator`. Times are CPU time. Sizes are exponential and the load is 0.9.
+Run `python -m benchmarks.simulator [--json]`. Times are CPU time. Sizes are exponential and the load is 0.9.
+`--memory-jobs 10000000` measures the memory of a long run, and adds a minute or two.
 """
 
-import json
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from statistics import fmean
 
 import cyclopts
 
+from benchmarks.rows import show
 from benchmarks.timing import best_of
 from loadgen.cluster import Cluster
 from loadgen.setups import Setup
 from loadgen.simulator import Simulation
 from loadgen.workload import JobClass, Workload
 from sizewise.distributions import Exponential
+from sizewise.kinds import Count
 
 LOAD = 0.9
 
 
 def ours(setup: str, workers: int, jobs: int, trials: int = 1) -> float:
-    """Microseconds a job."""
+    """Microseconds a job, from building the model to knowing its mean response time."""
     workload = Workload(classes=(JobClass(1.0, 1, Exponential(1.0)),), rate=LOAD * workers, jobs=jobs)
     start = time.process_time()
     for trial in range(trials):
@@ -45,7 +48,9 @@ def theirs(workers: int, jobs: int) -> float:
     )
     ciw.seed(1)
     start = time.process_time()
-    ciw.Simulation(network).simulate_until_max_customers(jobs)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_customers(jobs)
+    fmean(each.exit_date - each.arrival_date for each in simulation.get_all_records() if each.node > 1)
     return (time.process_time() - start) / jobs * 1e6
 
 
@@ -54,7 +59,7 @@ def peak_megabytes(jobs: int) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def main(*, jobs: int = 20_000, repeats: int = 3, memory_jobs: int = 10**7) -> None:
+def main(*, jobs: Count = 20_000, repeats: Count = 3, memory_jobs: Count = 500_000, json: bool = False) -> None:
     """Print the best of `repeats` times, and the peak memory of a fresh process that runs `memory_jobs`."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         peak = pool.submit(peak_megabytes, memory_jobs).result()
@@ -63,19 +68,18 @@ def main(*, jobs: int = 20_000, repeats: int = 3, memory_jobs: int = 10**7) -> N
         # Ten short runs against one long one, since a short run alone is likelier to catch a fast moment.
         "jsq/fcfs": partial(ours, "jsq/fcfs", 10, jobs, trials=10),
         "jsq/fcfs, ten times the jobs": partial(ours, "jsq/fcfs", 10, 10 * jobs),
-        "jiq/fcfs": partial(ours, "jiq/fcfs", 10, 3 * jobs),
-        "jiq/fcfs, 500 workers": partial(ours, "jiq/fcfs", 500, 3 * jobs),
+        "jiq/fcfs": partial(ours, "jiq/fcfs", 10, 2 * jobs),
+        "jiq/fcfs, 500 workers": partial(ours, "jiq/fcfs", 500, 2 * jobs),
         "default": partial(ours, "default", 10, jobs),
     }
     cost = best_of(runs, repeats)
-    results = {
-        "us_per_job": {name: round(each, 2) for name, each in cost.items()},
-        "speed_over_ciw": round(cost["ciw"] / cost["jsq/fcfs"], 2),
-        "jiq_500_over_10_workers": round(cost["jiq/fcfs, 500 workers"] / cost["jiq/fcfs"], 2),
-        "time_for_ten_times_the_jobs": round(10 * cost["jsq/fcfs, ten times the jobs"] / cost["jsq/fcfs"], 2),
-        "memory": {"jobs": memory_jobs, "peak_mb": round(peak)},
+    figures = {f"µs a job: {name}": each for name, each in cost.items()} | {
+        "jobs a second, over Ciw's": cost["ciw"] / cost["jsq/fcfs"],
+        "a jiq job with 500 workers, over 10": cost["jiq/fcfs, 500 workers"] / cost["jiq/fcfs"],
+        "time for ten times the jobs": 10 * cost["jsq/fcfs, ten times the jobs"] / cost["jsq/fcfs"],
+        f"peak MB for {memory_jobs:,} jobs": peak,
     }
-    print(json.dumps(results, indent=2))
+    show([{"figure": name, "value": round(value, 2)} for name, value in figures.items()], json)
 
 
 if __name__ == "__main__":
