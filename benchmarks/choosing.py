@@ -53,8 +53,7 @@ def cases(table: Table, sizes: str) -> list[Case]:
         case "nothing":
             return [Case(sizes, setup) for setup in ("jsq/ps", "jsq/fb", "jsq/gittins", "queue-fcfs/fcfs")]
         case "estimates":
-            noisy = [Case(sizes, "default", noise) for noise in (0.0, 0.5, 1.0, 2.0, 3.0, 4.0)]
-            return noisy + [Case(sizes, "jsq/psjf", noise) for noise in (1.0, 2.0)]
+            return [Case(sizes, "default", noise) for noise in (0.0, 0.5, 1.0, 2.0, 3.0, 4.0)]
         case "values":
             setups = "jsq/ps", "lava/ps", "default", "guarded-least-delay:rank=value/wsrpt"
             return [Case(sizes, setup, values="bimodal:small=0.1,large=9.1,p=0.1") for setup in setups]
