@@ -58,4 +58,6 @@ class Choices:
             raise UsageError(f"--health-path takes a path such as /health, not {quoted(path)}")
         if not 0.01 <= settings.heartbeat_timeout <= 1e6:
             raise UsageError("--heartbeat-timeout takes from 10ms to 1e6s")
+        if max(settings.max_size, settings.default_size) > 1e12:  # Well within what a link can carry.
+            raise UsageError("--max-size and --default-size take at most 1e12s")
         return cls(policy, estimator, Targets.of(settings))

@@ -112,6 +112,8 @@ class _Dispatcher:
                 await self._reload(reread())
             except UsageError as error:
                 log.error("reload refused, and the old settings stay: %s", error)
+            except Exception:  # In a user's own policy, say. The next SIGHUP must still be heard.
+                log.exception("reload failed")
             self._ready()
 
     async def _reload(self, new: DispatcherSettings) -> None:
@@ -125,9 +127,8 @@ class _Dispatcher:
         choices = Choices.of(new, self._traffic)
         await self._discovery.update(choices.targets)
         relay.reconfigure(new)
-        if policy_of(new) != policy_of(
-            old
-        ):  # Else the policy keeps its counters, and the estimator what it has learned.
+        # Unless they change, the policy keeps its counters and the estimator what it has learned.
+        if policy_of(new) != policy_of(old):
             relay.roster.set_policy(choices.policy)
         if "size_from" in changed:
             relay.estimator = choices.estimator

@@ -4,7 +4,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Annotated, Any
 
 import msgspec
@@ -26,8 +26,8 @@ _MEMORY = 16
 """Jobs. A mean forgets at this pace, and so follows drift."""
 _MAX_KEYS = 20_000
 _MAX_JSON = 16 * 2**20
-_ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])(?:[0-9A-Fa-f-]{8,}|[\w-]{16,}))(?=[/.]|$)")
-"""A path segment that is a number, or a UUID, hash or other long token with a digit in it."""
+_ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
+"""A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
 
 
 def make_estimator(text: str, settings: Settings) -> "Estimator":
@@ -62,8 +62,8 @@ class _Mean:
 class Learned(Estimator):
     """The recent mean of like requests: those with the same method, route and body length within a factor of 2.
 
-    For a request like none before it is the mean of its route, and then of the route's siblings, which covers
-    IDs that look like words.
+    For a request like none before it is the mean of its route, and then of routes that differ from it only in
+    the middle or only at the end, which covers IDs that look like words.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -73,10 +73,8 @@ class Learned(Estimator):
 
     def size(self, exchange: Exchange) -> None:
         job = exchange.job
-        if exchange.declared:
-            job.work = (
-                job.size if job.work == math.inf else job.work
-            )  # For a built-in task, that is still the truth.
+        if exchange.declared and job.work == math.inf:
+            job.work = job.size  # For a built-in task, that is still the truth.
         job.size = min(self._estimate(exchange), self._settings.max_size)
 
     def learn(self, exchange: Exchange, work: float) -> None:
@@ -99,15 +97,19 @@ class Learned(Estimator):
                 if len(means) > _MAX_KEYS:
                     means.popitem(last=False)
             mean.add(work)
+            if mean.count == _MEMORY:  # The coarser means stand in for rare requests, so only those feed them.
+                return
 
 
-def _keys(exchange: Exchange) -> tuple[Hashable, ...]:
+def _keys(exchange: Exchange) -> Iterator[Hashable]:
+    """From the finest to the coarsest."""
     method, route = exchange.method, _ID.sub(b"/*", exchange.target[:256].partition(b"?")[0])
-    return (
-        (method, route, len(exchange.body).bit_length()),
-        (method, route),
-        (method, route.rpartition(b"/")[0], -1),
-    )
+    yield method, route, len(exchange.body).bit_length()
+    yield method, route
+    segments = route.split(b"/")
+    if len(segments) > 3:
+        yield method, segments[1], len(segments), segments[-1]
+    yield method, route.rpartition(b"/")[0], "siblings"
 
 
 class HeaderOrLearned(Learned):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from dispatcher.backends import Backend
 from dispatcher.links import WorkerLink
 from dispatcher.relay import Relay
+from dispatcher.roster import Roster
 from sizewise.address import Address
 from sizewise.process import explain
 
@@ -87,8 +88,7 @@ class BackendKeeper:
         try:
             while True:
                 # A server with no slot to spare could not answer a check. Its jobs show how it is.
-                spare = (self.slots or math.inf) if self.health_path else 1
-                if backend.problem or backend.view.in_flight < spare:
+                if backend.problem or not self._is_full(backend):
                     await self._check(backend, relay)
                 if backend.problem and not tried.is_set():
                     log.warning("backend %s: %s", self.name, backend.problem)
@@ -98,6 +98,9 @@ class BackendKeeper:
         finally:
             relay.roster.leave(backend)
             backend.origin.close()
+
+    def _is_full(self, backend: Backend) -> bool:
+        return backend.view.in_flight >= ((self.slots or math.inf) if self.health_path else 1)
 
     async def _check(self, backend: Backend, relay: Relay) -> None:
         try:
@@ -109,9 +112,16 @@ class BackendKeeper:
                     (await backend.origin.connect()).transport.close()
                     backend.set_health(None)
         except TimeoutError:
-            if not backend.view.in_flight:
-                backend.set_health("its health check timed out")
-            elif not backend.problem and backend not in relay.roster.aside:
-                relay.roster.set_aside(backend, "it is busy or frozen")
+            self._bear_silence(backend, relay.roster)
         except OSError as error:
             backend.set_health(explain(error))
+        else:
+            if not backend.failures:  # It was only busy, so its next rest is a short one again.
+                relay.roster.succeeded(backend)
+
+    def _bear_silence(self, backend: Backend, roster: Roster) -> None:
+        """It may be frozen, or only busy: with our jobs, another dispatcher's, or one that was cancelled."""
+        if backend.problem or (not backend.view.in_flight and len(roster.present) > 1):
+            backend.set_health("its health check timed out")
+        elif not self._is_full(backend) and len(roster.present) > 1 and backend not in roster.aside:
+            roster.set_aside(backend, "it is busy or frozen")

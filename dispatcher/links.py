@@ -14,11 +14,12 @@ from sizewise import messages
 from sizewise.access import prove
 from sizewise.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.errors import PeerError, Refusal
-from sizewise.link import Link, unexpected
+from sizewise.link import BEATS, Link, unexpected
 from sizewise.messages import Chunk, Failed, Message, Reply, Submit, Subscribe
 from sizewise.settings import BUILT_IN_TASKS
 
 _MAX_UNSENT = 64 * 2**20
+_HANDSHAKE_BEATS = 3 * BEATS
 
 
 class _LinkAttempt:
@@ -58,6 +59,8 @@ class _LinkAttempt:
 class WorkerLink(Link, Upstream):
     """Each connection has a view of its own, so nothing counted on an old one can leak into the next."""
 
+    view: ReportedView
+
     def __init__(self, name: str, relay: Relay, secret: bytes) -> None:
         super().__init__(relay.settings.heartbeat_timeout)
         self._name, self._relay, self._secret = name, relay, secret
@@ -66,6 +69,7 @@ class WorkerLink(Link, Upstream):
         self.welcomed: asyncio.Future[str] = self._loop.create_future()
         """Its result describes the worker."""
         self.retiring = False
+        self._beats_to_welcome = _HANDSHAKE_BEATS
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -103,6 +107,9 @@ class WorkerLink(Link, Upstream):
             if attempt := self._attempts.get(message.id):
                 self.forget(attempt)
                 self._relay.refused(attempt.flight, Refusal(message.status, message.detail))
+        elif type(message) is messages.Kept:
+            if attempt := self._attempts.get(message.id):
+                self._relay.kept(attempt.flight)
         elif type(message) is messages.Draining:
             self.retire()
         elif answer := self._relay.router.receive(self.view, message, time.monotonic()):
@@ -138,6 +145,8 @@ class WorkerLink(Link, Upstream):
                 request.body = bytes(exchange.body)
             elif request.length:
                 attempt.upload = asyncio.create_task(attempt.send_body())
+        if flight.tried:
+            self.send(messages.Heartbeat())  # Its answer settles `was_gone`.
         self.send(request)
         return attempt
 
@@ -147,7 +156,10 @@ class WorkerLink(Link, Upstream):
             attempt.upload.cancel()
 
     def can_shed(self, flight: Flight) -> bool:
-        return True
+        return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
+
+    def was_gone(self, flight: Flight) -> bool:
+        return bool(flight.tried) and self.view.reported_at < flight.sent
 
     def shed(self, flight: Flight) -> None:
         self.send(messages.Shed(flight.job.id))
@@ -171,6 +183,10 @@ class WorkerLink(Link, Upstream):
             self.close("the worker does not read its jobs")
         elif self.welcomed.done():
             self.send(messages.Heartbeat())
+        elif self._beats_to_welcome:
+            self._beats_to_welcome -= 1
+        else:
+            self.close("the handshake took too long")
 
     def lost(self, reason: str) -> None:
         if self.welcomed.done():

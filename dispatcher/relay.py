@@ -95,6 +95,13 @@ class Relay:
         else:
             flight.tried += (upstream.view,)
             self._route(flight, now)
+            if flight.job in self.flights:  # It may have been lost while its worker was being asked to shed it.
+                self.kept(flight)
+
+    def kept(self, flight: Flight) -> None:
+        """It was to be shed, but stays. The next largest goes instead."""
+        for shed in self.room.keep(flight.exchange):
+            self._shed(self.flights[shed.job])
 
     def hand_over(self, flight: Flight) -> None:
         """The exchange has become a tunnel, which holds no slot and has no deadline."""

@@ -38,15 +38,15 @@ class Retries:
         self._requests = 0
         if flight.exchange.started:
             return "its response had begun"
-        if not members:
-            return "no other worker is connected"
+        if not (able := sum(view.widest >= flight.job.slots for view in members)):
+            return "no other worker can take the job"
+        if delivered and not repeatable(flight.exchange, lost):
+            return "the request may have run, and has no Idempotency-Key"
         # A request that never arrived cannot be what went wrong. It is free to try each upstream once.
-        if delivered or lost.view in flight.tried:
-            if delivered and not repeatable(flight.exchange, lost):
-                return "the request may have run, and has no Idempotency-Key"
+        if (delivered and not lost.was_gone(flight)) or any(view.name == lost.view.name for view in flight.tried):
             if flight.retries >= settings.retries:
                 return "it has had all its retries (--retries)"
-            if flight.retries and len(members) == 1:
+            if flight.retries and able == 1:
                 return "it has lost two workers, and is not risked on the last"
             if self._saved < 1:
                 return "too many requests are being retried (--retry-budget)"

@@ -46,7 +46,7 @@ class Router:
         if job.slots > 1 or avoid or not candidates:
             candidates = self._able(job)
             candidates = [worker for worker in candidates if worker not in avoid] or candidates
-        if self._learns:
+        if self._learns and not avoid:  # A retry is no new arrival.
             self._traffic.observe(job.size, job, now)
         if self._holding:
             self.held.push(self._holding.rank(job), job)

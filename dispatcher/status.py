@@ -12,7 +12,7 @@ Finished = tuple[float, float, float, float, str]
 """A job's arrival, response time, true size, service time and worker."""
 
 _WINDOW = 10.0
-_DRAWN = 400
+_DRAWN = 1500
 
 
 def describe_recent(recent: Sequence[Finished], relay: Relay, now: float) -> dict[str, Any]:

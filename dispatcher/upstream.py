@@ -58,7 +58,11 @@ class Upstream(ABC):
 
     @abstractmethod
     def shed(self, flight: Flight) -> None:
-        """See that the flight is refused, unless it turns out to have begun."""
+        """See that the flight is refused, or tell the relay that it has begun and is `kept`."""
+
+    def was_gone(self, flight: Flight) -> bool:
+        """Whether it is known to have been lost before the flight came, which is then not to blame."""
+        return False
 
     def subscribe(self, wants: Subscribe) -> None:  # noqa: B027
         """It has become a member, or the policy has changed."""

@@ -69,13 +69,13 @@ class ReportedView(WorkerView):
     def __init__(self, name: str, speed: float = 1.0, slots: int = 1, widest: int | None = None) -> None:
         super().__init__(name, speed, slots, widest)
         self.report = Report()
-        self._reported_at = 0.0
+        self.reported_at = 0.0
         self._sent = self._used = 0
         self._unreported: dict[Job, int] = {}
         """Each with its place among the jobs sent, from 1."""
 
     def update(self, report: Report, now: float) -> None:
-        self.report, self._reported_at, self._used = report, now, report.used
+        self.report, self.reported_at, self._used = report, now, report.used
         if self._unreported:
             self._unreported = {job: n for job, n in self._unreported.items() if n > report.received}
             self._used += sum(job.slots for job in self._unreported)
@@ -111,7 +111,7 @@ class ReportedView(WorkerView):
         report = self.report
         remaining = report.waiting.copy()
         # A job that should have ended by now is overrunning, or the worker would have said that it had.
-        done = (now - self._reported_at) * report.pace
+        done = (now - self.reported_at) * report.pace
         for left in report.running:
             remaining.append(abs(left - done))
         for job in self._unreported:

@@ -4,6 +4,7 @@ Workers order jobs by it under `boost`, and dispatchers under `queue-boost`.
 """
 
 import math
+import sys
 
 from sizewise.distributions import Discrete
 from sizewise.job import TINY, Job
@@ -38,4 +39,5 @@ class BoostedArrival:
             self._solved_for = traffic.version, capacity
             self._gamma = capacity * decay_rate(traffic.sizes.discretize(), traffic.rate / capacity)
         gamma = self._given or self._gamma
-        return job.arrival + math.log(max(-math.expm1(-gamma * job.size * job.slots / capacity), TINY)) / gamma
+        service = max(job.size, TINY) * job.slots / capacity
+        return job.arrival + math.log(max(-math.expm1(-gamma * service), sys.float_info.min)) / gamma

@@ -244,7 +244,7 @@ def make_distribution(text: str) -> Distribution:
             return distribution
     except ArithmeticError:
         pass
-    raise UsageError(f"{spec.name}: {', '.join(spec.parameters)} give numbers too extreme to compute with")
+    raise UsageError(f"{spec.name}: too extreme to compute with; change {' or '.join(spec.parameters)}")
 
 
 Drawn = Annotated[Distribution, parsed_by(make_distribution, "SPEC")]

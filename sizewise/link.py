@@ -63,9 +63,9 @@ class Link(asyncio.Protocol, ABC):
             self.send(Bye(reason))
             self.flush()
             self.transport.close()
-            # Closing waits for the write buffer, which a frozen peer never empties.
-            self._loop.call_later(1, self.transport.abort)
             self._end(reason)
+            # Closing waits for the write buffer, which a frozen peer never empties.
+            self._timer = self._loop.call_later(1, self.transport.abort)
 
     def restart_heartbeat(self) -> None:
         self._timer.cancel()
@@ -108,6 +108,7 @@ class Link(asyncio.Protocol, ABC):
             self.close(str(error))
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()
         self._end(f"the connection broke: {exc}" if exc else "the other end closed the connection")
 
     def pause_writing(self) -> None:

@@ -116,7 +116,7 @@ class QueueLength(_Message, tag=10):
 
 
 class Heartbeat(_Message, tag=11):
-    pass
+    """The worker answers with a `Report`, before it starts any job that follows."""
 
 
 # From the worker.
@@ -147,6 +147,12 @@ class Failed(_Message, tag=14):
     id: Whole
     status: Annotated[int, Meta(ge=400, le=504)]
     detail: str
+
+
+class Kept(_Message, tag=21):
+    """The answer to a `Shed` of a job that has begun."""
+
+    id: Whole
 
 
 class Report(_Message, tag=15):
@@ -204,6 +210,7 @@ Message = (
     | Reply
     | Chunk
     | Failed
+    | Kept
     | Report
     | Empty
     | Join

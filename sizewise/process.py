@@ -68,6 +68,7 @@ class Lifecycle:
     def __init__(self) -> None:
         self.stopping = asyncio.Event()
         self._hurried = asyncio.Event()
+        self._booted = False
         self._loop = asyncio.get_running_loop()
         self._loop.add_signal_handler(signal.SIGTERM, self._terminate)
         self._loop.add_signal_handler(signal.SIGINT, self._hurry)
@@ -84,8 +85,10 @@ class Lifecycle:
     def ready(self, **addresses: Address | None) -> None:
         """Booting is over, or a reload is."""
         # What has been imported stays for good. Collections that skip it pause for microseconds, not for 20 ms.
-        gc.freeze()
-        gc.set_threshold(20_000, 10, 10)
+        if not self._booted:  # Later it would also keep for good whatever is in flight.
+            self._booted = True
+            gc.freeze()
+            gc.set_threshold(20_000, 10, 10)
         if self._lifeline:
             line = json.dumps({name: str(address) for name, address in addresses.items() if address})
             with contextlib.suppress(OSError):

@@ -23,6 +23,7 @@ from sizewise.messages import (
     Failed,
     Heartbeat,
     Hello,
+    Kept,
     Message,
     Proof,
     QueueLength,
@@ -141,12 +142,16 @@ class _DispatcherLink(Link):
                 self.report()
             case Shed() if exchange := self.exchanges.get(message.id):
                 self._worker.shed(exchange)
+                if message.id in self.exchanges:
+                    self.send(Kept(message.id))
             case Subscribe():
                 self._worker.reporter.subscribe(self.peer, message)
                 self.report()
             case QueueLength():
                 self._worker.reporter.answered(self.peer, message)
-            case Upload() | Credit() | Cancel() | Shed() | Heartbeat():
+            case Heartbeat():
+                self.beat()
+            case Upload() | Credit() | Cancel() | Shed():
                 pass  # The job has ended meanwhile.
             case _:
                 raise unexpected(message)

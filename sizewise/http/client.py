@@ -82,7 +82,8 @@ class Connection(asyncio.Protocol):
     # From the parser.
 
     def on_status(self, reason: bytes) -> None:
-        self._reason += reason
+        if not self._status:
+            self._reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self._status:  # Not a trailer.
@@ -217,7 +218,9 @@ class Origin:
     async def ask(self, method: str, target: bytes) -> tuple[int, HeaderList]:
         """The status and headers of a request with no body. Raises `ConnectionError`."""
         question = _Question()
-        self.send(question, b"%s %s HTTP/1.1\r\nHost: %s\r\n\r\n" % (method.encode(), target, self.host))
+        # A server that takes one connection at a time would wait on this one, while a job waits on another.
+        head = b"%s %s HTTP/1.1\r\nHost: %s\r\nConnection: close\r\n\r\n" % (method.encode(), target, self.host)
+        self.send(question, head)
         try:
             return await question.answer
         finally:
@@ -268,11 +271,12 @@ class _Question(Call):
         self.answer: asyncio.Future[tuple[int, HeaderList]] = asyncio.get_running_loop().create_future()
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
-        if not self.answer.done():
-            self.answer.set_result((status, headers))
+        self._head = status, headers
+        self.on_data(body, last)
 
     def on_data(self, body: bytes, last: bool) -> None:
-        pass
+        if last and not self.answer.done():  # Hanging up any sooner would leave an error in the server's log.
+            self.answer.set_result(self._head)
 
     def on_failure(self, reason: str, sent: bool) -> None:
         if not self.answer.done():

@@ -6,9 +6,11 @@ import logging
 import socket
 import ssl
 import time
+import typing
 from collections.abc import Callable
 
-from aiohttp import HttpVersion11, web
+from aiohttp import EMPTY_PAYLOAD, web
+from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
 from sizewise.address import Address
@@ -43,6 +45,10 @@ _WRITTEN = _Written(keep_alive=False), _Written(keep_alive=True)
 
 
 class _Connection(web.RequestHandler):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.client: str = (transport.get_extra_info("peername") or [""])[0]
+
     def handle_error(
         self,
         request: web.BaseRequest,
@@ -142,14 +148,18 @@ class Front:
         )
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        if request.method == "OPTIONS" and request.raw_path == "*":  # A question about the server: not a job.
+        message = request._message  # The request's properties give the same, but cost more than routing does.
+        if message.path == "*" and message.method == "OPTIONS":  # A question about the server: not a job.
             return web.Response(status=204, headers={"Job-Task": self._service.tasks})
-        exchange = HttpExchange(request.protocol, self._loop.create_future())
+        connection = typing.cast(_Connection, request._protocol)
+        job = Job(next(self._ids), self._settings.default_size, time.monotonic())
+        exchange = HttpExchange(job, message, connection, self._loop.create_future())
+        exchange.client, exchange.secure = connection.client, self._secure
         self._exchanges.add(exchange)
         try:
             try:
-                self._read_head(request, exchange)
-                if request.body_exists:
+                self._read_head(message, exchange)
+                if request._payload is not EMPTY_PAYLOAD:
                     await self._read_body(request, exchange)
                 if not exchange.over:
                     self._service.submit(exchange)
@@ -157,7 +167,7 @@ class Front:
                 exchange.keep_alive &= request.content.is_eof()
                 exchange.fail(refusal)
             await exchange.woken
-            if not exchange.over or request.protocol.writing_paused:
+            if not exchange.over or connection.writing_paused:
                 await self._stream(request, exchange)
         finally:
             self._exchanges.remove(exchange)
@@ -166,32 +176,25 @@ class Front:
                 self._observe(exchange)
         return _WRITTEN[exchange.keep_alive]
 
-    def _read_head(self, request: web.BaseRequest, exchange: HttpExchange) -> None:
+    def _read_head(self, message: RawRequestMessage, exchange: HttpExchange) -> None:
         settings = self._settings
-        exchange.job = job = Job(next(self._ids), settings.default_size, time.monotonic())
-        exchange.method, exchange.headers = request.method, request.raw_headers
-        exchange.target = target = request.raw_path.encode("utf-8", "surrogateescape")
-        exchange.client, exchange.secure = request.remote or "", self._secure
-        exchange.keep_alive = request.keep_alive and not self._draining
-        exchange.upgrade = request._message.upgrade
-        exchange.can_chunk = request.version >= HttpVersion11
-        exchange.held_bytes = len(target) + sum(map(len, itertools.chain.from_iterable(exchange.headers)))
         if self._draining:
+            exchange.keep_alive = False
             raise Refusal(503, "the server is shutting down")
         if exchange.held_bytes > settings.max_header_size:
             raise Refusal(
                 431, f"the head is over the limit of {settings.max_header_size} bytes (--max-header-size)"
             )
-        if not target.startswith(b"/"):
+        if message.path[:1] != "/":
             if exchange.method == "CONNECT":
                 exchange.keep_alive = False
                 raise Refusal(400, "CONNECT is not served: this is a reverse proxy")
-            exchange.target = (request.rel_url.raw_path_qs or "/").encode("utf-8", "surrogateescape")
+            exchange.target = (message.url.raw_path_qs or "/").encode("utf-8", "surrogateescape")
         if settings.ignore_job_headers:
             exchange.declared = False
             exchange.headers = tuple(each for each in exchange.headers if not each[0].lower().startswith(b"job-"))
         else:
-            exchange.declared = read_job(job, request.headers, settings.max_size)
+            exchange.declared = read_job(exchange.job, message.headers, settings.max_size)
 
     async def _read_body(self, request: web.BaseRequest, exchange: HttpExchange) -> None:
         """All of it, so that it can be sized, and sent again if a worker is lost."""

@@ -1,5 +1,6 @@
 """Which headers a proxy passes on (RFC 9110, 7.6.1), and the `Job-*` headers."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -21,6 +22,7 @@ HOP_BY_HOP = frozenset(
 _REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-proto", b"x-forwarded-host"}
 
 _SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
+_parse_time = functools.lru_cache(maxsize=64)(parse_time)  # Most clients know only a few classes of size.
 _parse_value = checked(parse_number, "a number from 0 to 1e12", lambda value: value <= 1e12)
 _parse_slots = checked(int, "a whole number from 1 to 65536", lambda slots: 1 <= slots <= 65536)
 
@@ -38,7 +40,7 @@ def read_job(job: Job, headers: MultiMapping[str], max_size: float) -> bool:
 
 
 def _read_time(headers: MultiMapping[str], name: str, max_size: float) -> float:
-    if (time := _read(headers, name, parse_time)) > max_size:
+    if (time := _read(headers, name, _parse_time)) > max_size:
         raise Refusal(400, f"{name} is {time:g} s, above the limit of {format_time(max_size)} (--max-size)")
     return time
 

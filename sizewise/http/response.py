@@ -15,13 +15,16 @@ from email.utils import formatdate
 from http import HTTPStatus
 from typing import Protocol
 
+from aiohttp.http import HttpVersion11, RawRequestMessage
 from aiohttp.web import RequestHandler
 
 from sizewise.errors import Refusal
 from sizewise.exchange import Exchange, HeaderList
 from sizewise.http.headers import HOP_BY_HOP, connection_options
+from sizewise.job import Job
 
-_SPECIAL = HOP_BY_HOP | {b"content-length", b"date", b"job-worker"}
+_REPLACED = HOP_BY_HOP | {b"content-length", b"job-worker"}
+_SERVED = b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n"
 
 
 def problem(refusal: Refusal) -> tuple[int, bytes, HeaderList, bytes]:
@@ -39,6 +42,31 @@ def _date(second: int) -> bytes:
     return b"Date: %s\r\n" % formatdate(second, usegmt=True).encode()
 
 
+@functools.lru_cache(maxsize=32)  # Within a second, a busy server sends the same few heads again and again.
+def _head(status: int, reason: bytes, headers: HeaderList, second: int) -> tuple[bytes, int | None]:
+    """The status line and the headers to pass on, and the length that they declare."""
+    lines, length, dated = [b"HTTP/1.1 %d %s\r\n" % (status, reason)], None, False
+    private: set[bytes] = set()
+    for name, value in headers:
+        if (lower := name.lower()) == b"date":
+            dated = True
+        elif lower in _REPLACED and status != 101:
+            if lower == b"content-length":
+                if not value.strip().isdigit() or length not in (None, int(value)):
+                    raise ValueError("its Content-Length is malformed")
+                length = int(value)
+            elif lower == b"connection" and value.lower() not in (b"keep-alive", b"close"):
+                private = connection_options(headers)
+            continue
+        lines.append(b"%s: %s\r\n" % (name, value))
+    if private:
+        lines = [line for line in lines if line.partition(b":")[0].lower() not in private]
+    head = b"".join(lines)
+    if not head.count(b"\n") == head.count(b"\r") == len(lines):
+        raise ValueError("a header holds a line break")
+    return head if dated else head + _date(second), length
+
+
 class Sink(Protocol):
     def feed_data(self, data: bytes) -> tuple[bool, bytes]:
         """Returns whether to close the connection, and bytes that aiohttp ignores."""
@@ -49,27 +77,35 @@ class Sink(Protocol):
 class HttpExchange(Exchange):
     """An exchange with an HTTP client. Its handler sleeps on `woken`, which fires at the end or on congestion."""
 
-    refusal: Refusal | None = None
-    keep_alive = True
-    can_chunk = True
-    congested = False
-    _chunked = _bodiless = False
-    _unsent: int | None = None
-    """Of the declared length."""
-
-    def __init__(self, protocol: RequestHandler, woken: asyncio.Future[None]) -> None:
-        self.protocol, self.woken = protocol, woken
+    def __init__(
+        self, job: Job, request: RawRequestMessage, protocol: RequestHandler, woken: asyncio.Future[None]
+    ) -> None:
+        self.job, self.protocol, self.woken = job, protocol, woken
+        self.method, self.headers, self.upgrade = request.method, request.raw_headers, request.upgrade
+        self.target = request.path.encode("utf-8", "surrogateescape")
+        held = len(self.target)
+        for name, value in request.raw_headers:
+            held += len(name) + len(value)
+        self.held_bytes = held
+        self.keep_alive, self.can_chunk = not request.should_close, request.version >= HttpVersion11
+        self.refusal: Refusal | None = None
+        self.started = self.over = self.congested = self._chunked = self._bodiless = False
+        self._unsent: int | None = None
+        """Of the declared length."""
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         if self.over:
             return
         try:
-            head = self._head(status, reason, headers, len(body) if last else None)
+            head, length = _head(status, reason, tuple(headers), int(time.time()))
+            framing = self._framing(status, length, len(body) if last else None)
         except ValueError as error:
             self.fail(Refusal(502, f"the response cannot be passed on: {error}"))
         else:
+            if self.worker:
+                head += _SERVED % (self.worker.encode(), self.queue * 1e3, self.service * 1e3)
             self.status, self.started = status, True
-            self._send(head, body, last)
+            self._send(head + framing, body, last)
 
     def write(self, body: bytes, last: bool) -> None:
         if not self.over:
@@ -95,33 +131,6 @@ class HttpExchange(Exchange):
     def switch(self, sink: Sink) -> None:
         """After a 101, whatever the client sends goes to `sink`."""
         self.protocol.set_parser(sink)  # type: ignore[arg-type]
-
-    def _head(self, status: int, reason: bytes, headers: HeaderList, whole: int | None) -> bytes:
-        lines, length, dated = [b"HTTP/1.1 %d %s\r\n" % (status, reason)], None, False
-        private: set[bytes] = set()
-        for name, value in headers:
-            if (lower := name.lower()) in _SPECIAL and status != 101:
-                if lower == b"content-length":
-                    if not value.strip().isdigit() or length not in (None, int(value)):
-                        raise ValueError("its Content-Length is malformed")
-                    length = int(value)
-                elif lower == b"connection" and value.lower() not in (b"keep-alive", b"close"):
-                    private = connection_options(headers)
-                if lower != b"date":
-                    continue
-                dated = True
-            lines.append(b"%s: %s\r\n" % (name, value))
-        if private:
-            lines = [line for line in lines if line.partition(b":")[0].lower() not in private]
-        if not dated:
-            lines.append(_date(int(time.time())))
-        if self.worker:
-            timing = self.worker.encode(), self.queue * 1e3, self.service * 1e3
-            lines.append(b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n" % timing)
-        head = b"".join(lines)
-        if not head.count(b"\n") == head.count(b"\r") == len(lines) + bool(self.worker):
-            raise ValueError("a header holds a line break")
-        return head + self._framing(status, length, whole)
 
     def _framing(self, status: int, length: int | None, whole: int | None) -> bytes:
         """The end of the head, which says how the client will know the end of the body (RFC 9112, 6.3)."""

@@ -89,7 +89,7 @@ def test_atoms_can_be_written_as_a_spec():
         ("weibull:shape=0.001,scale=1", "shape must be"),
         ("lognormal:mean=1,sigma=50", "sigma must not"),
         ("discrete:sizes=1,2,weights=1", "one number for each size"),
-        ("exp:mean=1e300", "mean give numbers too extreme"),
+        ("exp:mean=1e300", "too extreme to compute with; change mean"),
     ],
 )
 def test_impossible_parameters_are_named(spec, message):

@@ -35,7 +35,7 @@ class Task:
         """The job has left the run queue."""
 
     def can_shed(self, job: Job) -> bool:
-        """Whether the job is waiting, and can be refused without harm."""
+        """Whether the job can be refused without harm: it is waiting, or gets only its share of a pool."""
         return all(unit is not job for unit, _, _ in self.queue.plan)
 
     def catch_up(self, now: float) -> Iterator[Job]:

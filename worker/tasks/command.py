@@ -6,17 +6,21 @@ import logging
 import os
 import shlex
 import shutil
+import time
 from asyncio.subprocess import PIPE, Process
 
 from sizewise.codec import CHUNK, WINDOW
 from sizewise.errors import Refusal, UsageError, quoted
+from sizewise.exchange import Exchange
+from sizewise.http.headers import forwarded
+from sizewise.wsgi import cgi_variables
 from worker.runqueue import RunQueue
 from worker.tasks.processes import ProcessTask, Run
 
 log = logging.getLogger(__name__)
 
-_HOLD = 0.5
-"""Seconds. The first output waits this long for the exit status, so that a failure can still be a 502."""
+_HOLD = 0.25
+"""Seconds of service. The first output waits this long for the exit status, so that a failure is still a 502."""
 _LOGGED_ERRORS = 16 * 2**10
 
 
@@ -32,15 +36,11 @@ class Command(ProcessTask):
             raise UsageError(f"--command: there is no program {quoted(''.join(self._argv[:1]))} to run")
         super().__init__(queue, limit)
 
-    def begin(self, run: Run) -> asyncio.Task[None]:
-        return asyncio.create_task(self._serve(run))
-
-    async def _serve(self, run: Run) -> None:
+    async def begin(self, run: Run) -> None:
         exchange = run.exchange
-        environment = {**os.environb, b"REQUEST_METHOD": exchange.method.encode(), b"REQUEST_URI": exchange.target}
         try:
             process = await asyncio.create_subprocess_exec(
-                *self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=environment, process_group=0
+                *self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=_environment(exchange), process_group=0
             )
         except OSError as error:
             raise Refusal(502, f"the command could not be started: {error.strerror}") from None
@@ -66,6 +66,12 @@ class Command(ProcessTask):
         _send(run, rest, last=True)
 
 
+def _environment(exchange: Exchange) -> dict[bytes, bytes]:
+    variables = cgi_variables(exchange.method, exchange.target, forwarded(exchange), exchange.client)
+    variables.pop("HTTP_PROXY", None)  # Many programs would take a client's Proxy header for their own proxy.
+    return {**os.environb, **{name.encode(): value.encode("latin-1") for name, value in variables.items()}}
+
+
 def _send(run: Run, body: bytes, last: bool) -> None:
     if run.stamp().started:
         run.exchange.write(body, last)
@@ -77,9 +83,10 @@ async def _relay_output(process: Process, run: Run) -> bytes:
     """Stream a long or slow output. Returns a short one whole, and unsent."""
     assert process.stdout
     held = await process.stdout.read(CHUNK)
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(_HOLD):
-            while len(held) < WINDOW:
+    until = run.served(time.monotonic()) + _HOLD
+    while len(held) < WINDOW and (left := until - run.served(time.monotonic())) > 0:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(max(left, 0.01)):
                 if not (piece := await process.stdout.read(CHUNK)):
                     return held
                 held += piece

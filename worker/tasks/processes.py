@@ -8,7 +8,7 @@ import os
 import signal
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 
 from sizewise.errors import Refusal
 from sizewise.exchange import Exchange
@@ -84,6 +84,8 @@ class ProcessTask(Task, ABC):
         self.reaper = Reaper()
         self._exchanges: dict[Job, Exchange] = {}
         self._runs: dict[Job, tuple[Run, asyncio.Task[None]]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        """Those of the runs, and those that still clean up after a cancelled one."""
         self._unstarted: Heap[Job] = Heap()
         """The jobs that are held for want of a process."""
 
@@ -93,14 +95,14 @@ class ProcessTask(Task, ABC):
         return self.limit - len(self._runs)
 
     @abstractmethod
-    def begin(self, run: Run) -> asyncio.Task[None]:
-        """Serve the run's exchange in a task, which raises `Refusal` if it fails and cleans up if cancelled."""
+    def begin(self, run: Run) -> Coroutine[None, None, None]:
+        """Take a process now. The coroutine answers the exchange or raises `Refusal`, and may be cancelled."""
 
     async def stop(self) -> None:
-        tasks = [task for _, task in self._runs.values()]
-        for task in tasks:
+        self.limit = 0
+        for task in self._tasks:
             task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await asyncio.gather(*self._tasks, return_exceptions=True)
         self.reaper.close()
 
     def prepare(self, exchange: Exchange) -> None:
@@ -111,26 +113,29 @@ class ProcessTask(Task, ABC):
         del self._exchanges[job]
         self._unstarted.discard(job)
         if job in self._runs:
-            self._runs.pop(job)[1].cancel()
+            # Not at once: a task that is cancelled before its first step would never clean up.
+            asyncio.get_running_loop().call_soon(self._runs.pop(job)[1].cancel)
 
     def can_shed(self, job: Job) -> bool:
         return job not in self._runs
 
     def follow(self, now: float) -> float:
         queue = self.queue
-        for job, (run, _) in self._runs.items():
-            # A job whose reader is behind gives up its slot until the reader has caught up.
-            if run.readable.is_set() != queue.jobs[job]:
-                (queue.hold if queue.jobs[job] else queue.release)(job, now)
+        if queue.scheduler.preemptive:  # Else a request is never stopped, which is how its locks are kept safe.
+            for job, (run, _) in self._runs.items():
+                # A job whose reader is behind gives up its slot until the reader has caught up.
+                if run.readable.is_set() != queue.jobs[job]:
+                    (queue.hold if queue.jobs[job] else queue.release)(job, now)
         for _ in range(min(self.free, len(self._unstarted))):
             queue.release(self._unstarted.pop(), now)
         while starting := [job for job in queue.in_service() if job not in self._runs]:
             self._start(starting[0], now)
 
         shares = queue.in_service()
-        # Of jobs that share slots, those furthest behind their due run.
-        behind = sorted(shares, key=lambda job: (shares[job] < 1, self._surplus(job, now)))
-        running = behind[: queue.slots]
+        running = list(shares)
+        if len(running) > queue.slots:  # Of jobs that share slots, those furthest behind their due run.
+            running.sort(key=lambda job: (shares[job] < 1, self._surplus(job, now)))
+            del running[queue.slots :]
         for job, (run, _) in self._runs.items():
             run.set_running(job in running, now)
         return min(queue.due, now + _QUANTUM) if len(running) < len(shares) else queue.due
@@ -146,15 +151,21 @@ class ProcessTask(Task, ABC):
             self._unstarted.push(scheduler.rank(job) if isinstance(scheduler, Ranked) else job.arrival, job)
             return
         run = self._exchanges[job].source = Run(self._exchanges[job], self.changed)
-        self._runs[job] = run, self.begin(run)
-        self._runs[job][1].add_done_callback(lambda task: self._ended(run, task))
+        task = asyncio.create_task(self._see_through(run, self.begin(run)))
+        self._runs[job] = run, task
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
 
-    def _ended(self, run: Run, task: asyncio.Task[None]) -> None:
-        if task.cancelled():
-            return
-        if isinstance(error := task.exception(), Refusal):
-            run.exchange.fail(error)
-        elif error:
-            log.error("cannot run a job", exc_info=error)
+    async def _see_through(self, run: Run, serving: Coroutine[None, None, None]) -> None:
+        """The job departs in the same step as its last byte, so that no report or plan still counts it."""
+        try:
+            await serving
+        except Refusal as refusal:
+            run.exchange.fail(refusal)
+        except Exception:
+            log.exception("cannot run a job")
             run.exchange.fail(Refusal(502, "the worker could not run the job"))
-        self.finished(run.exchange)
+        if self._runs.pop(run.exchange.job, None):
+            self.finished(run.stamp())
+        else:
+            self.changed()

@@ -1,21 +1,31 @@
 """`--wsgi`: a pool of child processes that each hold the application and serve one request at a time."""
 
 import asyncio
+import contextlib
 import logging
+import os
+import signal
 import socket
 import subprocess
 import sys
 from collections import deque
-from typing import Self
+from collections.abc import Coroutine
+from typing import Self, cast
 
 from sizewise.codec import CHUNK, Decoder, encode
 from sizewise.errors import PeerError, Refusal, UsageError
+from sizewise.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.messages import Bye, Chunk, Failed, Message, Reply, Submit, Upload
 from worker.runqueue import RunQueue
 from worker.tasks.processes import ProcessTask, Run
 
 log = logging.getLogger(__name__)
+
+_TO_FINISH, _TO_UNWIND = 0.1, 1.0
+"""Seconds that a cancelled request gets before it is interrupted, and then before its process is killed."""
+_TO_EXIT = 2.0
+"""Seconds that an idle child gets for the application's exit handlers."""
 
 
 class _Child:
@@ -27,12 +37,14 @@ class _Child:
         self.process, self._reader, self.writer = process, reader, writer
         self._decoder = Decoder()
         self._messages: deque[Message] = deque()
+        self.busy = False
+        """Whether it has a whole request, and has not ended its response."""
 
     @classmethod
     async def spawn(cls, target: str) -> Self:
         ours, theirs = socket.socketpair()
         with theirs:
-            command = sys.executable, "-P", "-m", "sizewise.wsgi", target, str(theirs.fileno())
+            command = sys.executable, "-P", "-u", "-m", "sizewise.wsgi", target, str(theirs.fileno())
             process = await asyncio.create_subprocess_exec(
                 *command, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()], process_group=0
             )
@@ -45,26 +57,47 @@ class _Child:
             self._messages.extend(self._decoder.feed(data))
         return self._messages.popleft()
 
-    async def serve(self, run: Run) -> Failed | None:
-        exchange, body = run.exchange, run.exchange.body
-        head = exchange.method, exchange.target, tuple(forwarded(exchange)), exchange.client, exchange.secure
-        self.writer.write(encode(Submit(0, 0, 0, 1, 1, *head, len(body))))
-        for offset in range(0, len(body), CHUNK):
-            self.writer.write(encode(Upload(0, bytes(body[offset : offset + CHUNK]))))
-            await self.writer.drain()
-        while True:
-            match message := await self.receive():
-                case Reply():
-                    run.stamp().respond(message.status, message.reason, message.headers, message.body, message.last)
-                case Chunk():
-                    run.stamp().write(message.body, message.last)
-                case Failed():
-                    return message
-                case _:
-                    raise PeerError("its process sent nonsense")
-            if message.last:
-                return None
+    async def serve(self, run: Run) -> None:
+        await self._send_request(run.exchange)
+        while self.busy:
             await run.readable.wait()
+            match piece := await self._next_piece():
+                case Reply():
+                    run.stamp().respond(piece.status, piece.reason, piece.headers, piece.body, piece.last)
+                case Chunk():
+                    run.stamp().write(piece.body, piece.last)
+                case Failed():
+                    raise Refusal(piece.status, piece.detail)
+
+    async def recall(self) -> None:
+        """End a request that nobody waits for, and if possible save the seconds that a new process would take."""
+        await self._discard_response(_TO_FINISH)
+        if self.busy and self.process.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self.process.pid, signal.SIGINT)
+            await self._discard_response(_TO_UNWIND)
+
+    async def _send_request(self, exchange: Exchange) -> None:
+        body, head = exchange.body, (exchange.method, exchange.target, tuple(forwarded(exchange)))
+        request = Submit(0, 0, 0, 1, 1, *head, exchange.client, exchange.secure, len(body), bytes(body[:CHUNK]))
+        self.writer.write(encode(request))
+        for offset in range(CHUNK, len(body), CHUNK):
+            await self.writer.drain()
+            self.writer.write(encode(Upload(0, bytes(body[offset : offset + CHUNK]))))
+        self.busy = True
+
+    async def _next_piece(self) -> Reply | Chunk | Failed:
+        piece = await self.receive()
+        if not isinstance(piece, Reply | Chunk | Failed):
+            raise PeerError("its process sent nonsense")
+        self.busy = not (isinstance(piece, Failed) or piece.last)
+        return piece
+
+    async def _discard_response(self, patience: float) -> None:
+        with contextlib.suppress(OSError, PeerError):  # TimeoutError too.
+            async with asyncio.timeout(patience):
+                while self.busy:
+                    await self._next_piece()
 
 
 class Wsgi(ProcessTask):
@@ -82,27 +115,43 @@ class Wsgi(ProcessTask):
 
     async def start(self) -> None:
         # One alone first, so that a broken application fails once.
-        children = [await self._boot()]
-        children += await asyncio.gather(*(self._boot() for _ in range(self.limit - 1)))
-        self._idle += children
-        self._keepers = [asyncio.create_task(self._keep(child)) for child in children]
+        for count in (1, self.limit - 1):
+            booted = await asyncio.gather(*(self._boot() for _ in range(count)), return_exceptions=True)
+            children = [each for each in booted if isinstance(each, _Child)]
+            self._idle += children
+            self._keepers += [asyncio.create_task(self._keep(child)) for child in children]
+            for each in booted:
+                if isinstance(each, BaseException):
+                    raise each
 
     async def stop(self) -> None:
+        self.limit = 0
+        idle, self._idle = self._idle, []
+        for child in idle:
+            child.writer.close()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TO_EXIT):
+                for child in idle:
+                    await child.process.wait()
         for keeper in self._keepers:
             keeper.cancel()
-        await super().stop()
         await asyncio.gather(*self._keepers, return_exceptions=True)
+        await super().stop()
 
     async def _boot(self) -> _Child:
-        child = await _Child.spawn(self._target)
+        try:
+            child = await _Child.spawn(self._target)
+        except OSError as error:
+            raise UsageError(f"--wsgi: cannot start a process (--processes): {error.strerror}") from None
         self.reaper.watch(child.process.pid)
         try:
-            first = await child.receive()
-        except (ConnectionError, PeerError) as error:
-            first = Bye(str(error))
-        if isinstance(first, Bye):
+            if isinstance(first := await child.receive(), Bye):
+                raise PeerError(first.reason)
+        except BaseException as error:
             await self._bury(child)
-            raise UsageError(f"--wsgi: cannot load {self._target}: {first.reason}")
+            if isinstance(error, ConnectionError | PeerError):
+                raise UsageError(f"--wsgi: cannot load {self._target}: {error}") from None
+            raise
         return child
 
     async def _bury(self, child: _Child) -> None:
@@ -119,6 +168,8 @@ class Wsgi(ProcessTask):
                 if child in self._idle:
                     self._idle.remove(child)
                 await self._bury(child)
+            if not self.limit:
+                return
             child = await self._replace()
             self._idle.insert(0, child)
             self.changed()
@@ -127,32 +178,32 @@ class Wsgi(ProcessTask):
         while True:
             try:
                 return await self._boot()
-            except (UsageError, OSError) as error:
+            except UsageError as error:
                 log.error("%s; trying again in a second", error)
                 await asyncio.sleep(1)
 
-    def begin(self, run: Run) -> asyncio.Task[None]:
-        child = self._idle.pop()
-        task = asyncio.create_task(self._serve(child, run))
-        task.add_done_callback(lambda _: self._recycle(child, run, task))
-        return task
+    def begin(self, run: Run) -> Coroutine[None, None, None]:
+        child = self._idle.pop()  # The one used last, whose caches are warm.
+        run.attach(child.process.pid)
+        return self._serve(child, run)
 
     async def _serve(self, child: _Child, run: Run) -> None:
-        run.attach(child.process.pid)
+        pid = child.process.pid
         try:
-            failed = await child.serve(run)
+            await child.serve(run)
         except (ConnectionError, PeerError) as error:
-            log.warning("the application crashed in process %d: %s", child.process.pid, error)
+            log.warning("the application crashed in process %d: %s", pid, error)
+            child.busy = True
             raise Refusal(502, "the application's process crashed") from None
-        if failed:
-            run.exchange.fail(Refusal(failed.status, failed.detail))
-
-    def _recycle(self, child: _Child, run: Run, task: asyncio.Task[None]) -> None:
-        """A child that was cut off in mid-request cannot be trusted with another."""
-        if task.cancelled() or task.exception():
-            self.reaper.kill(child.process.pid)
-        elif child.process.returncode is None:
-            self._idle.append(child)
-        run.attach(None)
-        if not task.cancelled() and run.exchange.job not in self.queue.jobs:
-            self.changed()
+        except asyncio.CancelledError:
+            cast(asyncio.Task[None], asyncio.current_task()).uncancel()
+            run.attach(None)
+            await child.recall()
+            if child.busy and self.limit:
+                log.warning("process %d is replaced: it did not give up a cancelled request", pid)
+        finally:
+            run.attach(None)
+            if child.busy:
+                self.reaper.kill(pid)
+            elif child.process.returncode is None:
+                self._idle.append(child)

@@ -1,0 +1,1 @@
+"""The project's own, and nothing to do with Sizewise's package of this name."""
