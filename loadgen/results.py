@@ -89,7 +89,8 @@ class Records:
         if served := int(np.count_nonzero(service)):
             # In pieces, so that a long simulation needs no second column of its length.
             pieces = zip(np.array_split(response, _BATCHES), np.array_split(service, _BATCHES), strict=True)
-            run.mean_slowdown = sum(float(np.sum(r[s > 0] / s[s > 0])) for r, s in pieces) / served
+            slowdowns = (np.divide(r[s > 0], s[s > 0], dtype=np.float64) for r, s in pieces)
+            run.mean_slowdown = sum(float(each.sum()) for each in slowdowns) / served
         run.mean_largest = _mean(response[_largest(work, math.ceil(len(work) / 100))])
         if len(response) >= 10 * _BATCHES:
             # Neighbouring jobs share a queue, so they are not independent; long batches nearly are.

@@ -24,7 +24,8 @@ COMMANDS = {
 }
 
 
-def make_app() -> App:
+def make_app(called: str = "") -> App:
+    """A summary spares importing its command. The command `called` has its whole docstring instead."""
     app = App(
         name="sizewise",
         help="A load balancer that uses what each request will cost. "
@@ -36,13 +37,13 @@ def make_app() -> App:
         result_action="return_value",
     )
     for position, (name, (target, summary)) in enumerate(COMMANDS.items()):
-        app.command(target, name=name, help=summary, sort_key=position)
+        app.command(target, name=name, help=None if name == called else summary, sort_key=position)
     return app
 
 
 def main() -> None:
     try:
-        make_app()(exit_on_error=False, print_error=False)
+        make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
         print("sizewise:", " ".join(str(error).replace(": takes ", ": it takes ").split()), file=sys.stderr)
