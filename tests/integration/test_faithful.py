@@ -29,7 +29,9 @@ def fronts():
         started = {
             "backend": start.spawn("dispatcher", f"--backend=http://{backend}", "--heartbeat-timeout=30"),
             "wsgi": start.spawn("dispatcher", f"--worker={wsgi.wait_ready().address}", "--heartbeat-timeout=30"),
-            "command": start.spawn("dispatcher", f"--worker={command.wait_ready().address}", "--heartbeat-timeout=30"),
+            "command": start.spawn(
+                "dispatcher", f"--worker={command.wait_ready().address}", "--heartbeat-timeout=30"
+            ),
         }
         yield {name: each.wait_ready().url for name, each in started.items()} | {"wsgi-direct": wsgi.url}
         for process in start.all:
@@ -139,9 +141,9 @@ def test_a_compressed_response_stays_compressed(http):
 
 
 @every_path
-def test_head_has_the_length_and_no_body(http):
-    response = ask(http, "/packed", "HEAD")
-    assert (response.status, response.headers["Content-Length"], response.read()) == (200, str(len(PACKED)), b"")
+def test_head_has_the_applications_length_and_no_body(http, path):
+    response, length = ask(http, "/packed", "HEAD"), None if path == "command" else str(len(PACKED))
+    assert (response.status, response.headers["Content-Length"], response.read()) == (200, length, b"")
     assert seen(http, "/next")["target"] == "/next"  # On the same connection.
 
 

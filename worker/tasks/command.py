@@ -13,7 +13,7 @@ from sizewise.codec import CHUNK, WINDOW
 from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.exchange import Exchange
 from sizewise.http.headers import forwarded
-from sizewise.wsgi import cgi_variables
+from sizewise.wsgi.environ import cgi_variables
 from worker.runqueue import RunQueue
 from worker.tasks.processes import ProcessTask, Run
 

@@ -1,6 +1,6 @@
 """One application behind three interfaces: `wsgi`, `asgi`, and as a command. The query says how it behaves.
 
-A test steers it through a gate, which is a path. The request writes its pid to GATE.pid, and goes on once GATE exists.
+A test steers it through a gate, which is a path. The request writes its pid to GATE.pid, and waits for GATE.
 """
 
 import contextlib
