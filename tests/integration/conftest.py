@@ -36,3 +36,12 @@ def job(client):
             return response
 
     return send
+
+
+@pytest.fixture(scope="module")
+def shared():
+    """Like `start`, for processes that serve a whole module. None of them may log a traceback."""
+    with Processes() as processes:
+        yield processes
+        for process in processes.all:
+            assert "Traceback" not in process.log, process.log

@@ -10,8 +10,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.integration import background
 from tests.integration.mirrors import APPS, gates, gone, stalled, stopped
 from tests.integration.processes import until
+
+send = background.send
 
 
 def serve(start, *flags, processes=2):
@@ -25,21 +28,6 @@ def children(worker):
 def pid_of(response):
     assert response.status == 200, response.data
     return json.loads(response.data)["pid"]
-
-
-@pytest.fixture
-async def send(job):
-    """Like `job`, but in a task."""
-    tasks = []
-
-    def begin(process, size, path="/", **options):
-        tasks.append(asyncio.create_task(job(process, size, path=path, **options)))
-        return tasks[-1]
-
-    yield begin
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 async def test_small_jobs_preempt_until_the_pool_is_full_and_then_wait_in_order(start, send, tmp_path):

@@ -1,0 +1,58 @@
+"""The examples of docs/applications.md, behind the flags that it gives."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.integration import background
+from tests.integration.processes import free_port, until
+
+send = background.send
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+async def test_the_flask_apps_cheap_route_passes_its_heavy_one_with_no_size_given(start, send):
+    worker = start.worker("--wsgi=flask_app:app", "--processes=3", cwd=EXAMPLES)
+    dispatcher = start.dispatcher([worker], "--heartbeat-timeout=30")
+    assert json.loads((await send(dispatcher, path="/products/1")).data) == {"product": 1, "price": 11}
+    forecast = json.loads((await send(dispatcher, path="/products/1/forecast")).data)
+    assert forecast["low"] < 11 < forecast["high"]
+
+    heavy = [send(dispatcher, path=f"/products/{number}/forecast") for number in range(2, 32)]
+    await until(lambda: worker.status()["jobs"] > 20)
+    assert (await send(dispatcher, path="/products/99")).status == 200
+    assert sum(each.done() for each in heavy) < 20
+
+
+async def test_the_streaming_backend(start, client, send):
+    port = free_port()
+    server = subprocess.Popen([sys.executable, EXAMPLES / "streaming_backend.py", str(port)])
+    start.callback(server.wait)
+    start.callback(server.kill)
+    flags = "--backend-slots=1", "--health-path=/health", "--size-from=json:field=max_tokens"
+    dispatcher = start.dispatcher([], f"--backend=http://127.0.0.1:{port}", *flags, "--heartbeat-timeout=30")
+    await until(lambda: dispatcher.status()["workers"][0]["state"] == "up")
+    path, chat = "/v1/chat/completions", {"model": "any", "messages": [{"role": "user", "content": "to be"}]}
+
+    def ask(**fields):
+        return send(dispatcher, path=path, method="POST", json=chat | fields)
+
+    async with client.post(dispatcher.url + path, json=chat | {"max_tokens": 100_000, "stream": True}) as endless:
+        assert endless.content_type == "text/event-stream"
+        assert b'"to "' in await endless.content.readline()
+        streamed, whole = ask(max_tokens=3, stream=True), ask(max_tokens=3)
+        await until(lambda: dispatcher.status()["held_jobs"] == 2)
+
+    *events, done = (each.removeprefix(b"data: ") for each in (await streamed).data.strip().split(b"\n\n"))
+    assert [json.loads(each)["choices"][0]["delta"].get("content") for each in events] == [
+        "to ",
+        "be ",
+        "to ",
+        None,
+    ]
+    assert done == b"[DONE]"
+    assert json.loads((await whole).data)["choices"][0]["message"]["content"] == "to be to "
+    refused = await ask(max_tokens="many")
+    assert refused.status == 400 and "max_tokens" in json.loads(refused.data)["error"]["message"]
