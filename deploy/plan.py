@@ -40,8 +40,7 @@ class Shape:
     scheduler: str | None = None
     """Which of a worker's jobs run and which wait; srpt if not given."""
     speed: Speeds | None = None
-    """Work per second of one slot. A list such as 2,1,1 is dealt out to the workers in turn. If not given, cpu
-    workers are slowed until they fit this machine."""
+    """Work per second of one slot; a list such as 2,1,1 is dealt out. By default cpu workers fit this machine."""
     slots: Count | None = None
     """Jobs that a worker runs at once; 1 if not given."""
     task: Literal["cpu", "timer"] | None = None

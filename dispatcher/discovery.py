@@ -35,6 +35,8 @@ class Targets:
                 name = Origin(url).host.decode()
             except UsageError as error:
                 raise UsageError(f"--backend: {error}") from None
+            if "?" in url:
+                raise UsageError(f"--backend takes a URL with no query, not {quoted(url)}")
             fixed.add(BackendKeeper(url, name, settings.backend_slots, settings.health_path))
         return cls(frozenset(fixed), frozenset(names))
 

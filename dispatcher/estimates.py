@@ -107,6 +107,8 @@ def _keys(exchange: Exchange) -> Iterator[Hashable]:
     yield method, route, len(exchange.body).bit_length()
     yield method, route
     segments = route.split(b"/")
+    if len(segments) > 4:
+        yield method, tuple(segments[:-2]), segments[-1]
     if len(segments) > 3:
         yield method, segments[1], len(segments), segments[-1]
     yield method, route.rpartition(b"/")[0], "siblings"

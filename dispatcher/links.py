@@ -70,6 +70,8 @@ class WorkerLink(Link, Upstream):
         """Its result describes the worker."""
         self.retiring = False
         self._beats_to_welcome = _HANDSHAKE_BEATS
+        self._asked = -math.inf
+        """When the first heartbeat since the last report went out."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -146,7 +148,7 @@ class WorkerLink(Link, Upstream):
             elif request.length:
                 attempt.upload = asyncio.create_task(attempt.send_body())
         if flight.tried:
-            self.send(messages.Heartbeat())  # Its answer settles `was_gone`.
+            self._ask(flight.sent)  # The answer settles `absolves`.
         self.send(request)
         return attempt
 
@@ -158,8 +160,13 @@ class WorkerLink(Link, Upstream):
     def can_shed(self, flight: Flight) -> bool:
         return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
 
-    def was_gone(self, flight: Flight) -> bool:
-        return bool(flight.tried) and self.view.reported_at < flight.sent
+    def absolves(self, flight: Flight) -> bool:
+        return self.retiring or self.view.reported_at < self._asked <= flight.sent
+
+    def _ask(self, now: float) -> None:
+        self.send(messages.Heartbeat())
+        if self._asked <= self.view.reported_at:
+            self._asked = now
 
     def shed(self, flight: Flight) -> None:
         self.send(messages.Shed(flight.job.id))
@@ -182,7 +189,7 @@ class WorkerLink(Link, Upstream):
         if self.transport.get_write_buffer_size() > _MAX_UNSENT:
             self.close("the worker does not read its jobs")
         elif self.welcomed.done():
-            self.send(messages.Heartbeat())
+            self._ask(time.monotonic())
         elif self._beats_to_welcome:
             self._beats_to_welcome -= 1
         else:

@@ -42,8 +42,9 @@ class Retries:
             return "no other worker can take the job"
         if delivered and not repeatable(flight.exchange, lost):
             return "the request may have run, and has no Idempotency-Key"
-        # A request that never arrived cannot be what went wrong. It is free to try each upstream once.
-        if (delivered and not lost.was_gone(flight)) or any(view.name == lost.view.name for view in flight.tried):
+        # A request that cannot be what went wrong is free to try each upstream once.
+        suspect = delivered and not (settings.retries and lost.absolves(flight))
+        if suspect or any(view.name == lost.view.name for view in flight.tried):
             if flight.retries >= settings.retries:
                 return "it has had all its retries (--retries)"
             if flight.retries and able == 1:

@@ -60,8 +60,8 @@ class Upstream(ABC):
     def shed(self, flight: Flight) -> None:
         """See that the flight is refused, or tell the relay that it has begun and is `kept`."""
 
-    def was_gone(self, flight: Flight) -> bool:
-        """Whether it is known to have been lost before the flight came, which is then not to blame."""
+    def absolves(self, flight: Flight) -> bool:
+        """Whether the flight cannot be why it was lost: it was leaving anyway, or fell silent before that came."""
         return False
 
     def subscribe(self, wants: Subscribe) -> None:  # noqa: B027

@@ -73,9 +73,12 @@ class ReportedView(WorkerView):
         self._sent = self._used = 0
         self._unreported: dict[Job, int] = {}
         """Each with its place among the jobs sent, from 1."""
+        self._sizes: list[float] | None = None
+        """Theirs, once for each slot, if that is at hand. A burst of arrivals would list them again and again."""
 
     def update(self, report: Report, now: float) -> None:
         self.report, self.reported_at, self._used = report, now, report.used
+        self._sizes = None
         if self._unreported:
             self._unreported = {job: n for job, n in self._unreported.items() if n > report.received}
             self._used += sum(job.slots for job in self._unreported)
@@ -89,11 +92,14 @@ class ReportedView(WorkerView):
         self._sent += 1
         self._used += job.slots
         self._unreported[job] = self._sent
+        if self._sizes is not None:
+            self._sizes += [job.size] * job.slots
 
     def released(self, job: Job, now: float) -> None:
         super().released(job, now)
         if self._unreported.pop(job, None):  # Under some policies no report ever comes.
             self._used -= job.slots
+            self._sizes = None
 
     @property
     def jobs(self) -> int:
@@ -114,8 +120,11 @@ class ReportedView(WorkerView):
         done = (now - self.reported_at) * report.pace
         for left in report.running:
             remaining.append(abs(left - done))
-        for job in self._unreported:
-            remaining += [job.size] * job.slots
+        if self._sizes is None:
+            self._sizes = []
+            for job in self._unreported:
+                self._sizes += [job.size] * job.slots
+        remaining += self._sizes
         return remaining
 
     def split(self, now: float) -> tuple[list[float], list[float]]:

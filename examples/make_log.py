@@ -1,5 +1,6 @@
 """Print ten minutes of a made-up nginx access log: many quick lookups, some searches and a few slow exports."""
 
+import signal
 from datetime import UTC, datetime, timedelta
 from random import Random
 
@@ -8,6 +9,7 @@ RATE = 30
 PAGES = {"/item": (90, 0.02), "/search": (9, 0.25), "/export": (1, 4.0)}
 """The share of each page, and the median of its request time in seconds."""
 
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # End quietly under `| head`.
 rng = Random(1)
 now = datetime(2025, 3, 4, 9, tzinfo=UTC)
 end = now + timedelta(minutes=10)

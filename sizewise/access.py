@@ -1,5 +1,7 @@
 """Who may connect: the shared secret, its proof, and TLS."""
 
+import codecs
+import contextlib
 import hmac
 import os
 import ssl
@@ -17,12 +19,20 @@ def read_secret(settings: Settings) -> bytes:
     secret = os.fsencode(os.environ.pop(SECRET_VARIABLE, "")).strip()
     if settings.secret_file:
         try:
-            secret = settings.secret_file.read_bytes().removeprefix(b"\xef\xbb\xbf").strip()
+            secret = _unmarked(settings.secret_file.read_bytes()).strip()
         except OSError as error:
             raise UsageError(f"--secret-file: cannot read {settings.secret_file}: {error.strerror}") from None
         if not secret:
             raise UsageError(f"--secret-file: {settings.secret_file} is empty")
     return secret
+
+
+def _unmarked(data: bytes) -> bytes:
+    """Text with a byte-order mark, as Windows saves it, in plain UTF-8. Any other bytes are left alone."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        with contextlib.suppress(UnicodeError):
+            return data.decode("utf-16").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
 
 
 def prove(secret: bytes, role: Literal["dispatcher", "worker"], hello: bytes, challenge: bytes) -> bytes:

@@ -8,7 +8,7 @@ from typing import Self
 from sizewise.errors import UsageError, quoted
 
 LOOPBACK = "127.0.0.1"
-_ADDRESS = re.compile(r"(?:(?:\[([0-9A-Za-z:.%]+)\]|((?:[\w-]{1,63}\.?)*+)):)?([0-9]{1,5})", re.ASCII)
+_ADDRESS = re.compile(r"(?:(?:\[([0-9A-Za-z:.%]+)\]|((?:[\w-]{1,63}(?:\.|(?=:)))*+)):)?([0-9]{1,5})", re.ASCII)
 
 
 @dataclass(frozen=True, order=True)

@@ -51,12 +51,22 @@ def explain(error: BaseException) -> str:
 
 
 async def listen(
-    factory: Callable[[], asyncio.BaseProtocol], address: Address, tls: ssl.SSLContext | None = None
+    factory: Callable[[], asyncio.BaseProtocol],
+    address: Address,
+    tls: ssl.SSLContext | None = None,
+    patience: float = 10.0,
 ) -> tuple[asyncio.Server, Address]:
-    """The server, and its address with the port filled in if that was 0."""
+    """The server, and its address with the port filled in if that was 0. A TLS handshake may take `patience`."""
     try:
         loop = asyncio.get_running_loop()
-        server = await loop.create_server(factory, address.host, address.port, ssl=tls, backlog=4096)
+        server = await loop.create_server(
+            factory,
+            address.host,
+            address.port,
+            backlog=4096,
+            ssl=tls,
+            ssl_handshake_timeout=patience if tls else None,
+        )
     except OSError as error:
         raise SizewiseError(f"cannot listen on {address}: {explain(error)}") from None
     return server, Address(address.host, server.sockets[0].getsockname()[1])

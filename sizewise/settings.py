@@ -15,7 +15,7 @@ BUILT_IN_TASKS = ("cpu", "timer")
 
 _LIMITS = Parameter(group="Limits")
 _ACCESS = Parameter(group="Access")
-_EXPECTED = Parameter(group="The workload, for policies and schedulers that need it; learned if not given")
+_EXPECTED = Parameter(group="Workload (learned if not given)")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,11 +84,9 @@ class DispatcherSettings(Settings):
     health_path: str | None = None
     """Check each backend with a GET of this path. Without it, a check only connects."""
     policy: str | None = None
-    """How to choose a worker. The default is guarded-least-delay; for backends it is jsq, or queue-boost if
-    --backend-slots is given."""
+    """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
     size_from: str = "auto"
-    """Where sizes come from: auto (Job-Size if present, else learned), header, learned, body-length or
-    json:field=NAME."""
+    """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
     access_log: str | None = None
     """Append a line of JSON for each request to this file; - is standard output."""
     seed: Whole | None = None
@@ -127,8 +125,7 @@ class WorkerSettings(Settings):
     command: str | None = None
     """Run this program for each request, with the body on its standard input. No shell is involved."""
     processes: Count | None = None
-    """The most requests that --wsgi or --command has begun at once, running or stopped; 7 more than --slots
-    if not given."""
+    """Requests that --wsgi or --command may have begun, running or stopped; 7 more than --slots by default."""
     report_gap: Time = 0.0005
     """The least time between state reports, for each dispatcher connected."""
     insecure: Annotated[bool, _ACCESS] = False

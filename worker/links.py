@@ -20,6 +20,7 @@ from sizewise.messages import (
     Chunk,
     Credit,
     Draining,
+    Empty,
     Failed,
     Heartbeat,
     Hello,
@@ -87,10 +88,11 @@ class _DispatcherLink(Link):
     def __init__(self, links: "Links") -> None:
         super().__init__(_HANDSHAKE_TIMEOUT)
         self._links, self._worker = links, links.worker
-        self.peer = Peer(self.send)
+        self.peer = Peer(self._tell)
         self.exchanges: dict[int, _LinkExchange] = {}
         self._state: Callable[[Message], None] = self._greet
         self._report_due = False
+        self._empty: Empty | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -184,7 +186,18 @@ class _DispatcherLink(Link):
         self._report_due = True
         self.flush_soon()
 
+    def _tell(self, message: Message) -> None:
+        """Of the resets in one write, the dispatcher would ignore all but the last."""
+        if type(message) is Empty:
+            self._empty = message
+            self.flush_soon()
+        else:
+            self.send(message)
+
     def flush(self) -> None:
+        if self._empty:
+            self.send(self._empty)
+            self._empty = None
         if self._report_due:
             self._report_due = False
             self.send(self._worker.reporter.report(self.peer))

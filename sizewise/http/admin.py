@@ -11,6 +11,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.registry import Collector
 
 from sizewise.address import Address
+from sizewise.http.connection import Connection
 from sizewise.metrics import Buckets, histogram, watch_loop_lag
 from sizewise.process import listen
 
@@ -65,8 +66,10 @@ async def serve_admin(
 ) -> AsyncIterator[Address]:
     """`unready` gives the reason why the process should get no traffic, if there is one."""
     admin = _Admin(observed, unready, page)
-    handlers = web.Server(admin.handle, access_log=None, keepalive_timeout=75)
-    server, bound = await listen(handlers, address)
+    handlers = web.Server(admin.handle)
+    server, bound = await listen(
+        lambda: Connection(handlers, max_connections=1000, max_header_size=2**16, timeout=75), address
+    )
     watcher = asyncio.create_task(watch_loop_lag(admin.lag))
     try:
         yield bound

@@ -2,89 +2,28 @@
 
 import asyncio
 import itertools
-import logging
 import socket
 import ssl
 import time
 import typing
 from collections.abc import Callable
+from functools import partial
 
 from aiohttp import EMPTY_PAYLOAD, web
 from aiohttp.http import RawRequestMessage
-from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+from aiohttp.http_exceptions import HttpProcessingError
 
 from sizewise.address import Address
-from sizewise.errors import Refusal, UsageError, quoted
+from sizewise.errors import Refusal, UsageError
 from sizewise.exchange import Service
+from sizewise.http.connection import Connection, Written, make_task
 from sizewise.http.headers import read_job
-from sizewise.http.response import HttpExchange, problem
+from sizewise.http.response import HttpExchange
 from sizewise.job import Job
 from sizewise.process import allow_many_files, listen
 from sizewise.settings import Settings
 
-log = logging.getLogger(__name__)
-
-MAX_HEADERS = 128
-
-
-class _Written(web.StreamResponse):
-    """Tells aiohttp that the response has gone out, and whether to keep the connection."""
-
-    def __init__(self, keep_alive: bool) -> None:
-        super().__init__()
-        self._keep_alive = keep_alive
-
-    async def prepare(self, request: web.BaseRequest) -> None:
-        pass
-
-    async def write_eof(self, data: bytes = b"") -> None:
-        pass
-
-
-_WRITTEN = _Written(keep_alive=False), _Written(keep_alive=True)
-
-
-class _Connection(web.RequestHandler):
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self.client: str = (transport.get_extra_info("peername") or [""])[0]
-
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """Bytes that are not HTTP get a refusal like any other, and leave no traceback in the log."""
-        if not isinstance(exc, HttpProcessingError):
-            return super().handle_error(request, status, exc, message)
-        cause = (message or "").partition("\n")[0].rstrip(":")
-        if isinstance(exc, LineTooLong) or "Too many headers" in cause:
-            refusal = Refusal(431, f"a line is over --max-header-size, or there are over {MAX_HEADERS} headers")
-        else:
-            refusal = Refusal(400, f"the request is not valid HTTP: {quoted(cause)}")
-        log.debug("refused %s: %s", request.remote, refusal)
-        status, _, headers, body = problem(refusal)
-        response = web.Response(status=status, body=body, headers={k.decode(): v.decode() for k, v in headers})
-        response.force_close()
-        return response
-
-
-class _TooMany(asyncio.Protocol):
-    """Answers a connection that is over the limit, and gives it a moment to read that."""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        status, reason, headers, body = problem(Refusal(503, "too many connections are open (--max-connections)"))
-        lines = b"".join(b"%s: %s\r\n" % header for header in headers)
-        head = b"HTTP/1.1 %d %s\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n" % (
-            status,
-            reason,
-            lines,
-            len(body),
-        )
-        transport.write(head + body)  # type: ignore[attr-defined]
-        asyncio.get_running_loop().call_later(0.25, transport.close)
+_WRITTEN = Written(keep_alive=False), Written(keep_alive=True)
 
 
 class Front:
@@ -95,8 +34,8 @@ class Front:
             raise UsageError("--max-header-size takes from 1KiB to 1MiB")
         self._service, self._settings, self._observe = service, settings, observe
         self._loop = asyncio.get_running_loop()
+        self._loop.set_task_factory(make_task)
         self._handlers = web.Server(self._handle, handler_cancellation=True)
-        self._max_connections = min(settings.max_connections, allow_many_files() * 9 // 10)
         self._ids = itertools.count()
         self._exchanges: set[HttpExchange] = set()
         self._reading = 0
@@ -104,10 +43,12 @@ class Front:
         self._draining = False
 
     async def open(self, address: Address, tls: ssl.SSLContext | None) -> Address:
-        self._secure = tls is not None
-        self._server, bound = await listen(self._accept, address, tls)
+        settings, self._secure = self._settings, tls is not None
+        most = min(settings.max_connections, allow_many_files() * 9 // 10)
+        accept = partial(Connection, self._handlers, most, settings.max_header_size, settings.client_timeout)
+        self._server, bound = await listen(accept, address, tls, settings.client_timeout)
         if hasattr(socket, "TCP_USER_TIMEOUT"):  # Drops a client that stops reading just before the end.
-            milliseconds = int(min(self._settings.client_timeout, 1e6) * 1000)
+            milliseconds = int(min(settings.client_timeout, 1e6) * 1000)
             for listener in self._server.sockets:
                 listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
         return bound
@@ -133,25 +74,11 @@ class Front:
         self._handlers.pre_shutdown()
         await self._handlers.shutdown(0.2)
 
-    def _accept(self) -> asyncio.BaseProtocol:
-        if len(self._handlers._connections) >= self._max_connections:
-            return _TooMany()
-        return _Connection(
-            self._handlers,
-            loop=self._loop,
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            keepalive_timeout=self._settings.client_timeout,  # It also runs while a head is coming in.
-            max_headers=MAX_HEADERS,
-            max_line_size=self._settings.max_header_size,
-            max_field_size=self._settings.max_header_size,
-        )
-
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         message = request._message  # The request's properties give the same, but cost more than routing does.
         if message.path == "*" and message.method == "OPTIONS":  # A question about the server: not a job.
             return web.Response(status=204, headers={"Job-Task": self._service.tasks})
-        connection = typing.cast(_Connection, request._protocol)
+        connection = typing.cast(Connection, request._protocol)
         job = Job(next(self._ids), self._settings.default_size, time.monotonic())
         exchange = HttpExchange(job, message, connection, self._loop.create_future())
         exchange.client, exchange.secure = connection.client, self._secure
@@ -160,11 +87,12 @@ class Front:
             try:
                 self._read_head(message, exchange)
                 if request._payload is not EMPTY_PAYLOAD:
+                    connection.body = request.content
                     await self._read_body(request, exchange)
                 if not exchange.over:
                     self._service.submit(exchange)
             except Refusal as refusal:
-                exchange.keep_alive &= request.content.is_eof()
+                exchange.keep_alive &= request.content.is_eof() and not request.content.exception()
                 exchange.fail(refusal)
             await exchange.woken
             if not exchange.over or connection.writing_paused:
@@ -205,7 +133,7 @@ class Front:
         if request.headers.get("Expect", "").lower() == "100-continue" and exchange.can_chunk:
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         try:
-            while not request.content.at_eof():
+            while not request.content.at_eof() or request.content.exception():
                 if not (piece := request.content.read_nowait()):
                     async with asyncio.timeout(settings.client_timeout):
                         piece = await request.content.readany()

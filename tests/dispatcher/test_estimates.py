@@ -149,12 +149,12 @@ def test_a_json_field_times_its_unit():
     assert sizes.of("/", chat(max_tokens=10**12)) == LIMIT
 
 
-@pytest.mark.parametrize("honest_before", [0, 50])
-def test_one_absurd_count_does_not_make_other_jobs_look_free_for_long(honest_before):
+@pytest.mark.parametrize(("honest_before", "honest_after"), [(50, 50), (0, 500)])
+def test_one_absurd_count_does_not_make_other_jobs_look_free_for_long(honest_before, honest_after):
     sizes, honest = Sizes("json"), ("/", chat(max_tokens=100))
     sizes.teach(1, *honest, times=honest_before)
     sizes.teach(1, "/", chat(max_tokens=10**14))
-    sizes.teach(1, *honest, times=50)
+    sizes.teach(1, *honest, times=honest_after)
     assert 0.5 < sizes.of(*honest) <= 1
 
 

@@ -1,3 +1,5 @@
+import asyncio
+
 import aiohttp
 import pytest
 
@@ -36,6 +38,21 @@ def job(client):
             return response
 
     return send
+
+
+@pytest.fixture
+async def send(job):
+    """Like `job`, but in a task, for requests that stay open while a test goes on."""
+    tasks = []
+
+    def begin(process, size=None, path="/", **options):
+        tasks.append(asyncio.create_task(job(process, size, path=path, **options)))
+        return tasks[-1]
+
+    yield begin
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 @pytest.fixture(scope="module")

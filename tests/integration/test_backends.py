@@ -10,10 +10,7 @@ import pytest
 from aiohttp import ClientPayloadError, web
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.integration import background
 from tests.integration.processes import until
-
-send = background.send
 
 
 class Backend:

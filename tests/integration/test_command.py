@@ -1,6 +1,5 @@
 """`worker --command`. `test_faithful.py` has its bodies, variables and streaming."""
 
-import asyncio
 import gzip
 import json
 import shlex
@@ -12,11 +11,8 @@ from random import Random
 import psutil
 import pytest
 
-from tests.integration import background
 from tests.integration.mirrors import AS_COMMAND, gates, gone, stopped
 from tests.integration.processes import Processes, until
-
-send = background.send
 
 WRAPPED = shlex.join(["sh", "-c", f"{AS_COMMAND}; exit"])
 """The mirror as a shell's child, which the worker knows nothing of."""
@@ -100,9 +96,15 @@ async def test_a_program_need_not_read_its_input(shell, job):
     assert (response.status, response.data) == (200, b"early\n")
 
 
-@pytest.mark.parametrize("redirection", ["", ">/dev/null", ">/dev/null 2>&1"])
-async def test_what_a_program_leaves_behind_is_killed_and_holds_no_slot(shell, job, redirection):
-    response = await asyncio.wait_for(job(shell, method="POST", data=f"sleep 100 {redirection} & echo $!"), 20)
+async def test_output_from_a_programs_background_process_is_waited_for(shell, job):
+    response = await job(
+        shell, method="POST", data="(while kill -0 $$; do :; done; echo late) 2>/dev/null & echo early"
+    )
+    assert response.data == b"early\nlate\n"
+
+
+async def test_what_a_program_leaves_behind_is_killed_and_holds_no_slot(shell, job):
+    response = await job(shell, method="POST", data="sleep 1000 >/dev/null 2>&1 & echo $!")
     pid = int(response.data)
     await until(lambda: not psutil.pid_exists(pid) or gone(psutil.Process(pid)))
 

@@ -5,10 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.integration import background
 from tests.integration.processes import free_port, until
-
-send = background.send
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -10,11 +10,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.integration import background
 from tests.integration.mirrors import APPS, gates, gone, stalled, stopped
 from tests.integration.processes import until
-
-send = background.send
 
 
 def serve(start, *flags, processes=2):
