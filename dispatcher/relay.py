@@ -8,7 +8,7 @@ import asyncio
 import time
 
 from dispatcher.estimates import Estimator
-from dispatcher.retries import Retries
+from dispatcher.retries import Retries, too_risky
 from dispatcher.roster import Roster
 from dispatcher.router import Router
 from dispatcher.upstream import Flight
@@ -20,6 +20,9 @@ from sizewise.room import Room, full
 from sizewise.settings import DispatcherSettings
 from sizewise.units import format_time
 
+_BENCHED = 4
+"""Heartbeat timeouts for which a job that is too risky for the last worker waits for a second one."""
+
 
 class Relay:
     def __init__(self, router: Router, estimator: Estimator, settings: DispatcherSettings) -> None:
@@ -30,6 +33,7 @@ class Relay:
         self.flights: dict[Job, Flight] = {}
         """In the order of their last progress, so that one timer serves every deadline."""
         self._alarm: asyncio.TimerHandle | None = None
+        self._benched: dict[Flight, asyncio.TimerHandle] = {}
 
     @property
     def tasks(self) -> str:
@@ -87,16 +91,25 @@ class Relay:
         upstream, now = flight.upstream, time.monotonic()
         self.roster.failed(upstream)
         self._release(flight, flight.job.size, now)
-        obstacle = self.retries.claim(flight, upstream, delivered, self.router.members)
-        if obstacle:
-            self.refused(
-                flight, Refusal(502, f"{upstream.view.name} was lost ({reason}); {obstacle}", "worker_lost")
+
+        def give_up(obstacle: str) -> None:
+            detail = f"{upstream.view.name} was lost ({reason}); {obstacle}"
+            self.refused(flight, Refusal(502, detail, "worker_lost"))
+
+        if obstacle := self.retries.claim(flight, upstream, delivered, self.router.members):
+            give_up(obstacle)
+            return
+        flight.tried += (upstream.view,)
+        if too_risky(flight, self.router.members):
+            self._benched[flight] = asyncio.get_running_loop().call_later(
+                _BENCHED * self.settings.heartbeat_timeout,
+                give_up,
+                "it has lost two workers, and is not risked on the last",
             )
         else:
-            flight.tried += (upstream.view,)
             self._route(flight, now)
-            if flight.job in self.flights:  # It may have been lost while its worker was being asked to shed it.
-                self.kept(flight)
+        if flight.job in self.flights:  # It may have been lost while its worker was being asked to shed it.
+            self.kept(flight)
 
     def kept(self, flight: Flight) -> None:
         """It was to be shed, but stays. The next largest goes instead."""
@@ -136,6 +149,10 @@ class Relay:
             self.router.held.discard(job)
             self.flights[job].exchange.fail(Refusal(503, "no worker that can serve the job is left", "no_worker"))
             self.room.leave(self.flights.pop(job).exchange)
+        for flight in [each for each in self._benched if not too_risky(each, self.router.members)]:
+            if timer := self._benched.pop(flight, None):
+                timer.cancel()
+                self._route(flight, time.monotonic())
         self._unhold(time.monotonic())
 
     # Ending.
@@ -167,6 +184,8 @@ class Relay:
             flight.exchange.source = None
         if flight.upstream:
             self._release(flight, job.size if work is None else work, now)
+        elif timer := self._benched.pop(flight, None):
+            timer.cancel()
         if self.router.held.items:
             self.router.held.discard(job)
             self._unhold(now)

@@ -19,6 +19,15 @@ def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
     )
 
 
+def too_risky(flight: Flight, members: Sequence[WorkerView]) -> bool:
+    """A job that has lost two workers may be what kills them, and must not be given the last."""
+    return flight.retries > 1 and _able(flight, members) < 2
+
+
+def _able(flight: Flight, members: Sequence[WorkerView]) -> int:
+    return sum(view.widest >= flight.job.slots for view in members)
+
+
 class Retries:
     """Each request earns a fraction of a retry. The savings cover the loss of all the jobs that can be held."""
 
@@ -38,17 +47,17 @@ class Retries:
         self._requests = 0
         if flight.exchange.started:
             return "its response had begun"
-        if not (able := sum(view.widest >= flight.job.slots for view in members)):
+        if not _able(flight, members):
             return "no other worker can take the job"
         if delivered and not repeatable(flight.exchange, lost):
             return "the request may have run, and has no Idempotency-Key"
-        # A request that cannot be what went wrong is free to try each upstream once.
-        suspect = delivered and not (settings.retries and lost.absolves(flight))
-        if suspect or any(view.name == lost.view.name for view in flight.tried):
+        if delivered:
+            free = settings.retries > 0 and lost.absolves(flight)
+        else:  # It cannot be what went wrong, but must not go round for ever.
+            free = all(view.name != lost.view.name for view in flight.tried)
+        if not free:
             if flight.retries >= settings.retries:
                 return "it has had all its retries (--retries)"
-            if flight.retries and able == 1:
-                return "it has lost two workers, and is not risked on the last"
             if self._saved < 1:
                 return "too many requests are being retried (--retry-budget)"
             flight.retries += 1

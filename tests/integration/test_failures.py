@@ -121,7 +121,7 @@ async def test_a_worker_drops_a_lost_dispatchers_jobs_and_serves_the_others(star
 
 async def test_a_job_that_kills_workers_does_not_get_the_last(start, job):
     workers = start.workers(3, "--command", "sh -c 'test $REQUEST_URI != /poison || { kill -9 $PPID; sleep 9; }'")
-    dispatcher = start.dispatcher(workers, "--retries", 10)
+    dispatcher = start.dispatcher(workers, "--retries", 10, "--heartbeat-timeout", "500ms")
     assert "not risked on the last" in refusal(await job(dispatcher, path="/poison"), 502)
     assert sorted(states(dispatcher).values()) == ["down", "down", "up"]
     assert (await job(dispatcher)).status == 200
@@ -170,6 +170,22 @@ async def test_only_what_is_safe_to_repeat_is_retried(stand_ins, job):
         await job(dispatcher, path="/begun")
     assert [seen.count(each) for each in sorted(set(seen))] == [2, 2, 2, 2, 1, 1, 1]
     assert dispatcher.status()["requests"]["worker_lost"] == 3
+    await settled(dispatcher)
+
+
+async def test_a_job_that_has_lost_two_workers_waits_for_a_second_to_be_up(start, job):
+    ports = [free_port() for _ in range(3)]
+    workers = [start.worker(*TIMERS, "--speed", 1e-6, listen=port) for port in ports]
+    dispatcher = start.dispatcher(workers, *PATIENT)
+    sent = asyncio.create_task(job(dispatcher, "1ms"))
+    for retries in (1, 2):
+        [holder] = await until(lambda: [each for each in workers if each.status()["jobs"]])
+        holder.signal(signal.SIGKILL)
+        workers.remove(holder)
+        await until(lambda: dispatcher.status()["retries"] == retries)  # noqa: B023
+    assert not sent.done() and [each["in_flight"] for each in dispatcher.status()["workers"]] == [0, 0, 0]
+    start.worker(*TIMERS, listen=holder.address)
+    assert (await sent).status == 200
     await settled(dispatcher)
 
 
