@@ -20,8 +20,8 @@ from sizewise.kinds import Port
 from sizewise.process import explain
 
 _SHIPPED = Path(__file__).parent
-_GET_PROMETHEUS = "not installed; get it with `apt install prometheus` or `brew install prometheus`"
-_GET_GRAFANA = "not installed; get it with `brew install grafana` or from https://grafana.com/grafana/download"
+_GET_PROMETHEUS = "not installed; get it with `apt install prometheus`"
+_GET_GRAFANA = "not installed; get it from https://grafana.com/grafana/download"
 
 
 @Parameter(name="*", group="Monitoring")

@@ -77,6 +77,9 @@ class Plan:
 def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, monitored: bool, cores: int) -> Plan:
     """`flags` are a dispatcher's. To be `monitored`, every process needs an admin port."""
     file = read_cluster_file(path) if path else ClusterFile()
+    for text in flags.get("worker", ()):
+        if text.isdecimal() and len(text) < 4:  # No worker's port is that low.
+            raise UsageError(f"--worker takes HOST:PORT; did you mean --workers {text}?")
     if flags.get("worker") or flags.get("backend"):
         file, flags = replace(file, workers=()), {"worker": (), "backend": (), **flags}
     dispatchers = file.dispatchers.overridden(flags, shape.dispatchers)

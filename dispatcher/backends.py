@@ -41,6 +41,9 @@ class _BackendAttempt(Call):
     def on_failure(self, reason: str, sent: bool) -> None:
         if not sent:
             self._backend.set_health(reason)
+        elif reason != self._backend.complaint:  # Once, not for every request.
+            self._backend.complaint = reason
+            log.warning("backend %s: %s", self._backend.view.name, reason)
         self._relay.lost(self._flight, reason, delivered=sent)
 
     def _stamp(self) -> None:
@@ -59,6 +62,7 @@ class Backend(Upstream):
         self._relay, self._prefix = relay, self.origin.path.rstrip(b"/")
         self.problem: str | None = "not checked yet"
         """Why it is out of use, if it is."""
+        self.complaint = ""
 
     def set_health(self, problem: str | None) -> None:
         if bool(problem) != bool(self.problem):

@@ -42,7 +42,7 @@ class Choices:
         try:
             estimator = make_estimator(settings.size_from, settings)
         except UsageError as error:
-            raise UsageError(f"--size-from: {error}") from None
+            raise UsageError(f"--size-from: {error} (an example is json:field=max_tokens)") from None
         if settings.worker and settings.backend:
             raise UsageError("give --worker or --backend, not both")
         if settings.worker and (settings.backend_slots or settings.health_path):

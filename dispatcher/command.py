@@ -44,7 +44,8 @@ def dispatcher(*, settings: DispatcherSettings = DispatcherSettings(), cluster: 
         current = dispatcher_settings(cluster, settings.given) if cluster else settings
         check(current)
         if not (current.worker or current.backend):
-            raise UsageError("give --worker HOST:PORT or --backend URL, once for each")
+            other = f", or give the [[workers]] of {cluster} a fixed listen" if cluster else ""
+            raise UsageError(f"give --worker HOST:PORT or --backend URL, once for each{other}")
         return current
 
     first = read()

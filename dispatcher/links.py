@@ -2,6 +2,7 @@
 
 import asyncio
 import hmac
+import logging
 import math
 import secrets
 import time
@@ -17,6 +18,8 @@ from sizewise.errors import PeerError, Refusal
 from sizewise.link import BEATS, Link, unexpected
 from sizewise.messages import Chunk, Failed, Message, Reply, Submit, Subscribe
 from sizewise.settings import BUILT_IN_TASKS
+
+log = logging.getLogger(__name__)
 
 _MAX_UNSENT = 64 * 2**20
 _HANDSHAKE_BEATS = 3 * BEATS
@@ -113,6 +116,7 @@ class WorkerLink(Link, Upstream):
             if attempt := self._attempts.get(message.id):
                 self._relay.kept(attempt.flight)
         elif type(message) is messages.Draining:
+            log.info("worker %s: it is stopping", self._name)
             self.retire()
         elif answer := self._relay.router.receive(self.view, message, time.monotonic()):
             self.send(answer)

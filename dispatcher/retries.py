@@ -21,7 +21,7 @@ def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
 
 def too_risky(flight: Flight, members: Sequence[WorkerView]) -> bool:
     """A job that has lost two workers may be what kills them, and must not be given the last."""
-    return flight.retries > 1 and _able(flight, members) < 2
+    return flight.retries > 1 and len({view.name for view in flight.tried}) > 1 and _able(flight, members) < 2
 
 
 def _able(flight: Flight, members: Sequence[WorkerView]) -> int:

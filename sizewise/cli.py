@@ -48,8 +48,6 @@ def main() -> None:
     except (CycloptsError, SizewiseError) as error:
         print("sizewise:", " ".join(str(error).replace(": takes ", ": it takes ").split()), file=sys.stderr)
         sys.exit(2 if isinstance(error, CycloptsError | UsageError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(130)
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)

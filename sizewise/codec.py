@@ -25,6 +25,15 @@ def encode(message: Message) -> bytes:
     return _LENGTH.pack(len(payload)) + payload
 
 
+def _other_protocol(start: bytes) -> str | None:
+    """The usual mix-ups, told by the four bytes that should have been a length."""
+    if start == b"HTTP":
+        return "this is an HTTP server, and not a worker; name it with --backend"
+    if start.strip(b" /").isalpha() and start.isupper():
+        return "this is an HTTP request; send it to a dispatcher, or to a worker's --http port"
+    return "this is TLS; give the worker --tls-cert" if start.startswith(b"\x16\x03") else None
+
+
 class Decoder:
     """Takes bytes split anywhere. After a `PeerError` the stream cannot be read further."""
 
@@ -43,7 +52,8 @@ class Decoder:
         while end <= len(data):
             [length] = _LENGTH.unpack_from(data, start)
             if length > self.limit:
-                raise PeerError(f"a frame of {length} bytes is over the limit of {self.limit}")
+                too_large = f"a frame of {length} bytes is over the limit of {self.limit}"
+                raise PeerError(_other_protocol(data[start:end]) or too_large)
             if (end := end + length) > len(data):
                 break
             try:

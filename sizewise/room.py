@@ -15,7 +15,7 @@ def _area(exchange: Exchange) -> float:
 
 
 def full() -> Refusal:
-    return Refusal(503, "the queue is full, and no waiting job is larger than this one")
+    return Refusal(503, "the queue is full, and this job is the largest (--max-jobs, --max-queued-bytes)")
 
 
 class Room:

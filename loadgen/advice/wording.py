@@ -121,6 +121,8 @@ class Advice:
             if verdict.small:
                 yield "The gain is small, and may not be worth a change."
             yield _cost(verdict)
+        if self.scenario.load >= 1:
+            yield "But first add workers: at this load no setup keeps up."
         if preemptible:
             yield "Add --wsgi MODULE:APP or --command PROGRAM to serve your own code:"
         else:

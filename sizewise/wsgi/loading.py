@@ -1,5 +1,6 @@
 """Finding an application by its name, in the current folder first."""
 
+import inspect
 import pkgutil
 import sys
 import traceback
@@ -13,6 +14,8 @@ _OUR_PACKAGES = "worker", "dispatcher", "deploy", "loadgen"
 
 def load(target: str) -> WSGIApplication:
     """`target` is MODULE:APP, MODULE:FACTORY(), or a MODULE that has an `application`."""
+    if "/" in target or target.partition(":")[0].endswith(".py"):
+        raise ValueError("it is a file's name; name an application as MODULE:APP, such as shop.web:app")
     here = Path.cwd()
     sys.path.insert(0, str(here))
     for name in _OUR_PACKAGES:
@@ -25,6 +28,8 @@ def load(target: str) -> WSGIApplication:
     found = getattr(found, "application", None) if isinstance(found, ModuleType) else found
     if not callable(found):
         raise TypeError("it is not a WSGI application; name one as MODULE:APP")
+    if inspect.iscoroutinefunction(found) or inspect.iscoroutinefunction(type(found).__call__):
+        raise TypeError("it is an ASGI application; run it under uvicorn, and name that with --backend")
     return cast(WSGIApplication, found)
 
 

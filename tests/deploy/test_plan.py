@@ -103,6 +103,7 @@ def test_backends_take_the_place_of_workers(plan):
         ("[dispatchers]\nbackend = 'http://a'\n[[workers]]", {}, "backend takes the place of workers"),
         ("[dispatchers]\ncount = 2\nadmin = 8081", {}, "127.0.0.1:8081 is used twice, for admin and listen"),
         (TWO_GROUPS, {"workers": 3}, "--workers cannot say which of the file's 2 groups"),
+        (None, {"flags": {"worker": ("4",)}}, "did you mean --workers 4"),
         (None, {"workers": 1, "speed": (1.0, 2.0)}, "--speed lists 2 speeds for 1 workers"),
         (None, {"flags": {"backend": ("http://a",)}, "slots": 2}, "--slots is for local workers"),
     ],

@@ -322,3 +322,12 @@ def test_bad_usage_is_one_line(flags, cause):
     result = subprocess.run(command, capture_output=True, text=True, timeout=20)
     [line] = result.stderr.splitlines()
     assert result.returncode == 2 and cause in line
+
+
+async def test_a_worker_named_as_the_only_backend_fails_at_once_and_both_logs_say_why(start, job):
+    worker = start.worker("--task=timer")
+    dispatcher = start.dispatcher([], f"--backend=http://{worker.address}", "--heartbeat-timeout=1h")
+    response = await job(dispatcher)
+    assert response.status == 502 and b"not valid HTTP" in response.data
+    assert dispatcher.log.count("not valid HTTP") == 1
+    await until(lambda: "this is an HTTP request" in worker.log)

@@ -206,6 +206,8 @@ async def test_no_stopped_child_outlives_its_worker(start, send, tmp_path, endin
     [
         (None, "No module named 'site_of_mine'"),
         ("\nraise ValueError('two\\nlines')", "ValueError: two lines (site_of_mine.py, line 2)"),
+        ("async def app(scope, receive, send): ...", "ASGI"),
+        ("class App:\n async def __call__(*_): ...\napp = App()", "ASGI"),
         ("app = 3", "not a WSGI application"),
         ("import os; os._exit(1)", "its process ended"),
     ],

@@ -105,3 +105,12 @@ def test_any_bytes_give_messages_or_the_peers_error(noise, rng):
     for data in (noise, frame(noise), frame(bytes([0x93, rng.randrange(20)]) + noise), bytes(damaged)):
         with suppress(PeerError):
             assert all(isinstance(each, m.Message) for each in decode(data))
+
+
+@pytest.mark.parametrize(
+    ("start", "hint"),
+    [(b"HTTP/1.1 400", "--backend"), (b"GET / ", "--http"), (b"POST /", "--http"), (b"\x16\x03\x01\x02", "TLS")],
+)
+def test_a_peer_that_speaks_another_protocol_is_told_which(start, hint):
+    with pytest.raises(PeerError, match=hint):
+        list(Decoder().feed(start))
