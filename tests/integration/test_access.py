@@ -116,7 +116,8 @@ def test_a_peer_that_skips_guesses_or_replays_the_proof_gets_no_job_run(worker):
 @pytest.mark.parametrize(
     ("known", "frame", "words"),
     [
-        (False, b"GET / HTTP/1.1\r\n\r\n", "over the limit of 16384"),
+        (False, b"GET / HTTP/1.1\r\n\r\n", "this is an HTTP request"),
+        (False, (2**14 + 1).to_bytes(4), "over the limit of 16384"),
         (False, encode(Hello(VERSION + 1)), f"protocol version {VERSION + 1}"),
         (False, b"\0\0\0\1\xc1", "malformed frame"),
         (True, b"\0\0\0\0", "malformed frame"),
