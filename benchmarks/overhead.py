@@ -27,7 +27,7 @@ def wrk(url: str, connections: int, seconds: int) -> tuple[int, float, float]:
     output = subprocess.run([peers.find("wrk"), *flags, url], capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in output or "Socket errors" in output:
         raise SystemExit(f"some requests to {url} failed:\n{output}")
-    median, requests, rate = re.search(r"(?s)50%\s+(\S+).*?(\d+) requests in.*/sec:\s+(\S+)\nTr", output).groups()
+    median, requests, rate = re.search(r"(?s) 50%\s+(\S+).*?(\d+) requests in.*/sec:\s+(\S+)\nTr", output).groups()
     return int(requests), float(rate), parse_time(median)
 
 

@@ -93,7 +93,7 @@ class Worker:
 
     def _replan(self) -> None:
         self._catch_up(stall=False)
-        self._follow()
+        self._follow(news=False)
 
     def _catch_up(self, stall: bool = True) -> float:
         """Answer the jobs that have finished, and return the time.
@@ -128,7 +128,8 @@ class Worker:
         self.task.abandon(job)
         self.reporter.departed(job)
 
-    def _follow(self) -> None:
+    def _follow(self, news: bool = True) -> None:
+        """Without `news`, the dispatchers are told only if the plan has changed."""
         wake = self.task.follow(time.monotonic())
         if self._timer:
             self._timer.cancel()
@@ -138,5 +139,6 @@ class Worker:
         if plan is not self._plan:
             running = {unit for unit, _, _ in plan}
             self.preemptions += sum(unit in self.queue.jobs and unit not in running for unit, _, _ in self._plan)
-            self._plan = plan
-        self.on_change()
+            self._plan, news = plan, True
+        if news:
+            self.on_change()

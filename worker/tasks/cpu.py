@@ -5,11 +5,15 @@ heartbeats. The run queue moves only as far as the CPU time that they have measu
 machine jobs therefore take longer, and none is cut short.
 """
 
+import asyncio
+import contextlib
 import hashlib
 import math
+import os
+import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from sizewise.job import Job
@@ -33,8 +37,19 @@ class _Schedule(NamedTuple):
     total: float
 
 
+def _give_way() -> None:
+    """Let the machine's event loops go before this thread, which has slack where they have none. A much lower
+    priority would starve it, perhaps while it holds the interpreter lock."""
+    if sys.platform == "linux":  # Elsewhere this would hit the whole process.
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            os.nice(5)
+
+
 class _Burners:
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, caught_up: Callable[[], None]) -> None:
+        """A thread calls `caught_up` when it reaches a schedule's total late."""
+        self._caught_up = caught_up
         self._schedule = _Schedule(0, 0, 0, 0)
         self._burnt = [0.0] * count
         self._wakeups = [threading.Event() for _ in range(count)]
@@ -53,6 +68,7 @@ class _Burners:
 
     def _run(self, index: int) -> None:
         digest, wakeup = hashlib.sha256(), self._wakeups[index]
+        _give_way()
         while True:
             wakeup.clear()
             (start, base, rate, total), burnt = self._schedule, self.burnt
@@ -64,6 +80,8 @@ class _Burners:
                 # hashlib lets go of the interpreter lock for blocks above 2 KiB.
                 digest.update(_BLOCK if total - burnt > 3e-4 else _BLOCK[: 16 * 2**10])
             self._burnt[index] = time.thread_time()
+            if burnt < total <= self.burnt and start + (total - base) / rate <= time.monotonic():
+                self._caught_up()
 
 
 class Cpu(Task):
@@ -71,8 +89,8 @@ class Cpu(Task):
 
     def __init__(self, queue: RunQueue) -> None:
         super().__init__(queue)
-        self._threads = min(math.ceil(queue.speed * queue.slots), _MAX_THREADS)
-        self._burners = _Burners(self._threads)
+        self._loop = asyncio.get_running_loop()
+        self._burners = _Burners(min(math.ceil(queue.speed * queue.slots), _MAX_THREADS), self._wake)
         self._spent = 0.0
         """The CPU time that jobs have been credited with."""
 
@@ -100,6 +118,9 @@ class Cpu(Task):
         rate = queue.speed * queue.busy
         total = self._spent + (queue.due - queue.clock) * rate if rate else 0.0
         self._burners.follow(_Schedule(queue.clock, self._spent, rate, total))
-        if (owed := total - self._burners.burnt) <= 0:
-            return queue.due
-        return max(queue.due, now + owed / min(math.ceil(rate), self._threads) + 1e-4)
+        # Asking late burners again and again would take from them the CPU that they lack.
+        return now + _MAX_LAG / 2 if queue.due <= now and total > self._burners.burnt else queue.due
+
+    def _wake(self) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(self.changed)
