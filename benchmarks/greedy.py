@@ -1,4 +1,4 @@
-"""The rule behind the published MaxWeight figures, which explains why `max-weight` does better than they say."""
+"""A rule that reproduces the published MaxWeight figures, on which `max-weight` itself does better."""
 
 import math
 
