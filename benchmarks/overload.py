@@ -24,7 +24,8 @@ from sizewise.distributions import Drawn, make_distribution
 from sizewise.kinds import Count, Duration, Integer, Positive
 from tests.integration.processes import Process, Processes
 
-SIZES = make_distribution("exp:mean=20ms")
+SIZES = make_distribution("uniform:min=10ms,max=30ms")
+"""Even the smallest take well over a round trip, which would otherwise be most of what is measured."""
 CALM_LOAD = 0.5
 SAMPLES = 12
 SMALLEST = 0.1

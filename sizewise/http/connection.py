@@ -41,6 +41,10 @@ class Connection(web.RequestHandler):
             super().connection_made(transport)
             self.client: str = (transport.get_extra_info("peername") or [""])[0]
 
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self.body = None  # It refers back to us.
+
     def _turn_away(self, transport: asyncio.Transport) -> None:
         """Answer, and give the client a moment to read that."""
         status, reason, headers, body = problem(Refusal(503, "too many connections are open (--max-connections)"))

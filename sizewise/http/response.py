@@ -114,6 +114,8 @@ class HttpExchange(Exchange):
     def fail(self, refusal: Refusal) -> None:
         if self.over:
             return
+        # Its frames lead back here, and such a cycle would keep the body until the next garbage collection.
+        refusal.__traceback__ = refusal.__context__ = None
         self.refusal = refusal
         if not self.started:
             self.worker = ""
