@@ -14,11 +14,11 @@ from random import Random
 
 import cyclopts
 import numpy as np
+from matplotlib.figure import Figure
 
 from benchmarks import peers
 from benchmarks.rows import show
 from dispatcher.policies import Job, Policy, WorkerView, least
-from loadgen import plots
 from loadgen.client import measure, run_live
 from loadgen.cluster import Cluster
 from loadgen.options import WorkloadOptions
@@ -105,6 +105,22 @@ def row(trials: list[Run], ours: list[Run]) -> dict[str, object]:
     }
 
 
+def draw(rows: list[dict[str, object]], path: Path) -> None:
+    """Ours beside the three peers as they are usually run, with a panel for each workload."""
+    names = [contender.name for contender in CONTENDERS[:4]]
+    means = {(each["workload"], each["contender"]): each["mean_ms"] for each in rows}
+    workloads = list(dict.fromkeys(workload for workload, _ in means))
+    figure = Figure((8, 1.9), layout="constrained")
+    [panels] = figure.subplots(1, len(workloads), sharex=True, sharey=True, squeeze=False)
+    for axes, workload in zip(panels, workloads, strict=True):
+        bars = axes.barh(names, [means[workload, name] for name in names], color=["#0072b2", *["#aab2bd"] * 3])
+        axes.bar_label(bars, fmt="%.0f ms", padding=3)
+        axes.set(title=f"{workload} sizes", xticks=[], xmargin=0.3, ylim=(3.6, -0.6), frame_on=False)
+        axes.tick_params(length=0)
+    figure.supxlabel("mean response time", fontsize="medium")
+    figure.savefig(path, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+
+
 def main(
     *workloads: str,
     balancer_counts: tuple[int, ...] = (1, 4),
@@ -120,7 +136,7 @@ def main(
     workloads
         Any of bimodal, pareto and exp; all if none is named.
     plot
-        Save the mean response times of the first workload and number of balancers as this SVG file.
+        Save the mean response times behind the first number of balancers as this SVG file.
     """
     rows = []
     with Processes() as started:
@@ -141,10 +157,10 @@ def main(
                         file=sys.stderr,
                     )
             ours = runs[CONTENDERS[0]]
-            if plot and not rows:
-                plot.write_text(plots.svg(plots.side_by_side([Measured(combine(each)) for each in runs.values()])))
             rows += [{"workload": name, "balancers": count, **row(trials, ours)} for trials in runs.values()]
     show(rows, json)
+    if plot:
+        draw([each for each in rows if each["balancers"] == balancer_counts[0]], plot)
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ from sizewise.kinds import Count
 from tests.integration.processes import Process, Processes
 
 MIX = Path(__file__).with_suffix(".lua")
-SLACK_MB = 1.0
-"""One arena of Python's allocator. In a full run, a leak of two bytes a request is more."""
+SLACK_MB = 4.0
+"""The allocator takes a few steps of a megabyte while it settles. In a full run, five bytes a request are more."""
 
 
 class Usage(NamedTuple):
