@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from benchmarks import peers
 from benchmarks.rows import show
 from dispatcher.policies import Job, Policy, WorkerView, least
+from loadgen import plots
 from loadgen.client import measure, run_live
 from loadgen.cluster import Cluster
 from loadgen.options import WorkloadOptions
@@ -118,7 +119,7 @@ def draw(rows: list[dict[str, object]], path: Path) -> None:
         axes.set(title=f"{workload} sizes", xticks=[], xmargin=0.3, ylim=(3.6, -0.6), frame_on=False)
         axes.tick_params(length=0)
     figure.supxlabel("mean response time", fontsize="medium")
-    figure.savefig(path, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    path.write_text(plots.svg(figure))
 
 
 def main(

@@ -78,8 +78,12 @@ def scenario_for(
     return Scenario(cluster, workload, not whole.relative, tuple(notes))
 
 
+def overloaded(load: float) -> bool:
+    return load > 1 - 1e-9
+
+
 def _doubts(load: float, cluster: Cluster, jobs: int) -> Iterator[str]:
-    if load > 1 - 1e-9:
+    if overloaded(load):
         enough = math.ceil(cluster.workers * load / ASSUMED_LOAD)
         yield (
             f"At load {load:.3g} work arrives faster than it can be done. Queues grow under every setup, and the "

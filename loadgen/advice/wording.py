@@ -9,7 +9,7 @@ import msgspec
 
 from loadgen.advice.launch import dispatcher_command, up_command
 from loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
-from loadgen.advice.scenario import Scenario
+from loadgen.advice.scenario import Scenario, overloaded
 from loadgen.results import FORMAT, Measured
 from sizewise.units import format_time
 
@@ -121,7 +121,7 @@ class Advice:
             if verdict.small:
                 yield "The gain is small, and may not be worth a change."
             yield _cost(verdict)
-        if self.scenario.load >= 1:
+        if overloaded(self.scenario.load):
             yield "But first add workers: at this load no setup keeps up."
         if preemptible:
             yield "Add --wsgi MODULE:APP or --command PROGRAM to serve your own code:"

@@ -10,6 +10,7 @@ import pytest
 from aiohttp import ClientPayloadError, web
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.integration.peers import all_up, dispatcher_for, holding, states
 from tests.integration.processes import until
 
 
@@ -79,13 +80,9 @@ def front(start):
 
     def launch(backends, *flags, prefix=""):
         named = (f"--backend=http://{each.name}{prefix}" for each in backends)
-        return asyncio.to_thread(start.dispatcher, [], *named, *flags)
+        return dispatcher_for(start, [], *named, *flags)
 
     return launch
-
-
-def states(dispatcher):
-    return {each["name"]: each["state"] for each in dispatcher.status()["workers"]}
 
 
 async def enqueue(dispatcher, send, sizes, **options):
@@ -93,7 +90,7 @@ async def enqueue(dispatcher, send, sizes, **options):
     sent, before = [], dispatcher.status()["jobs"]
     for size in sizes:
         sent.append(send(dispatcher, size, f"/{size}", **options))
-        await until(lambda: dispatcher.status()["jobs"] == before + len(sent))
+        await holding(dispatcher, before + len(sent))
     return sent
 
 
@@ -186,7 +183,7 @@ async def test_a_backend_is_out_of_use_while_its_check_fails(front, pair, job):
 
 async def test_a_silent_backend_is_out_of_use_but_a_busy_one_is_not_checked(front, pair, send):
     dispatcher = await front(pair, "--health-path=/health", "--backend-slots=1", "--heartbeat-timeout=0.5")
-    await until(lambda: set(states(dispatcher).values()) == {"up"})
+    await all_up(dispatcher)
     long = send(dispatcher, None, "/hold/long")
     busy = await holder(pair, "long")
     for each in pair:
