@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -19,7 +20,12 @@ def serve(start, *flags, processes=2):
 
 
 def children(worker):
-    return {each.pid for each in psutil.Process(worker.pid).children() if "sizewise.wsgi" in each.cmdline()}
+    found = set()
+    for each in psutil.Process(worker.pid).children():
+        with suppress(psutil.NoSuchProcess):  # It may end between the listing and the look.
+            if "sizewise.wsgi" in each.cmdline():
+                found.add(each.pid)
+    return found
 
 
 def pid_of(response):
