@@ -15,15 +15,15 @@ import cyclopts
 import psutil
 
 from benchmarks.rows import show
-from deploy.launcher import Launcher
-from loadgen.client import measure, run_live
-from loadgen.cluster import Cluster
-from loadgen.live import layout_for, measure_setup, urls_of
-from loadgen.options import WorkloadOptions
+from deploy.launching.launcher import Launcher
+from loadgen.live.client import measure, run_live
+from loadgen.live.local_cluster import layout_for, measure_setup, urls_of
 from loadgen.setups import Setup
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Constant, Drawn, make_distribution
-from sizewise.kinds import Duration, Integer
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Duration, Integer
+from sizewise.model.distributions import Constant, Drawn, make_distribution
 
 Part = Literal["one", "three", "filling", "cores"]
 Row = dict[str, object]

@@ -25,12 +25,12 @@ import cyclopts
 import numpy as np
 
 from benchmarks.rows import show
-from loadgen.client import measure, run_live
+from loadgen.live.client import measure, run_live
 from loadgen.results import Measured
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Constant
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Duration, Integer, Positive
 from sizewise.http.client import Origin
-from sizewise.kinds import Duration, Integer, Positive
+from sizewise.model.distributions import Constant
 from tests.integration.processes import Processes
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

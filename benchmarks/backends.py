@@ -7,10 +7,10 @@ a request for its size and never preempts it. The dispatcher knows it only as a 
 import cyclopts
 
 from benchmarks.rows import show
-from loadgen.client import measure, run_live
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Drawn, make_distribution
-from sizewise.kinds import Count, Duration, Integer, Number, Positive
+from loadgen.live.client import measure, run_live
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Count, Duration, Integer, Number, Positive
+from sizewise.model.distributions import Drawn, make_distribution
 from tests.integration.processes import Processes
 
 POLICIES = "queue-fcfs", "queue-sjf", "queue-boost"

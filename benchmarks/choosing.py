@@ -11,12 +11,12 @@ from typing import Literal
 import cyclopts
 
 from benchmarks.rows import show
-from loadgen.cluster import Cluster
-from loadgen.options import WorkloadOptions
 from loadgen.setups import Setup
-from loadgen.trials import Experiment, simulate_all
-from sizewise.distributions import make_distribution
-from sizewise.kinds import Count
+from loadgen.simulation.trials import Experiment, simulate_all
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.config.setting_types import Count
+from sizewise.model.distributions import make_distribution
 
 CLUSTER = Cluster(workers=10)
 SIZES = {"pareto": "pareto:alpha=1.1,min=1,max=1000", "exp": "exp:mean=1"}

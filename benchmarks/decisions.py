@@ -15,15 +15,15 @@ import cyclopts
 from benchmarks.rows import show
 from benchmarks.timing import best_of
 from dispatcher.view import WorkerView
-from loadgen.cluster import Cluster
 from loadgen.setups import Setup
-from loadgen.simulator import Simulation
-from loadgen.workload import JobClass, Workload
-from sizewise.codec import encode
-from sizewise.distributions import make_distribution
-from sizewise.job import Job
-from sizewise.kinds import Count
-from sizewise.messages import Message, Reply, Submit
+from loadgen.simulation.simulator import Simulation
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Count
+from sizewise.model.distributions import make_distribution
+from sizewise.model.job import Job
+from sizewise.wire.codec import encode
+from sizewise.wire.messages import Message, Reply, Submit
 
 SIZES = {
     "bimodal": "bimodal:small=10ms,large=1s,p=0.01",

@@ -18,10 +18,10 @@ import cyclopts
 import uvloop
 
 from benchmarks.checks import Check, conclude
-from loadgen.trust import describe_status
-from sizewise.address import LOOPBACK, Address
-from sizewise.kinds import Count, Duration, Integer, Positive
-from sizewise.process import allow_many_files
+from loadgen.live.doubts import describe_status
+from sizewise.config.address import LOOPBACK, Address
+from sizewise.config.setting_types import Count, Duration, Integer, Positive
+from sizewise.runtime.process import allow_many_files
 from tests.integration.processes import Process, Processes
 
 FAULTS = "kill", "freeze", "restart", "drain"

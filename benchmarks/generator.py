@@ -14,13 +14,13 @@ import cyclopts
 import uvloop
 
 from benchmarks.rows import show
-from loadgen.client import measure, run_live
-from loadgen.options import Sweep
-from loadgen.workload import JobClass, Workload
-from sizewise.address import LOOPBACK
-from sizewise.distributions import Exponential
-from sizewise.kinds import Duration
-from sizewise.process import allow_many_files
+from loadgen.live.client import measure, run_live
+from loadgen.workloads.options import Sweep
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.address import LOOPBACK
+from sizewise.config.setting_types import Duration
+from sizewise.model.distributions import Exponential
+from sizewise.runtime.process import allow_many_files
 
 RESPONSE = (
     b"HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\n"

@@ -13,14 +13,14 @@ from pathlib import Path
 import cyclopts
 
 from benchmarks.rows import show
-from deploy.launcher import Launcher
-from deploy.member import FREE_PORT
-from loadgen.client import run_live
-from loadgen.live import urls_of
+from deploy.launching.launcher import Launcher
+from deploy.launching.member import FREE_PORT
+from loadgen.live.client import run_live
+from loadgen.live.local_cluster import urls_of
 from loadgen.locustpath import LOCUSTFILE
-from sizewise.clusterfile import Layout
-from sizewise.kinds import Duration, Positive
-from sizewise.settings import DispatcherSettings, WorkerSettings
+from sizewise.config.clusterfile import Layout
+from sizewise.config.setting_types import Duration, Positive
+from sizewise.config.settings import DispatcherSettings, WorkerSettings
 
 WORKERS = 2
 

@@ -16,8 +16,8 @@ import psutil
 
 from benchmarks import peers
 from benchmarks.rows import show
-from sizewise.kinds import Count
-from sizewise.units import parse_time
+from sizewise.config.setting_types import Count
+from sizewise.config.units import parse_time
 from tests.integration.processes import Processes
 
 

@@ -17,11 +17,11 @@ import psutil
 from numpy.typing import ArrayLike
 
 from benchmarks.checks import Check, Row, conclude
-from loadgen.client import measure, run_live
+from loadgen.live.client import measure, run_live
 from loadgen.results import Records
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Drawn, make_distribution
-from sizewise.kinds import Count, Duration, Integer, Positive
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Count, Duration, Integer, Positive
+from sizewise.model.distributions import Drawn, make_distribution
 from tests.integration.processes import Process, Processes
 
 SIZES = make_distribution("uniform:min=10ms,max=30ms")

@@ -16,9 +16,9 @@ import msgspec
 from benchmarks.published import SECTIONS, Figure, Scenario
 from loadgen.results import Measured, interval
 from loadgen.setups import Setup
+from loadgen.simulation.trials import Experiment, simulate_all
 from loadgen.theory import predict
-from loadgen.trials import Experiment, simulate_all
-from sizewise.kinds import Count
+from sizewise.config.setting_types import Count
 
 _QUICK_JOBS = 50_000
 

@@ -12,12 +12,12 @@ from scipy.optimize import bisect, brentq
 
 from dispatcher.policies import make_policy
 from dispatcher.view import ReportedView, WorkerView
-from loadgen.cluster import Cluster
-from loadgen.options import WorkloadOptions
 from loadgen.results import Measured
 from loadgen.setups import Setup
-from sizewise.distributions import Pareto, make_distribution
-from sizewise.job import Job
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.model.distributions import Pareto, make_distribution
+from sizewise.model.job import Job
 
 EXP = make_distribution("exp:mean=1")
 

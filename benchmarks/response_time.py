@@ -19,15 +19,15 @@ from matplotlib.figure import Figure
 from benchmarks import peers
 from benchmarks.rows import show
 from dispatcher.policies import Job, Policy, WorkerView, least
-from loadgen import plots
-from loadgen.client import measure, run_live
-from loadgen.cluster import Cluster
-from loadgen.options import WorkloadOptions
+from loadgen.live.client import measure, run_live
+from loadgen.reports import plots
 from loadgen.results import Measured, Run, combine, interval
 from loadgen.setups import Setup
-from loadgen.simulator import Simulation
-from sizewise.distributions import make_distribution
-from sizewise.kinds import Count, Duration
+from loadgen.simulation.simulator import Simulation
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.config.setting_types import Count, Duration
+from sizewise.model.distributions import make_distribution
 from tests.integration.processes import Process, Processes
 
 SIZES = {

@@ -13,8 +13,8 @@ import cyclopts
 
 from benchmarks.rows import show
 from benchmarks.timing import best_of
-from sizewise.job import Job
-from sizewise.kinds import Count
+from sizewise.config.setting_types import Count
+from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
 

@@ -16,12 +16,12 @@ import cyclopts
 
 from benchmarks.rows import show
 from benchmarks.timing import best_of
-from loadgen.cluster import Cluster
 from loadgen.setups import Setup
-from loadgen.simulator import Simulation
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Exponential
-from sizewise.kinds import Count
+from loadgen.simulation.simulator import Simulation
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.config.setting_types import Count
+from sizewise.model.distributions import Exponential
 
 LOAD = 0.9
 

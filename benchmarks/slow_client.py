@@ -13,7 +13,7 @@ import cyclopts
 import psutil
 
 from benchmarks.rows import show
-from sizewise.kinds import Count, Time
+from sizewise.config.setting_types import Count, Time
 from tests.integration.apps.mirror import PIECE
 from tests.integration.mirrors import APPS, AS_COMMAND, uvicorn
 from tests.integration.processes import Process, Processes

@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks import peers
 from benchmarks.checks import Check, conclude
-from sizewise.kinds import Count
+from sizewise.config.setting_types import Count
 from tests.integration.processes import Process, Processes
 
 MIX = Path(__file__).with_suffix(".lua")

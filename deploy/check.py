@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from deploy.plan import Shape, make_plan
+from deploy.planning.plan import Shape, make_plan
 from deploy.summary import describe
-from sizewise.process import cores
+from sizewise.runtime.process import cores
 
 
 def check(file: Path, /) -> None:

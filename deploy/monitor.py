@@ -9,15 +9,15 @@ from pathlib import Path
 
 from cyclopts import Parameter
 
-from deploy.launcher import Launcher
-from deploy.member import Member, replace_text
+from deploy.launching.launcher import Launcher
+from deploy.launching.member import Member, replace_text
+from deploy.launching.tether import GRACE
 from deploy.summary import row, url
-from deploy.tether import GRACE
-from sizewise.address import LOOPBACK, Address
-from sizewise.clusterfile import reachable
+from sizewise.config.address import LOOPBACK, Address
+from sizewise.config.clusterfile import reachable
+from sizewise.config.setting_types import Port
 from sizewise.errors import SizewiseError
-from sizewise.kinds import Port
-from sizewise.process import explain
+from sizewise.runtime.process import explain
 
 _SHIPPED = Path(__file__).parent
 _GET_PROMETHEUS = "not installed; get it with `apt install prometheus`"
@@ -44,7 +44,7 @@ class _Server(Member):
 
     def __init__(self, name: str, address: Address, ready_path: str, command: Sequence[str]) -> None:
         super().__init__(name)
-        self._arguments = ["deploy.tether", str(address), ready_path, *command]
+        self._arguments = ["deploy.launching.tether", str(address), ready_path, *command]
 
     def arguments(self) -> list[str]:
         return self._arguments

@@ -4,13 +4,13 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from deploy.member import Dispatcher, Worker
-from deploy.plan import Plan, burns_cpu
-from sizewise.address import Address
-from sizewise.clusterfile import reachable
-from sizewise.process import cores
-from sizewise.settings import DEFAULT_POLICY, WorkerSettings
-from sizewise.units import format_time
+from deploy.launching.member import Dispatcher, Worker
+from deploy.planning.plan import Plan, burns_cpu
+from sizewise.config.address import Address
+from sizewise.config.clusterfile import reachable
+from sizewise.config.settings import DEFAULT_POLICY, WorkerSettings
+from sizewise.config.units import format_time
+from sizewise.runtime.process import cores
 
 
 def describe(plan: Plan) -> Iterator[str]:

@@ -14,11 +14,11 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from deploy import summary
-from deploy.launcher import Launcher
+from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
-from deploy.plan import Flags, Plan, Shape, make_plan
+from deploy.planning.plan import Flags, Plan, Shape, make_plan
 from sizewise.errors import SizewiseError
-from sizewise.process import Lifecycle, cores, start_logging
+from sizewise.runtime.process import Lifecycle, cores, start_logging
 
 log = logging.getLogger(__name__)
 

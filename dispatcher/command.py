@@ -12,21 +12,21 @@ from random import Random
 
 import uvloop
 
-from dispatcher.access_log import AccessLog
-from dispatcher.choices import RELOADABLE, Choices, policy_of
-from dispatcher.discovery import Discovery, Targets
-from dispatcher.keepers import Credentials
-from dispatcher.relay import Relay
+from dispatcher.configuration import RELOADABLE, Choices, policy_of
+from dispatcher.monitoring.access_log import AccessLog
+from dispatcher.monitoring.telemetry import Telemetry
+from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
-from dispatcher.telemetry import Telemetry
-from sizewise.access import client_tls, read_secret, server_tls
-from sizewise.clusterfile import dispatcher_settings
+from dispatcher.upstreams.discovery import Discovery, Targets
+from dispatcher.upstreams.keepers import Credentials
+from sizewise.config.clusterfile import dispatcher_settings
+from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
-from sizewise.expectation import expected_traffic
 from sizewise.http.admin import serve_admin
 from sizewise.http.front import Front
-from sizewise.process import Lifecycle, start_logging
-from sizewise.settings import DispatcherSettings
+from sizewise.model.expected_traffic import expected_traffic
+from sizewise.runtime.process import Lifecycle, start_logging
+from sizewise.wire.credentials import client_tls, read_secret, server_tls
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ class _Dispatcher:
             stack.push_async_callback(front.close)
             admin = None
             if settings.admin:
-                page = files(__package__).joinpath("status.html").read_text(encoding="utf-8")
+                page = files("dispatcher.monitoring").joinpath("status.html").read_text(encoding="utf-8")
                 admin = await stack.enter_async_context(serve_admin(settings.admin, telemetry, self._unready, page))
             stack.callback(asyncio.create_task(discovery.follow_names()).cancel)
             if self._reread:

@@ -11,10 +11,10 @@ from dispatcher.policies import Policy
 from dispatcher.policies.holding import Holding
 from dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
-from sizewise.heap import Heap
-from sizewise.job import Job
-from sizewise.messages import Empty, Join, Message, Probe, QueueLength, Report
-from sizewise.traffic import Traffic
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report
 
 
 class Router:

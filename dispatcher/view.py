@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from sizewise.job import Job
-from sizewise.messages import Report, fold
+from sizewise.model.job import Job
+from sizewise.wire.messages import Report, fold
 
 
 class WorkerView(ABC):

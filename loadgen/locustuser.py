@@ -19,11 +19,11 @@ from locust.env import Environment
 from locust.exception import StopUser
 from locust.runners import WorkerRunner
 
-from loadgen.locustplan import OPTIONS, Plan, flag, plan_of
+from loadgen.live.locust_plan import OPTIONS, Plan, flag, plan_of
 from loadgen.request import job_headers
 from sizewise.errors import UsageError
-from sizewise.job import Job
-from sizewise.process import allow_many_files
+from sizewise.model.job import Job
+from sizewise.runtime.process import allow_many_files
 
 
 class OpenLoopUser(FastHttpUser):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from sizewise.job import Job
+from sizewise.model.job import Job
 
 FORMAT = 1
 _BATCHES = 10

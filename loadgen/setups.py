@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from dispatcher.policies import make_policy
+from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
 from sizewise.errors import UsageError, quoted
-from sizewise.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
 from worker.schedulers import make_scheduler
 
 

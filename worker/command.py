@@ -4,21 +4,21 @@ import asyncio
 import logging
 from contextlib import AsyncExitStack
 
-from sizewise.access import SECRET_VARIABLE, read_secret, server_tls
-from sizewise.clock import fine_loop
+from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
-from sizewise.expectation import expected_traffic
-from sizewise.process import Lifecycle, allow_many_files, listen, start_logging
-from sizewise.settings import WorkerSettings
-from sizewise.traffic import Traffic
+from sizewise.model.expected_traffic import expected_traffic
+from sizewise.model.traffic_profile import Traffic
+from sizewise.runtime.clock import fine_loop
+from sizewise.runtime.process import Lifecycle, allow_many_files, listen, start_logging
+from sizewise.wire.credentials import SECRET_VARIABLE, read_secret, server_tls
 from worker.links import Links
+from worker.pool.command import Command
+from worker.pool.wsgi import Wsgi
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
 from worker.service import Worker
 from worker.tasks.base import Task
-from worker.tasks.command import Command
 from worker.tasks.cpu import Cpu
-from worker.tasks.wsgi import Wsgi
 
 log = logging.getLogger(__name__)
 

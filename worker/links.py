@@ -7,13 +7,13 @@ import secrets
 import time
 from collections.abc import Callable
 
-from sizewise.access import prove
-from sizewise.codec import MAX_FRAME, WINDOW
 from sizewise.errors import PeerError, Refusal
-from sizewise.exchange import Exchange, HeaderList
-from sizewise.job import Job
-from sizewise.link import BEATS, Link, unexpected
-from sizewise.messages import (
+from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.model.job import Job
+from sizewise.wire.codec import MAX_FRAME, WINDOW
+from sizewise.wire.credentials import prove
+from sizewise.wire.link import BEATS, Link, unexpected
+from sizewise.wire.messages import (
     VERSION,
     Cancel,
     Challenge,

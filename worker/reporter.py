@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
-from sizewise.job import Job
-from sizewise.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
+from sizewise.model.job import Job
+from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
 from worker.runqueue import RunQueue
 
 _LISTED = 32

@@ -8,7 +8,7 @@ no later time to any other method before that.
 import math
 from statistics import fmean
 
-from sizewise.job import Job
+from sizewise.model.job import Job
 from worker.schedulers.base import Plan, Pool, Scheduler
 
 _SKETCH = 32

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable
 from random import Random
 
+from sizewise.config.settings import WorkerSettings
 from sizewise.errors import Refusal
-from sizewise.exchange import Exchange
-from sizewise.job import Job
-from sizewise.room import Room, full
-from sizewise.settings import WorkerSettings
-from sizewise.traffic import Traffic
+from sizewise.http.admission import Room, full
+from sizewise.http.exchange import Exchange
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 from worker.reporter import Reporter
 from worker.schedulers.base import Plan
 from worker.tasks.base import Task

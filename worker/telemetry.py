@@ -6,7 +6,7 @@ from typing import Any
 
 from prometheus_client import Metric
 
-from sizewise.metrics import counter, gauge
+from sizewise.runtime.metrics import counter, gauge
 from worker.service import Worker
 
 

@@ -4,10 +4,10 @@ from dispatcher.policies.base import Policy, least
 from dispatcher.policies.guardrails import Guardrails
 from dispatcher.policies.holding import Holding
 from dispatcher.view import WorkerView
+from sizewise.config.spec import Spec, takes
 from sizewise.errors import UsageError
-from sizewise.job import Job
-from sizewise.spec import Spec, takes
-from sizewise.traffic import Traffic
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 
 __all__ = ["POLICIES", "Job", "Policy", "WorkerView", "least", "make_policy"]
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from random import Random
 
 from dispatcher.view import WorkerView
-from sizewise.job import Job
-from sizewise.messages import Subscribe
+from sizewise.model.job import Job
+from sizewise.wire.messages import Subscribe
 
 Workers = Sequence[WorkerView]
 

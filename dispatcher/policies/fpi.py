@@ -6,8 +6,8 @@ from random import Random
 
 from dispatcher.policies.base import Policy, Workers, least
 from dispatcher.view import WorkerView
-from sizewise.job import TINY, Job
-from sizewise.traffic import Traffic
+from sizewise.model.job import TINY, Job
+from sizewise.model.traffic_profile import Traffic
 
 
 class FirstPolicyIteration(Policy):

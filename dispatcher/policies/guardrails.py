@@ -18,9 +18,9 @@ import msgspec
 
 from dispatcher.policies.base import Policy, Workers
 from dispatcher.view import WorkerView
-from sizewise.job import TINY, Job, rank_width, size_rank
-from sizewise.kinds import Cutoffs, Positive
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Cutoffs, Positive
+from sizewise.model.job import TINY, Job, rank_width, size_rank
+from sizewise.model.traffic_profile import Traffic
 
 
 class Guardrails(Policy):

@@ -8,11 +8,11 @@ from random import Random
 
 from dispatcher.policies.base import Policy, Workers, least
 from dispatcher.view import WorkerView
-from sizewise.boost import BoostedArrival
-from sizewise.job import Job
-from sizewise.kinds import Positive
-from sizewise.messages import Subscribe
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Positive
+from sizewise.model.boost import BoostedArrival
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Subscribe
 
 
 class Holding(Policy):

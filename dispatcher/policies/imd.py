@@ -4,8 +4,8 @@ from random import Random
 
 from dispatcher.policies.base import Policy, Workers, least
 from dispatcher.view import WorkerView
-from sizewise.job import TINY, Job, size_rank
-from sizewise.messages import Subscribe
+from sizewise.model.job import TINY, Job, size_rank
+from sizewise.wire.messages import Subscribe
 
 
 class ImmediateDispatch(Policy):

@@ -7,7 +7,7 @@ from random import Random
 
 from dispatcher.policies.base import Workers, least
 from dispatcher.view import WorkerView
-from sizewise.distributions import Distribution
+from sizewise.model.distributions import Distribution
 
 
 def position(distribution: Distribution, n: int, x: float, rng: Random) -> float:

@@ -9,9 +9,9 @@ from random import Random
 from dispatcher.policies.base import Workers
 from dispatcher.policies.classic import RandomChoice
 from dispatcher.view import WorkerView
-from sizewise.job import Job
-from sizewise.kinds import Count
-from sizewise.messages import Subscribe
+from sizewise.config.setting_types import Count
+from sizewise.model.job import Job
+from sizewise.wire.messages import Subscribe
 
 
 class JoinIdleQueue(RandomChoice):

@@ -6,10 +6,10 @@ from random import Random
 from dispatcher.policies.base import Policy, Workers
 from dispatcher.policies.intervals import Intervals, position
 from dispatcher.view import WorkerView
-from sizewise.job import Job
-from sizewise.kinds import Cutoffs
-from sizewise.messages import Subscribe
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Cutoffs
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Subscribe
 
 
 class SitaE(Policy):

@@ -12,9 +12,9 @@ import numpy as np
 from dispatcher.policies.base import Policy, Workers, least
 from dispatcher.policies.vita import value_between
 from dispatcher.view import WorkerView
-from sizewise.job import TINY, Job
-from sizewise.kinds import Number
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Number
+from sizewise.model.job import TINY, Job
+from sizewise.model.traffic_profile import Traffic
 
 
 class CMu(Policy):

@@ -11,10 +11,10 @@ from scipy.optimize import LinearConstraint, minimize
 from dispatcher.policies.base import Policy, Workers, least
 from dispatcher.policies.intervals import Intervals, position
 from dispatcher.view import WorkerView
-from sizewise.job import TINY, Job
-from sizewise.kinds import Positive, Whole
-from sizewise.messages import Subscribe
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Positive, Whole
+from sizewise.model.job import TINY, Job
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Subscribe
 
 _BANDS = 12
 """More workers than this are optimised in bands of neighbours, to keep the search quick."""

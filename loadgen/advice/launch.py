@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 from loadgen.advice.ranking import Entry
 from loadgen.advice.scenario import Scenario
-from sizewise.clusterfile import FORMAT
-from sizewise.settings import DispatcherSettings
+from sizewise.config.clusterfile import FORMAT
+from sizewise.config.settings import DispatcherSettings
 
 Flags = Mapping[str, object]
 """One whose value is None is left out."""

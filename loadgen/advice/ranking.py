@@ -8,8 +8,8 @@ from loadgen.advice.scenario import Scenario
 from loadgen.progress import progress
 from loadgen.results import Measured, Run
 from loadgen.setups import Setup
-from loadgen.trials import Experiment, simulate_all
-from sizewise.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
+from loadgen.simulation.trials import Experiment, simulate_all
+from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
 from worker.schedulers import make_scheduler
 
 Goal = Literal["mean", "p99", "slowdown", "value"]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from loadgen.cluster import Cluster
 from loadgen.traces import Reading
-from loadgen.workload import Workload, classes_of
-from sizewise.distributions import Discrete
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import Workload, classes_of
 from sizewise.errors import UsageError
+from sizewise.model.distributions import Discrete
 
 ASSUMED_LOAD = 0.7
 _LIGHT_LOAD = 0.1

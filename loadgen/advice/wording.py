@@ -11,7 +11,7 @@ from loadgen.advice.launch import dispatcher_command, up_command
 from loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
 from loadgen.advice.scenario import Scenario, overloaded
 from loadgen.results import FORMAT, Measured
-from sizewise.units import format_time
+from sizewise.config.units import format_time
 
 _GOALS: dict[Goal, tuple[str, str]] = {
     "mean": ("mean", "mean response time"),
@@ -56,7 +56,7 @@ class Advice:
         return msgspec.json.format(msgspec.json.encode(document)).decode()
 
     def report(self) -> str:
-        from loadgen import report  # matplotlib takes a second to import.
+        from loadgen.reports import html as report  # matplotlib takes a second to import.
 
         verdicts = [self.ranking.verdict(preemptible) for preemptible in _KINDS]
         named = {entry.setup for verdict in verdicts for entry in (verdict.choice, verdict.baseline)}

@@ -10,13 +10,13 @@ from loadgen.advice.launch import cluster_file
 from loadgen.advice.ranking import Goal, rank
 from loadgen.advice.scenario import scenario_for
 from loadgen.advice.wording import Advice
-from loadgen.cluster import Cluster
-from loadgen.limits import check_cluster
-from loadgen.options import Sigma
-from loadgen.output import claim
+from loadgen.reports.output import claim
 from loadgen.traces import TraceOptions, examine_trace
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_cluster
+from loadgen.workloads.options import Sigma
+from sizewise.config.setting_types import Count, Integer, Positive
 from sizewise.errors import SizewiseError, UsageError
-from sizewise.kinds import Count, Integer, Positive
 
 _CLUSTER_FILE = "cluster.toml"
 

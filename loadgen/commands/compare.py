@@ -1,14 +1,14 @@
 """`sizewise compare`."""
 
-from loadgen.client import run_live
-from loadgen.cluster import Cluster
-from loadgen.live import check_memory, fits, measure_setup
-from loadgen.options import WorkloadOptions, warn, warn_of_overload
-from loadgen.output import Output
-from loadgen.request import RequestOptions
+from loadgen.live.client import run_live
+from loadgen.live.local_cluster import check_memory, fits, measure_setup
+from loadgen.live.request import RequestOptions
+from loadgen.reports.output import Output
 from loadgen.setups import parse_setups
-from loadgen.trials import Experiment
-from sizewise.process import cores
+from loadgen.simulation.trials import Experiment
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions, warn, warn_of_overload
+from sizewise.runtime.process import cores
 
 
 def compare(

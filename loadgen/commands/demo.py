@@ -4,16 +4,16 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from loadgen.client import run_live
-from loadgen.cluster import Cluster
-from loadgen.live import fits, measure_setup
-from loadgen.options import WorkloadOptions
-from loadgen.output import Output
+from loadgen.live.client import run_live
+from loadgen.live.local_cluster import fits, measure_setup
+from loadgen.reports.output import Output
 from loadgen.results import Run
 from loadgen.setups import Setup
-from sizewise.distributions import make_distribution
-from sizewise.kinds import Duration
-from sizewise.units import format_time
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.config.setting_types import Duration
+from sizewise.config.units import format_time
+from sizewise.model.distributions import make_distribution
 
 SETUPS = {
     "round-robin/fcfs": "workers take turns, and each finishes one request before it starts the next",

@@ -1,11 +1,11 @@
 """`sizewise load`."""
 
-from loadgen.client import measure, run_live
-from loadgen.cluster import Cluster
-from loadgen.limits import check_cluster, check_range, check_workload
-from loadgen.options import WorkloadOptions, warn_of_overload
-from loadgen.output import Output
-from loadgen.request import RequestOptions
+from loadgen.live.client import measure, run_live
+from loadgen.live.request import RequestOptions
+from loadgen.reports.output import Output
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_cluster, check_range, check_workload
+from loadgen.workloads.options import WorkloadOptions, warn_of_overload
 from sizewise.errors import UsageError
 
 _UNKNOWN = Cluster(slots=65536)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 
 from loadgen import theory
-from loadgen.cluster import Cluster
-from loadgen.limits import check_cluster
-from loadgen.options import WorkloadOptions
-from loadgen.output import Output
+from loadgen.reports.output import Output
 from loadgen.results import Measured, Run
 from loadgen.setups import parse_setups
-from sizewise.units import format_time
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.config.units import format_time
 
 _DETAILS: dict[str, Callable[[float], str]] = {
     "heavy_traffic_mean": lambda mean: f"the heavy-traffic term alone is {format_time(mean)}",

@@ -1,13 +1,13 @@
 """`sizewise simulate`."""
 
-from loadgen.cluster import Cluster
-from loadgen.limits import check_cluster
-from loadgen.options import WorkloadOptions, warn_of_overload
-from loadgen.output import Output
 from loadgen.progress import progress
+from loadgen.reports.output import Output
 from loadgen.setups import parse_setups
-from loadgen.trials import Experiment, simulate_all
-from sizewise.kinds import Count, Fraction, Time
+from loadgen.simulation.trials import Experiment, simulate_all
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_cluster
+from loadgen.workloads.options import WorkloadOptions, warn_of_overload
+from sizewise.config.setting_types import Count, Fraction, Time
 
 
 def simulate(

@@ -9,8 +9,8 @@ import numpy as np
 from cyclopts import Parameter
 
 from loadgen.traces import Reading, TraceOptions, examine_trace
+from sizewise.config.units import format_time
 from sizewise.errors import quoted
-from sizewise.units import format_time
 
 _QUANTILES = {"min": 0.0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 

@@ -6,8 +6,6 @@ from dispatcher.policies.guardrails import Guardrails
 from dispatcher.policies.holding import Holding, QueueFCFS, QueueSJF
 from dispatcher.policies.jiq import JoinIdleQueue
 from dispatcher.policies.sita import SitaE
-from loadgen.cluster import Cluster
-from loadgen.limits import check_workload
 from loadgen.results import Run
 from loadgen.setups import Setup
 from loadgen.theory import mg1
@@ -16,10 +14,12 @@ from loadgen.theory.jiq import jiq
 from loadgen.theory.model import Prediction, Queue
 from loadgen.theory.sita import sita
 from loadgen.theory.worker import predict_worker
-from loadgen.workload import Workload
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_workload
+from loadgen.workloads.workload import Workload
+from sizewise.config.setting_types import Cutoffs, parser_for
+from sizewise.config.spec import Spec
 from sizewise.errors import UsageError
-from sizewise.kinds import Cutoffs, parser_for
-from sizewise.spec import Spec
 from worker.schedulers import Scheduler, make_scheduler
 from worker.schedulers.packing import ThresholdFCFS
 from worker.schedulers.ranks import FCFS, SJF, SRPT, PriorityC

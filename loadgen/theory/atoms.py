@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import bisect
 
-from sizewise.distributions import Discrete, Distribution, Mixture
+from sizewise.model.distributions import Discrete, Distribution, Mixture
 
 Array = NDArray[np.float64]
 

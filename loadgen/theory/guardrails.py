@@ -5,12 +5,12 @@ It is proved for Priority-c workers, and SRPT workers do no worse. Only near loa
 
 import numpy as np
 
-from loadgen.cluster import Cluster
 from loadgen.theory import mg1
 from loadgen.theory.atoms import atoms_of
 from loadgen.theory.model import Prediction
-from loadgen.workload import Workload
-from sizewise.job import size_rank
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import Workload
+from sizewise.model.job import size_rank
 
 
 def guardrails(cluster: Cluster, workload: Workload, g: float, c: float) -> Prediction:

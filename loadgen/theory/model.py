@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Literal
 
 from loadgen.theory.atoms import Array, Atoms, atoms_of
-from loadgen.workload import JobClass
-from sizewise.distributions import Distribution, Erlang
+from loadgen.workloads.workload import JobClass
+from sizewise.model.distributions import Distribution, Erlang
 
 Kind = Literal["exact", "approximation", "limit", "upper bound", "unstable"]
 

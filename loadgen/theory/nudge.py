@@ -8,7 +8,7 @@ from scipy.optimize import bisect
 from loadgen.theory import mg1
 from loadgen.theory.atoms import atoms_of
 from loadgen.theory.model import Prediction, Queue
-from sizewise.distributions import Distribution, Erlang, Lognormal, Mixture, Weibull
+from sizewise.model.distributions import Distribution, Erlang, Lognormal, Mixture, Weibull
 
 
 def nudge(queue: Queue, x1: float, x2: float, x3: float) -> Prediction:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from loadgen.cluster import Cluster
 from loadgen.theory.atoms import Array, Atoms, atoms_of
 from loadgen.theory.model import Prediction, Queue
 from loadgen.theory.worker import predict_worker
-from loadgen.workload import JobClass, Workload
-from sizewise.distributions import Discrete
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.model.distributions import Discrete
 from worker.schedulers import Scheduler
 
 _MOST_WORKERS = 1000

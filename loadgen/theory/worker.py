@@ -7,7 +7,7 @@ import numpy as np
 from loadgen.theory import filling, mg1, mgk, nudge, reset
 from loadgen.theory.atoms import Array, Atoms
 from loadgen.theory.model import Prediction, Queue, is_exponential
-from sizewise.job import Job
+from sizewise.model.job import Job
 from worker.schedulers import Scheduler
 from worker.schedulers.filling import DivisorFilling, ServerFilling
 from worker.schedulers.nudge import Nudge

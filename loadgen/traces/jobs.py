@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from loadgen.traces import names
-from loadgen.traces.arrivals import arrivals
+from loadgen.traces.cells.arrivals import arrivals
+from loadgen.traces.cells.numbers import Numbers, in_seconds
 from loadgen.traces.columns import choose_columns
-from loadgen.traces.numbers import Numbers, in_seconds
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.table import Row, Table
 from loadgen.traces.trace import Trace, picked

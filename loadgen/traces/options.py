@@ -5,7 +5,7 @@ from typing import Literal
 
 from cyclopts import Parameter
 
-from sizewise.kinds import Duration
+from sizewise.config.setting_types import Duration
 
 
 @Parameter(name="*", group="Trace")

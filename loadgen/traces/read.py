@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from loadgen.traces.formats import table_of
+from loadgen.traces.formats.detection import table_of
 from loadgen.traces.jobs import Jobs
 from loadgen.traces.lines import MAX_LINE, Line, read_lines
 from loadgen.traces.options import TraceOptions

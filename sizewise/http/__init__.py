@@ -1,1 +1,1 @@
-"""HTTP/1.1: the front that both dispatchers and workers serve, and a client."""
+"""HTTP/1.1: exchanges, the front that admits them, the admin port, and a client."""

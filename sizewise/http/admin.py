@@ -10,10 +10,10 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from sizewise.address import Address
+from sizewise.config.address import Address
 from sizewise.http.connection import Connection
-from sizewise.metrics import Buckets, histogram, watch_loop_lag
-from sizewise.process import listen
+from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
+from sizewise.runtime.process import listen
 
 _INDEX = "/metrics\n/healthz\n/readyz\n/status\n"
 _PAGE_POLICY = (

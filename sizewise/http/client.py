@@ -15,11 +15,11 @@ from urllib.parse import urlsplit
 
 import httptools
 
-from sizewise.access import client_tls
-from sizewise.address import Address
+from sizewise.config.address import Address
 from sizewise.errors import UsageError, quoted
-from sizewise.exchange import HeaderList
-from sizewise.process import explain
+from sizewise.http.exchange import HeaderList
+from sizewise.runtime.process import explain
+from sizewise.wire.credentials import client_tls
 
 _MAX_HEAD = 2**20
 _IDLE = 1.5

@@ -13,15 +13,15 @@ from aiohttp import EMPTY_PAYLOAD, web
 from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError
 
-from sizewise.address import Address
+from sizewise.config.address import Address
+from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, UsageError
-from sizewise.exchange import Service
 from sizewise.http.connection import Connection, Written, make_task
+from sizewise.http.exchange import Service
 from sizewise.http.headers import read_job
 from sizewise.http.response import HttpExchange
-from sizewise.job import Job
-from sizewise.process import allow_many_files, listen
-from sizewise.settings import Settings
+from sizewise.model.job import Job
+from sizewise.runtime.process import allow_many_files, listen
 
 _WRITTEN = Written(keep_alive=False), Written(keep_alive=True)
 

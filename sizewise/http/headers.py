@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from multidict import MultiMapping, istr
 
+from sizewise.config.setting_types import checked
+from sizewise.config.units import format_time, parse_number, parse_time
 from sizewise.errors import Refusal, UsageError
-from sizewise.exchange import Exchange, HeaderList
-from sizewise.job import Job
-from sizewise.kinds import checked
-from sizewise.units import format_time, parse_number, parse_time
+from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.model.job import Job
 
 T = TypeVar("T")
 

@@ -19,9 +19,9 @@ from aiohttp.http import HttpVersion11, RawRequestMessage
 from aiohttp.web import RequestHandler
 
 from sizewise.errors import Refusal
-from sizewise.exchange import Exchange, HeaderList
+from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.http.headers import HOP_BY_HOP, connection_options
-from sizewise.job import Job
+from sizewise.model.job import Job
 
 _REPLACED = HOP_BY_HOP | {b"content-length", b"job-worker"}
 _SERVED = b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n"

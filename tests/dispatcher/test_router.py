@@ -2,9 +2,9 @@ import pytest
 
 from dispatcher.policies import make_policy
 from sizewise.errors import PeerError, Refusal
-from sizewise.job import Job
-from sizewise.messages import Empty, Heartbeat, Report
-from sizewise.traffic import Traffic
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Empty, Heartbeat, Report
 from tests.dispatcher.views import idle, router_over, worker
 
 

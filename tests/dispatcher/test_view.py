@@ -1,8 +1,8 @@
 from pytest import approx
 
 from dispatcher.view import BackendView, ReportedView
-from sizewise.job import Job
-from sizewise.messages import Report
+from sizewise.model.job import Job
+from sizewise.wire.messages import Report
 
 
 def state(view, now=0.0):

@@ -5,8 +5,8 @@ from random import Random
 from dispatcher.policies import make_policy
 from dispatcher.router import Router
 from dispatcher.view import ReportedView
-from sizewise.messages import Report
-from sizewise.traffic import Traffic
+from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Report
 
 
 def worker(*remaining, speed=1.0, slots=1, value=None, widest=None):

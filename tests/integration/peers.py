@@ -6,9 +6,9 @@ import json
 import socket
 from contextlib import asynccontextmanager, suppress
 
-from sizewise.access import prove
-from sizewise.codec import Decoder, encode
-from sizewise.messages import Challenge, Hello, Proof, Reply, Submit, Welcome
+from sizewise.wire.codec import Decoder, encode
+from sizewise.wire.credentials import prove
+from sizewise.wire.messages import Challenge, Hello, Proof, Reply, Submit, Welcome
 from tests.integration.processes import until
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from sizewise.process import LIFELINE
+from sizewise.runtime.process import LIFELINE
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -13,10 +13,10 @@ import aiohttp
 import psutil
 import pytest
 
-from sizewise.access import prove
-from sizewise.codec import MAX_FRAME, Decoder, encode
-from sizewise.messages import VERSION, Bye, Chunk, Hello, Join, Proof, Reply, Submit, Upload
-from sizewise.settings import DispatcherSettings, WorkerSettings
+from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.wire.codec import MAX_FRAME, Decoder, encode
+from sizewise.wire.credentials import prove
+from sizewise.wire.messages import VERSION, Bye, Chunk, Hello, Join, Proof, Reply, Submit, Upload
 from tests.integration.peers import (
     Cable,
     StandIn,

@@ -11,8 +11,8 @@ import pytest
 from pytest import approx
 
 from dispatcher.policies import POLICIES
-from sizewise.codec import Decoder, encode
-from sizewise.messages import Empty, Submit
+from sizewise.wire.codec import Decoder, encode
+from sizewise.wire.messages import Empty, Submit
 from tests.integration.processes import free_port, until
 
 

@@ -7,12 +7,12 @@ import signal
 import psutil
 import pytest
 
-from loadgen.cluster import Cluster
-from loadgen.live import fits, layout_for
-from loadgen.options import WorkloadOptions
+from loadgen.live.local_cluster import fits, layout_for
 from loadgen.setups import Setup
-from sizewise.distributions import make_distribution
-from sizewise.process import cores
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.options import WorkloadOptions
+from sizewise.model.distributions import make_distribution
+from sizewise.runtime.process import cores
 from tests.integration.processes import until
 from tests.integration.runs import outcome, run, running, runs
 

@@ -7,7 +7,7 @@ import pytest
 from loadgen.commands.demo import CLUSTER, DURATION, SETUPS, WORKLOAD, verdict
 from loadgen.results import Run
 from loadgen.setups import Setup
-from loadgen.simulator import Simulation
+from loadgen.simulation.simulator import Simulation
 from tests.integration.runs import run
 
 # Mean response times over 1,000,000 simulated jobs.

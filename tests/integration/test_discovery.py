@@ -6,14 +6,14 @@ from random import Random
 
 import pytest
 
-from dispatcher.choices import Choices
-from dispatcher.discovery import Discovery, Targets
-from dispatcher.keepers import Credentials
-from dispatcher.relay import Relay
+from dispatcher.configuration import Choices
+from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
+from dispatcher.upstreams.discovery import Discovery, Targets
+from dispatcher.upstreams.keepers import Credentials
+from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
-from sizewise.expectation import expected_traffic
-from sizewise.settings import DispatcherSettings
+from sizewise.model.expected_traffic import expected_traffic
 from tests.integration.peers import states
 from tests.integration.processes import until
 
@@ -41,7 +41,7 @@ async def test_workers_follow_the_name_and_outlast_its_failures(start, worker, m
         return [(socket.AF_INET6 if ":" in host else socket.AF_INET, 0, 0, "", (host, 0)) for host in hosts]
 
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
-    monkeypatch.setattr("dispatcher.discovery._DNS_PERIOD", 0.05)
+    monkeypatch.setattr("dispatcher.upstreams.discovery._DNS_PERIOD", 0.05)
     settings = DispatcherSettings(worker=(f"dns:workers.test:{port}",))
     choices = Choices.of(settings, traffic := expected_traffic(settings))
     relay = Relay(Router(choices.policy, traffic, Random(0)), choices.estimator, settings)

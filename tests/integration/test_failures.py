@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
-from sizewise.messages import Reply, Report
+from sizewise.wire.messages import Reply, Report
 from tests.integration.peers import (
     Cable,
     StandIn,

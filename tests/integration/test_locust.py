@@ -11,8 +11,8 @@ from functools import partial
 
 import pytest
 
+from loadgen.live.locust_plan import OPTIONS, plan_of
 from loadgen.locustpath import LOCUSTFILE
-from loadgen.locustplan import OPTIONS, plan_of
 from sizewise.errors import UsageError
 from tests.integration.processes import free_port, until
 from tests.integration.runs import outcome, run, running

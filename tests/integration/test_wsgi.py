@@ -23,7 +23,7 @@ def children(worker):
     found = set()
     for each in psutil.Process(worker.pid).children():
         with suppress(psutil.NoSuchProcess):  # It may end between the listing and the look.
-            if "sizewise.wsgi" in each.cmdline():
+            if "sizewise.child" in each.cmdline():
                 found.add(each.pid)
     return found
 

@@ -2,9 +2,9 @@ from random import Random
 
 from pytest import approx
 
-from sizewise.codec import Decoder, encode
-from sizewise.job import Job
-from sizewise.messages import Empty, Join, Probe, QueueLength, Report, Subscribe, fold
+from sizewise.model.job import Job
+from sizewise.wire.codec import Decoder, encode
+from sizewise.wire.messages import Empty, Join, Probe, QueueLength, Report, Subscribe, fold
 from worker.reporter import Peer, Reporter
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler

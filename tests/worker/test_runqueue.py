@@ -3,7 +3,7 @@ import math
 import pytest
 from pytest import approx
 
-from sizewise.job import Job
+from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
 

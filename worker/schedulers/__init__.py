@@ -1,8 +1,8 @@
 """Schedulers: which of a worker's jobs run."""
 
-from sizewise.job import Job
-from sizewise.spec import Spec, takes
-from sizewise.traffic import Traffic
+from sizewise.config.spec import Spec, takes
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.base import Scheduler
 from worker.schedulers.max_wait import MaxWait
 from worker.schedulers.ranked import Ranked

@@ -7,8 +7,8 @@ A scheduler holds a worker's jobs and says which of them run. It touches no cloc
 import math
 from abc import ABC, abstractmethod
 
-from sizewise.heap import Heap
-from sizewise.job import Job
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
 
 
 class Pool:

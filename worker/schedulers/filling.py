@@ -7,8 +7,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Literal
 
-from sizewise.job import Job
-from sizewise.traffic import Traffic
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.gittins import Gittins
 from worker.schedulers.ranked import Packed, Ranked
 from worker.schedulers.ranks import FCFS, SRPT

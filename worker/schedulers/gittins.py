@@ -4,9 +4,9 @@ import bisect
 import itertools
 import math
 
-from sizewise.distributions import Distribution
-from sizewise.job import Job
-from sizewise.traffic import Traffic
+from sizewise.model.distributions import Distribution
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.ranked import Ranked
 
 

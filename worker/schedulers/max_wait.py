@@ -2,9 +2,9 @@
 
 import math
 
-from sizewise.heap import Heap
-from sizewise.job import Job
-from sizewise.kinds import Duration
+from sizewise.config.setting_types import Duration
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
 from worker.schedulers.base import Plan, Scheduler
 from worker.schedulers.ranked import Ranked
 

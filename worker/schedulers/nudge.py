@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
-from sizewise.job import Job
-from sizewise.kinds import Count, Time
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Count, Time
+from sizewise.model.job import Job
+from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.base import Plan, Scheduler
 
 

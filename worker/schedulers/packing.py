@@ -5,8 +5,8 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from sizewise.heap import Heap
-from sizewise.job import Job
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
 from worker.schedulers.base import Plan, Scheduler
 from worker.schedulers.ranked import Packed
 from worker.schedulers.ranks import FCFS, SRPT

@@ -4,8 +4,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 
-from sizewise.heap import Heap
-from sizewise.job import Job
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
 from worker.schedulers.base import Plan, Scheduler
 
 

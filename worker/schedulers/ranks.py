@@ -7,10 +7,10 @@ Jobs that need several slots rank by area.
 
 import bisect
 
-from sizewise.boost import BoostedArrival
-from sizewise.job import TINY, Job, rank_width, size_rank
-from sizewise.kinds import Cutoffs, Positive
-from sizewise.traffic import Traffic
+from sizewise.config.setting_types import Cutoffs, Positive
+from sizewise.model.boost import BoostedArrival
+from sizewise.model.job import TINY, Job, rank_width, size_rank
+from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.ranked import Ranked
 
 

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Iterator
 
-from sizewise.job import Job
-from sizewise.kinds import Time
+from sizewise.config.setting_types import Time
+from sizewise.model.job import Job
 from worker.schedulers.ranked import Packed
 from worker.schedulers.ranks import SRPT
 

@@ -3,9 +3,9 @@
 import bisect
 import math
 
-from sizewise.heap import Heap
-from sizewise.job import TINY, Job
-from sizewise.kinds import Count
+from sizewise.config.setting_types import Count
+from sizewise.model.heap import Heap
+from sizewise.model.job import TINY, Job
 from worker.schedulers.base import Plan, Pool, Scheduler
 
 

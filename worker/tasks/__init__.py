@@ -1,1 +1,1 @@
-"""Tasks: what a worker does for a job, and how it stops and resumes that."""
+"""What a task is, and the built-in ones."""

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 
-from sizewise.exchange import Exchange
-from sizewise.job import Job
+from sizewise.http.exchange import Exchange
+from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 
 

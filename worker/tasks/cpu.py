@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from sizewise.job import Job
+from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 from worker.tasks.base import Task
 

@@ -1,0 +1,1 @@
+"""Starting a layout's processes, and keeping them running."""

@@ -1,0 +1,160 @@
+"""Keeps the processes on this machine in step with a layout.
+
+Starting and reloading are the same three steps: start the workers that are missing, point the dispatchers at the
+workers that are wanted, and drain whatever is left over. So no request goes to a worker that is not there.
+"""
+
+import asyncio
+import itertools
+import tempfile
+from collections.abc import Awaitable, Collection, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn, Self
+
+from deploy.launching.member import Dispatcher, Member, Worker, ports_of
+from sizewise.config.address import Address
+from sizewise.config.clusterfile import Layout, reachable
+from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.errors import SizewiseError, UsageError
+from sizewise.runtime.process import allow_many_files
+
+
+class Launcher:
+    """Entered once every process is ready. Leaving drains them, or on an exception ends them at once."""
+
+    def __init__(self, layout: Layout, restart: bool = True) -> None:
+        self.dispatchers: list[Dispatcher] = []
+        self.workers: list[Worker] = []
+        self._layout, self._restart = layout, restart
+        self._members: set[Member] = set()
+        """All that may have a process, those that are booting or draining included."""
+        self._failures: asyncio.Queue[BaseException] = asyncio.Queue()
+        self._worker_numbers, self._dispatcher_numbers = itertools.count(1), itertools.count(1)
+
+    async def __aenter__(self) -> Self:
+        allow_many_files()
+        self._scratch = tempfile.TemporaryDirectory(prefix="sizewise-", ignore_cleanup_errors=True)
+        self.folder = Path(self._scratch.name)
+        """Private, and removed at the end."""
+        try:
+            await self._converge(self._layout)
+        except BaseException as error:
+            await self.__aexit__(type(error))
+            raise
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if not failure:
+                await self._drain(self._members)
+        finally:
+            await self._stop(self._members, drain=False)
+            self._scratch.cleanup()
+
+    async def reload(self, layout: Layout) -> None:
+        """If a new process fails at boot, its error is raised and the old ones go on serving."""
+        for old, new in zip(self._layout.dispatchers, layout.dispatchers, strict=False):
+            if (old.secret_file, old.upstream_ca) != (new.secret_file, new.upstream_ca):
+                raise UsageError(
+                    "a change of secret-file or upstream-ca would cut the links, so it takes a restart"
+                )
+        # A changed worker cannot have a fixed port while the old one holds it. A stand-in bridges the gap.
+        await self._converge(replace(layout, workers=tuple(self._stand_ins(layout))))
+        await self._converge(layout)
+
+    async def add(self, member: Member) -> None:
+        """Run another program for as long as the cluster runs."""
+        await self._boot([member])
+        self._adopt([member])
+
+    async def failure(self) -> NoReturn:
+        """Waits for a restart to fail at boot, and raises its error."""
+        raise await self._failures.get()
+
+    async def _converge(self, layout: Layout) -> None:
+        workers = [
+            running or Worker(f"worker {next(self._worker_numbers)}", settings, layout.folder)
+            for settings, running in zip(layout.workers, self._matches(layout), strict=True)
+        ]
+        fresh: list[Member] = [worker for worker in workers if worker not in self.workers]
+        try:
+            await self._boot(fresh)
+            wanted = [_pointed_at(workers, settings) for settings in layout.dispatchers]
+            spare = list(self.dispatchers)
+            dispatchers = [self._dispatcher_for(settings, spare) for settings in wanted]
+            fresh += (added := [dispatcher for dispatcher in dispatchers if dispatcher not in self.dispatchers])
+            await self._boot(added)
+            await _together(map(Dispatcher.switch, dispatchers, wanted))
+        except SizewiseError:
+            await self._drain(fresh)
+            raise
+        self._adopt(fresh)
+        retired = [worker for worker in self.workers if worker not in workers]
+        self.dispatchers, self.workers = dispatchers, workers
+        await self._drain([*spare, *retired])
+
+    def _matches(self, layout: Layout) -> Iterable[Worker | None]:
+        """For each worker of the layout, a running one with the same settings."""
+        spare = list(self.workers)
+        for settings in layout.workers:
+            match = next((worker for worker in spare if worker.settings == settings), None)
+            if match:
+                spare.remove(match)
+            yield match
+
+    def _stand_ins(self, layout: Layout) -> Iterable[WorkerSettings]:
+        taken = {at.port for member in self._members for at in member.addresses.values()}
+        for settings, running in zip(layout.workers, self._matches(layout), strict=True):
+            moved = {name: Address(at.host, 0) for name, at in ports_of(settings).items() if at.port in taken}
+            yield settings if running else WorkerSettings(**{**settings.given, **moved})
+
+    def _dispatcher_for(self, settings: DispatcherSettings, spare: list[Dispatcher]) -> Dispatcher:
+        """The one of `spare` that has the same ports, which leaves that list, or else a new one."""
+        for dispatcher in spare:
+            if ports_of(dispatcher.settings) == ports_of(settings):
+                spare.remove(dispatcher)
+                return dispatcher
+        number = next(self._dispatcher_numbers)
+        return Dispatcher(f"dispatcher {number}", settings, self.folder / f"dispatcher-{number}.toml")
+
+    async def _boot(self, members: Sequence[Member]) -> None:
+        for member in members:
+            member.spawn()
+            self._members.add(member)
+        await _together(member.ready() for member in members)
+
+    def _adopt(self, members: Iterable[Member]) -> None:
+        for member in members:
+            member.child.stderr.release()
+            if self._restart:
+                member.keep().add_done_callback(self._keeper_ended)
+
+    def _keeper_ended(self, keeper: asyncio.Task[None]) -> None:
+        if not keeper.cancelled() and (error := keeper.exception()):
+            self._failures.put_nowait(error)
+
+    async def _drain(self, members: Collection[Member]) -> None:
+        """Dispatchers first, because their last jobs still need workers."""
+        for kind in (Dispatcher, Member):
+            await self._stop([member for member in members if isinstance(member, kind)], drain=True)
+
+    async def _stop(self, members: Iterable[Member], drain: bool) -> None:
+        started = self._members.intersection(members)
+        await _together(member.stop(drain) for member in started)
+        self._members -= started
+
+
+def _pointed_at(workers: Iterable[Worker], settings: DispatcherSettings) -> DispatcherSettings:
+    local = (str(reachable(worker.addresses["listen"])) for worker in workers)
+    return DispatcherSettings(**{**settings.given, "worker": (*settings.worker, *local)})
+
+
+async def _together(steps: Iterable[Awaitable[None]]) -> None:
+    """The first error cancels the other steps, and is raised alone."""
+    tasks = [asyncio.ensure_future(step) for step in steps]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

@@ -1,0 +1,1 @@
+"""From flags and a cluster file to a checked layout of processes."""

@@ -1,0 +1,139 @@
+"""From a cluster file and the flags that override it to a layout."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import ROUND_DOWN, Context
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from deploy.launching.member import FREE_PORT
+from deploy.planning.validation import check_groups, check_ports
+from sizewise.config.address import Address
+from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anchored, read_cluster_file
+from sizewise.config.setting_types import Count, HostPort, Port, listed, parse_positive, parsed_by
+from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.errors import UsageError
+
+DEFAULT_WORKERS = 4
+
+_TASKS = ("task", "wsgi", "command")
+_FOR_WORKERS_TOO = (
+    *("default_size", "max_size", "max_jobs", "max_queued_bytes", "max_body", "max_header_size"),
+    *("log_level", "grace", "secret_file", "expect_sizes", "expect_load"),
+)
+
+Speeds = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
+
+
+@Parameter(name="*", group="Cluster")
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    port: Port | None = None
+    """The first dispatcher's port, 8080 if not given; the others count up from it. 0 takes free ports."""
+    dispatchers: Copies | None = None
+    """Dispatchers, which share nothing; 1 if not given."""
+    workers: Copies | None = None
+    """Workers; 4 if not given."""
+    scheduler: str | None = None
+    """Which of a worker's jobs run and which wait; srpt if not given."""
+    speed: Speeds | None = None
+    """Work per second of one slot; a list such as 2,1,1 is dealt out. By default cpu workers fit this machine."""
+    slots: Count | None = None
+    """Jobs that a worker runs at once; 1 if not given."""
+    task: Literal["cpu", "timer"] | None = None
+    """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
+    wsgi: str | None = None
+    """Serve this WSGI application, given as MODULE:APP."""
+    command: str | None = None
+    """Run this program for each request, with the body on its standard input. No shell is involved."""
+    processes: Count | None = None
+    """The most requests that one worker's --wsgi or --command has begun at once."""
+
+    def named(self, *names: str) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Flags(DispatcherSettings):
+    """A dispatcher's flags, as `up` takes them."""
+
+    admin: HostPort | None = None
+    """The first dispatcher's admin port, with its status page; the others count up from it."""
+    log_level: Literal["debug", "info", "warning", "error"] = "warning"
+    """The least severe messages that any process writes to standard error."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    fitted: float | None
+    """The speed that was picked for cpu workers, if they had to be slowed."""
+
+
+def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, monitored: bool, cores: int) -> Plan:
+    """`flags` are a dispatcher's. To be `monitored`, every process needs an admin port."""
+    file = read_cluster_file(path) if path else ClusterFile()
+    for text in flags.get("worker", ()):
+        if text.isdecimal() and len(text) < 4:  # No worker's port is that low.
+            raise UsageError(f"--worker takes HOST:PORT; did you mean --workers {text}?")
+    if flags.get("worker") or flags.get("backend"):
+        file, flags = replace(file, workers=()), {"worker": (), "backend": (), **flags}
+    dispatchers = file.dispatchers.overridden(flags, shape.dispatchers)
+    front = DispatcherSettings(**dispatchers.given)
+    listen = front.listen if shape.port is None else Address(front.listen.host, shape.port)
+    dispatchers = replace(dispatchers, given={**dispatchers.given, "listen": listen})
+    served = (front.worker or front.backend) and not shape.workers
+    groups = _overridden(file.workers or ([] if served else [Group(count=DEFAULT_WORKERS)]), shape, flags)
+    folder = path.absolute().parent if path and not shape.named(*_TASKS) else None
+    check_groups(dispatchers, groups, folder)
+
+    defaults = {"log_level": Flags.log_level, **({"admin": FREE_PORT} if monitored else {})}
+    members = [{**defaults, **member} for group in groups for member in group.members()]
+    workers = _dealt(shape.speed, members)
+    if fitted := _fitting_speed(workers, cores):
+        workers = [WorkerSettings(**{"speed": fitted, **w.given}) if burns_cpu(w) else w for w in workers]
+    fronts = [DispatcherSettings(**{**defaults, **member}) for member in dispatchers.members()]
+    layout = Layout(tuple(fronts), tuple(workers), folder)
+    check_ports(layout, f"{path}: " if path else "")
+    return Plan(layout, fitted)
+
+
+def burns_cpu(worker: WorkerSettings) -> bool:
+    return worker.task != "timer" and worker.wsgi is None and worker.command is None
+
+
+def _overridden(groups: Sequence[Group], shape: Shape, flags: Mapping[str, Any]) -> list[Group]:
+    named = shape.named("scheduler", "slots", "processes", *_TASKS)
+    if not groups and (unused := [*named, *shape.named("speed")]):
+        raise UsageError(f"--{unused[0]} is for local workers, and --worker or --backend takes their place")
+    if shape.workers and len(groups) > 1:
+        raise UsageError(
+            f"--workers cannot say which of the file's {len(groups)} groups to change; set count there"
+        )
+    other_tasks = dict.fromkeys(_TASKS) if shape.named(*_TASKS) else {}
+    shared = anchored({name: flags[name] for name in _FOR_WORKERS_TOO if name in flags}, Path())
+    return [group.overridden({**other_tasks, **shared, **named}, shape.workers) for group in groups]
+
+
+def _dealt(speeds: Sequence[float] | None, members: Sequence[Mapping[str, Any]]) -> list[WorkerSettings]:
+    if not speeds:
+        return [WorkerSettings(**given) for given in members]
+    if len(speeds) > len(members):
+        raise UsageError(f"--speed lists {len(speeds)} speeds for {len(members)} workers")
+    return [WorkerSettings(**{**given, "speed": speed}) for given, speed in zip(members, itertools.cycle(speeds))]
+
+
+def _fitting_speed(workers: Sequence[WorkerSettings], cores: int) -> float | None:
+    """For the cpu workers that have no speed. One core, or half of the only one, is kept for everything else."""
+    burning = list(filter(burns_cpu, workers))
+    slots = sum(worker.slots for worker in burning if "speed" not in worker.given)
+    room = max(cores - 1, cores / 2)
+    left = room - sum(worker.speed * worker.slots for worker in burning if "speed" in worker.given)
+    if not slots or left >= slots:
+        return None
+    speed = min((left if left > 0 else room) / slots, 1.0)
+    return float(Context(prec=2, rounding=ROUND_DOWN).create_decimal(repr(speed)))

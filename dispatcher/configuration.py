@@ -1,0 +1,63 @@
+"""What a dispatcher's settings choose, checked and built. Nothing starts here."""
+
+from dataclasses import dataclass
+
+from dispatcher.policies import Policy, make_policy
+from dispatcher.sizes.estimates import Estimator, make_estimator
+from dispatcher.upstreams.discovery import Targets
+from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings
+from sizewise.errors import UsageError, quoted
+from sizewise.model.traffic_profile import Traffic
+
+RELOADABLE = frozenset(
+    (
+        "worker",
+        "backend",
+        "backend_slots",
+        "health_path",
+        "policy",
+        "size_from",
+        "timeout",
+        "retries",
+        "retry_budget",
+    )
+)
+
+
+def policy_of(settings: DispatcherSettings) -> str:
+    if settings.policy is not None:
+        return settings.policy
+    return ("queue-boost" if settings.backend_slots else "jsq") if settings.backend else DEFAULT_POLICY
+
+
+@dataclass(frozen=True)
+class Choices:
+    policy: Policy
+    estimator: Estimator
+    targets: Targets
+
+    @classmethod
+    def of(cls, settings: DispatcherSettings, traffic: Traffic) -> "Choices":
+        policy = make_policy(policy_of(settings), traffic)
+        try:
+            estimator = make_estimator(settings.size_from, settings)
+        except UsageError as error:
+            raise UsageError(f"--size-from: {error} (an example is json:field=max_tokens)") from None
+        if settings.worker and settings.backend:
+            raise UsageError("give --worker or --backend, not both")
+        if settings.worker and (settings.backend_slots or settings.health_path):
+            raise UsageError("--backend-slots and --health-path go with --backend; workers report these themselves")
+        if settings.backend and policy.wants.idle_threshold:
+            raise UsageError(
+                f"{policy_of(settings)} needs its workers' help, which a --backend cannot give; try jsq"
+            )
+        path = settings.health_path
+        if path is not None and not (
+            path.startswith("/") and path.isascii() and path.isprintable() and " " not in path
+        ):
+            raise UsageError(f"--health-path takes a path such as /health, not {quoted(path)}")
+        if not 0.01 <= settings.heartbeat_timeout <= 1e6:
+            raise UsageError("--heartbeat-timeout takes from 10ms to 1e6s")
+        if max(settings.max_size, settings.default_size) > 1e12:  # Well within what a link can carry.
+            raise UsageError("--max-size and --default-size take at most 1e12s")
+        return cls(policy, estimator, Targets.of(settings))

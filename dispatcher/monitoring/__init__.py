@@ -1,0 +1,1 @@
+"""Showing what the dispatcher does: metrics, the status page and the access log."""

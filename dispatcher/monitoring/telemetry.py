@@ -1,0 +1,124 @@
+"""A dispatcher's metrics, and its record of the latest jobs."""
+
+import time
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import Metric
+
+from dispatcher.configuration import policy_of
+from dispatcher.monitoring.access_log import AccessLog
+from dispatcher.monitoring.status import Finished, describe_recent, describe_workers
+from dispatcher.relaying.relay import Relay
+from dispatcher.upstreams.discovery import Discovery
+from sizewise.http.response import HttpExchange
+from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
+
+_OUTCOMES = "ok", "application_error", "invalid", "shed", "no_worker", "worker_lost", "timeout", "cancelled"
+_CLASSES = "under_10ms", "10ms_to_100ms", "100ms_to_1s", "over_1s"
+_CLASS_BOUNDS = 0.01 - 1e-9, 0.1 - 1e-9, 1.0 - 1e-9
+_SLOWDOWNS = 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0, 25.0, 100.0, 1000.0
+_ERRORS = 0.01, 0.1, 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 4.0, 10.0, 100.0
+
+
+class _SizeClass:
+    def __init__(self) -> None:
+        self.response, self.queue, self.service = Buckets(), Buckets(), Buckets()
+        self.slowdown = Buckets(_SLOWDOWNS)
+
+
+class Telemetry:
+    def __init__(self, relay: Relay, discovery: Discovery, access_log: AccessLog | None) -> None:
+        self._relay, self._discovery, self._access_log = relay, discovery, access_log
+        self._outcomes = dict.fromkeys(_OUTCOMES, 0)
+        self._classes = [_SizeClass() for _ in _CLASSES]
+        self._errors = Buckets(_ERRORS)
+        self._recent: deque[Finished] = deque(maxlen=2000)
+
+    def observe(self, exchange: HttpExchange) -> None:
+        """Called once for each request, when it is over."""
+        job, work = exchange.job, exchange.measured
+        response = time.monotonic() - job.arrival
+        if exchange.refusal:
+            outcome = exchange.refusal.outcome
+        elif not exchange.over:
+            outcome = "cancelled"
+        else:
+            outcome = "ok" if exchange.status < 500 else "application_error"
+        self._outcomes[outcome] += 1
+        if work is not None:
+            times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
+            times.response.observe(response)
+            times.queue.observe(exchange.queue)
+            times.service.observe(exchange.service)
+            if work:
+                times.slowdown.observe(response / exchange.service)
+                if job.size:
+                    self._errors.observe(work / job.size)
+            self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
+        if self._access_log:
+            self._access_log.add(exchange, outcome, response)
+
+    def status(self) -> dict[str, Any]:
+        relay, router, now = self._relay, self._relay.router, time.monotonic()
+        return {
+            "policy": policy_of(relay.settings),
+            "size_from": relay.settings.size_from,
+            "requests": self._outcomes,
+            "jobs": len(relay.flights),
+            "held_jobs": len(router.held),
+            "queued_bytes": relay.room.bytes,
+            "retries": relay.retries.total,
+            "counters": self._counters(),
+            **describe_recent(self._recent, relay, now),
+            "workers": describe_workers(relay, self._discovery, now),
+        }
+
+    def _counters(self) -> dict[str, int]:
+        router = self._relay.router
+        return {
+            **dict.fromkeys(("guardrail_overrides", "iqueue_joins", "iqueue_hits", "iqueue_misses"), 0),
+            **router.policy.counters(),
+            "resets_accepted": router.resets_accepted,
+            "resets_ignored": router.resets_ignored,
+            "iqueue_length": router.policy.queue_length,
+        }
+
+    def collect(self) -> Iterator[Metric]:
+        relay, counters = self._relay, self._counters()
+        yield counter("requests", "Requests that have ended.", self._outcomes, "outcome")
+        for name, unit, text in (
+            ("response", "seconds", "From a request's arrival to the end of its response."),
+            ("queue", "seconds", "Time spent waiting, in the dispatcher and at the worker."),
+            ("service", "seconds", "Time spent in service."),
+            ("slowdown", "ratio", "Response time over service time."),
+        ):
+            series = {label: getattr(each, name) for label, each in zip(_CLASSES, self._classes, strict=True)}
+            yield histogram(f"{name}_{unit}", text, series, "size_class")
+        yield histogram("size_estimate_ratio", "A job's measured size over its assumed one.", self._errors)
+        yield gauge("jobs", "Requests accepted and not yet answered.", len(relay.flights))
+        yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.router.held))
+        yield gauge("queued_bytes", "The size of their heads and bodies.", relay.room.bytes)
+        yield counter("retries", "Jobs sent again after their worker was lost.", relay.retries.total)
+
+        workers = describe_workers(relay, self._discovery, time.monotonic())
+        up = {worker["name"]: float(worker["state"] == "up") for worker in workers}
+        yield gauge("upstream_up", "Whether the worker or backend is given jobs.", up, "worker")
+        for name, key, text in (
+            ("jobs", "jobs", "Its jobs, as this dispatcher believes."),
+            ("remaining_work_seconds", "work", "The work that those have left, at speed 1."),
+        ):
+            yield gauge(f"upstream_{name}", text, {worker["name"]: worker[key] for worker in workers}, "worker")
+
+        resets = {result: counters[f"resets_{result}"] for result in ("accepted", "ignored")}
+        yield counter("guardrail_resets", "Workers' reports of being empty.", resets, "result")
+        yield gauge("iqueue_length", "Entries in the I-queue.", counters["iqueue_length"])
+        for name, text in (
+            ("guardrail_overrides", "Jobs for which Guardrails ruled a worker out."),
+            ("iqueue_joins", "Times that a worker joined the I-queue."),
+            ("iqueue_hits", "Jobs that went to a worker from the I-queue."),
+            ("iqueue_misses", "Jobs that went to a random worker instead."),
+        ):
+            yield counter(name, text, counters[name])

@@ -1,0 +1,1 @@
+"""Seeing each request through to one answer, whatever becomes of its worker."""

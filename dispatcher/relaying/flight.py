@@ -1,0 +1,71 @@
+"""An upstream is a worker or a backend, as the relay sees it. A flight is one request on its way through."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from dispatcher.view import WorkerView
+from sizewise.http.exchange import Exchange, Source
+from sizewise.wire.messages import Subscribe
+
+
+class Attempt(Source, Protocol):
+    """One try at getting a flight's response from one upstream."""
+
+    def abandon(self) -> None:
+        """Free the upstream of the job. The relay hears no more of it."""
+
+
+class Flight:
+    __slots__ = ("active", "attempt", "exchange", "job", "paused", "retries", "sent", "tried", "upstream")
+
+    def __init__(self, exchange: Exchange) -> None:
+        self.exchange, self.job = exchange, exchange.job
+        self.upstream: Upstream | None = None
+        """None while the job is held in the dispatcher."""
+        self.attempt: Attempt | None = None
+        self.sent = self.active = self.job.arrival
+        """When it was last sent, and when it last made progress."""
+        self.tried: tuple[WorkerView, ...] = ()
+        self.retries = 0
+        self.paused = False
+        """Whether the client is behind in reading."""
+
+    def pause(self) -> None:
+        self.paused = True
+        if self.attempt:
+            self.attempt.pause()
+
+    def resume(self) -> None:
+        self.paused = False
+        if self.attempt:
+            self.attempt.resume()
+
+
+class Upstream(ABC):
+    """It tells the relay how each attempt goes, and the roster whether it can take jobs."""
+
+    view: WorkerView
+    task: str
+    scheduler: str | None = None
+    failures = 0
+    """Jobs in a row that have ended in a server error."""
+
+    @abstractmethod
+    def start(self, flight: Flight) -> Attempt: ...
+
+    @abstractmethod
+    def can_shed(self, flight: Flight) -> bool: ...
+
+    @abstractmethod
+    def shed(self, flight: Flight) -> None:
+        """See that the flight is refused, or tell the relay that it has begun and is `kept`."""
+
+    def absolves(self, flight: Flight) -> bool:
+        """Whether the flight cannot be why it was lost: it was leaving anyway, or fell silent before that came."""
+        return False
+
+    def subscribe(self, wants: Subscribe) -> None:  # noqa: B027
+        """It has become a member, or the policy has changed."""
+
+    def released(self, now: float) -> None:  # noqa: B027
+        """One of its jobs is no longer counted."""

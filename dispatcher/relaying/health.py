@@ -1,0 +1,80 @@
+"""Health: which upstreams the policy may choose from.
+
+An upstream that fails fast looks idle, and would attract ever more jobs. After a run of failures it is set
+aside, for twice as long each time. Those set aside are still used if nobody else is left.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from dispatcher.policies import Policy
+from dispatcher.relaying.flight import Upstream
+from dispatcher.router import Router
+from dispatcher.view import WorkerView
+
+log = logging.getLogger(__name__)
+
+_FAILURES = 5
+_FIRST_REST, _LONGEST_REST = 1.0, 30.0
+
+
+class Roster:
+    def __init__(self, router: Router, changed: Callable[[], None]) -> None:
+        self._router, self._changed = router, changed
+        self.present: dict[WorkerView, Upstream] = {}
+        """Those that are connected and take jobs."""
+        self.aside: dict[Upstream, asyncio.TimerHandle] = {}
+        self._rests: dict[Upstream, float] = {}
+
+    def join(self, upstream: Upstream) -> None:
+        if upstream.view not in self.present:
+            self.present[upstream.view] = upstream
+            self._update()
+
+    def leave(self, upstream: Upstream) -> None:
+        if self.present.pop(upstream.view, None):
+            self._rests.pop(upstream, None)
+            if timer := self.aside.pop(upstream, None):
+                timer.cancel()
+            self._update()
+
+    def set_policy(self, policy: Policy) -> None:
+        self._router.set_policy(policy)
+        for upstream in self.present.values():
+            upstream.subscribe(policy.wants)
+        self._changed()
+
+    def succeeded(self, upstream: Upstream) -> None:
+        upstream.failures = 0
+        self._rests.pop(upstream, None)
+
+    def failed(self, upstream: Upstream) -> None:
+        upstream.failures += 1
+        if upstream.failures < _FAILURES or upstream in self.aside or upstream.view not in self.present:
+            return
+        # If all fail alike the fault is in the requests, and taking capacity away would only add to it.
+        if 2 * len(self.aside) < len(self.present) - 1 and any(not u.failures for u in self.present.values()):
+            why = f"{upstream.failures} jobs in a row failed"
+            self.set_aside(upstream, why)
+
+    def set_aside(self, upstream: Upstream, why: str) -> None:
+        rest = self._rests.get(upstream, _FIRST_REST)
+        log.warning("setting %s aside for %g s: %s", upstream.view.name, rest, why)
+        self._rests[upstream] = min(2 * rest, _LONGEST_REST)
+        self.aside[upstream] = asyncio.get_running_loop().call_later(rest, self._try_again, upstream)
+        self._update()
+
+    def _try_again(self, upstream: Upstream) -> None:
+        del self.aside[upstream]
+        self._update()
+
+    def _update(self) -> None:
+        # By name, so that every dispatcher gives the same worker the same place, as sita-e needs.
+        views = sorted(self.present, key=lambda view: view.name)
+        before = set(self._router.members)
+        self._router.set_members([view for view in views if self.present[view] not in self.aside] or views)
+        for view in self._router.members:
+            if view not in before:
+                self.present[view].subscribe(self._router.policy.wants)
+        self._changed()

@@ -1,0 +1,66 @@
+"""When a job whose worker was lost may go to another."""
+
+from collections.abc import Sequence
+
+from dispatcher.relaying.flight import Flight, Upstream
+from dispatcher.view import WorkerView
+from sizewise.config.settings import BUILT_IN_TASKS, DispatcherSettings
+from sizewise.http.exchange import Exchange
+
+_IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
+
+
+def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
+    """Whether it does no harm that the upstream may have run the job, wholly or in part."""
+    return (
+        upstream.task in BUILT_IN_TASKS
+        or exchange.method in _IDEMPOTENT
+        or any(name.lower() == b"idempotency-key" for name, _ in exchange.headers)
+    )
+
+
+def too_risky(flight: Flight, members: Sequence[WorkerView]) -> bool:
+    """A job that has lost two workers may be what kills them, and must not be given the last."""
+    return flight.retries > 1 and len({view.name for view in flight.tried}) > 1 and _able(flight, members) < 2
+
+
+def _able(flight: Flight, members: Sequence[WorkerView]) -> int:
+    return sum(view.widest >= flight.job.slots for view in members)
+
+
+class Retries:
+    """Each request earns a fraction of a retry. The savings cover the loss of all the jobs that can be held."""
+
+    def __init__(self, settings: DispatcherSettings) -> None:
+        self.settings = settings
+        self.total = 0
+        self._saved = float(settings.max_jobs if settings.retry_budget else 0)
+        self._requests = 0
+
+    def earn(self) -> None:
+        self._requests += 1
+
+    def claim(self, flight: Flight, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
+        """Spend a retry on the flight, or say why not."""
+        settings = self.settings
+        self._saved = min(self._saved + self._requests * settings.retry_budget, settings.max_jobs)
+        self._requests = 0
+        if flight.exchange.started:
+            return "its response had begun"
+        if not _able(flight, members):
+            return "no other worker can take the job"
+        if delivered and not repeatable(flight.exchange, lost):
+            return "the request may have run, and has no Idempotency-Key"
+        if delivered:
+            free = settings.retries > 0 and lost.absolves(flight)
+        else:  # It cannot be what went wrong, but must not go round for ever.
+            free = all(view.name != lost.view.name for view in flight.tried)
+        if not free:
+            if flight.retries >= settings.retries:
+                return "it has had all its retries (--retries)"
+            if self._saved < 1:
+                return "too many requests are being retried (--retry-budget)"
+            flight.retries += 1
+            self._saved -= 1
+        self.total += 1
+        return None

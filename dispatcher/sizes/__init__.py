@@ -1,0 +1,1 @@
+"""Giving each request a size."""

@@ -1,0 +1,1 @@
+"""Finding workers and backends, staying connected to them, and speaking to them."""

@@ -1,0 +1,127 @@
+"""Keepers: each keeps one worker or backend in the roster whenever it can be, until it is cancelled.
+
+Each sets `tried` once its first attempt is over, and lets the jobs in flight finish when it is cancelled.
+"""
+
+import asyncio
+import logging
+import math
+import random
+import ssl
+from dataclasses import dataclass
+
+from dispatcher.relaying.health import Roster
+from dispatcher.relaying.relay import Relay
+from dispatcher.upstreams.backends import Backend
+from dispatcher.upstreams.links import WorkerLink
+from sizewise.config.address import Address
+from sizewise.runtime.process import explain
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+_CHECK_PERIOD = 0.5
+
+
+@dataclass(frozen=True)
+class Credentials:
+    secret: bytes
+    tls: ssl.SSLContext | None
+
+
+@dataclass(frozen=True)
+class WorkerKeeper:
+    address: Address
+    host: str
+    """The name that its certificate must have."""
+
+    @property
+    def name(self) -> str:
+        return str(self.address)
+
+    async def keep(self, relay: Relay, credentials: Credentials, tried: asyncio.Event) -> None:
+        pause, complaint = _FIRST_PAUSE, None
+        while True:
+            link = WorkerLink(self.name, relay, credentials.secret)
+            try:
+                async with asyncio.timeout(relay.settings.heartbeat_timeout):
+                    await self._connect(link, credentials.tls)
+                reason = await self._use(link, tried)
+            except OSError as error:
+                reason = f"cannot connect: {explain(error)}"
+            if link.welcomed.done():
+                pause, complaint = _FIRST_PAUSE, None
+            if reason != complaint:  # Once, not at every attempt.
+                log.log(logging.INFO if link.retiring else logging.WARNING, "worker %s: %s", self.name, reason)
+            tried.set()
+            # Jitter keeps many dispatchers from coming back all at once.
+            await asyncio.sleep(random.uniform(pause / 2, pause))
+            pause, complaint = min(2 * pause, _LONGEST_PAUSE), reason
+
+    async def _connect(self, link: WorkerLink, tls: ssl.SSLContext | None) -> None:
+        await asyncio.get_running_loop().create_connection(
+            lambda: link, self.address.host, self.address.port, ssl=tls, server_hostname=self.host if tls else None
+        )
+
+    async def _use(self, link: WorkerLink, tried: asyncio.Event) -> str:
+        """Returns why the link has closed."""
+        try:
+            await asyncio.wait([link.welcomed, link.closed], return_when=asyncio.FIRST_COMPLETED)
+            if link.welcomed.done():
+                log.info("worker %s: connected (%r)", self.name, link.welcomed.result())
+                tried.set()
+            return await asyncio.shield(link.closed)
+        except asyncio.CancelledError:
+            link.retire()
+            raise
+
+
+@dataclass(frozen=True)
+class BackendKeeper:
+    url: str
+    name: str
+    slots: int | None
+    health_path: str | None
+
+    async def keep(self, relay: Relay, credentials: Credentials, tried: asyncio.Event) -> None:
+        backend = Backend(self.url, self.slots, relay, credentials.tls)
+        try:
+            while True:
+                # A server with no slot to spare could not answer a check. Its jobs show how it is.
+                if backend.problem or not self._is_full(backend):
+                    await self._check(backend, relay)
+                if backend.problem and not tried.is_set():
+                    log.warning("backend %s: %s", self.name, backend.problem)
+                tried.set()
+                await asyncio.sleep(_CHECK_PERIOD)
+                backend.origin.close_idle()
+        finally:
+            relay.roster.leave(backend)
+            backend.origin.close()
+
+    def _is_full(self, backend: Backend) -> bool:
+        return backend.view.in_flight >= ((self.slots or math.inf) if self.health_path else 1)
+
+    async def _check(self, backend: Backend, relay: Relay) -> None:
+        try:
+            async with asyncio.timeout(relay.settings.heartbeat_timeout):
+                if self.health_path:
+                    status, _ = await backend.origin.ask("GET", self.health_path.encode())
+                    backend.set_health(None if status < 400 else f"its health check gave {status}")
+                else:
+                    (await backend.origin.connect()).transport.close()
+                    backend.set_health(None)
+        except TimeoutError:
+            self._bear_silence(backend, relay.roster)
+        except OSError as error:
+            backend.set_health(explain(error))
+        else:
+            if not backend.failures:  # It was only busy, so its next rest is a short one again.
+                relay.roster.succeeded(backend)
+
+    def _bear_silence(self, backend: Backend, roster: Roster) -> None:
+        """It may be frozen, or only busy: with our jobs, another dispatcher's, or one that was cancelled."""
+        if backend.problem or (not backend.view.in_flight and len(roster.present) > 1):
+            backend.set_health("its health check timed out")
+        elif not self._is_full(backend) and len(roster.present) > 1 and backend not in roster.aside:
+            roster.set_aside(backend, "it is busy or frozen")

@@ -1,0 +1,207 @@
+"""The dispatcher's end of a link: the handshake, jobs out, responses and the worker's news in."""
+
+import asyncio
+import hmac
+import logging
+import math
+import secrets
+import time
+from collections.abc import Callable
+
+from dispatcher.relaying.flight import Flight, Upstream
+from dispatcher.relaying.relay import Relay
+from dispatcher.view import ReportedView
+from sizewise.config.settings import BUILT_IN_TASKS
+from sizewise.errors import PeerError, Refusal
+from sizewise.wire import messages
+from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
+from sizewise.wire.credentials import prove
+from sizewise.wire.link import BEATS, Link, unexpected
+from sizewise.wire.messages import Chunk, Failed, Message, Reply, Submit, Subscribe
+
+log = logging.getLogger(__name__)
+
+_MAX_UNSENT = 64 * 2**20
+_HANDSHAKE_BEATS = 3 * BEATS
+
+
+class _LinkAttempt:
+    """One job on a link. The worker gets credit for its response only as fast as the client reads."""
+
+    __slots__ = ("_link", "flight", "owed", "upload")
+
+    def __init__(self, link: "WorkerLink", flight: Flight) -> None:
+        self._link, self.flight = link, flight
+        self.owed = 0
+        self.upload: asyncio.Task[None] | None = None
+        """Sends the body, if that did not go with the head."""
+
+    def pause(self) -> None:
+        pass
+
+    def resume(self) -> None:
+        if self.owed >= CHUNK:
+            self._link.send(messages.Credit(self.flight.job.id, self.owed))
+            self.owed = 0
+
+    def abandon(self) -> None:
+        self._link.send(messages.Cancel(self.flight.job.id))
+        self._link.forget(self)
+
+    async def send_body(self) -> None:
+        link, body = self._link, self.flight.exchange.body
+        for offset in range(0, len(body), CHUNK):
+            await asyncio.sleep(0)  # Other jobs go in between.
+            while not link.writable.is_set():
+                await link.writable.wait()
+            link.send(messages.Upload(self.flight.job.id, bytes(body[offset : offset + CHUNK])))
+            link.flush()
+        self.upload = None
+
+
+class WorkerLink(Link, Upstream):
+    """Each connection has a view of its own, so nothing counted on an old one can leak into the next."""
+
+    view: ReportedView
+
+    def __init__(self, name: str, relay: Relay, secret: bytes) -> None:
+        super().__init__(relay.settings.heartbeat_timeout)
+        self._name, self._relay, self._secret = name, relay, secret
+        self._attempts: dict[int, _LinkAttempt] = {}
+        self._state: Callable[[Message], None] = self._prove
+        self.welcomed: asyncio.Future[str] = self._loop.create_future()
+        """Its result describes the worker."""
+        self.retiring = False
+        self._beats_to_welcome = _HANDSHAKE_BEATS
+        self._asked = -math.inf
+        """When the first heartbeat since the last report went out."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._nonces = [secrets.token_bytes(16)]
+        self.send(messages.Hello(messages.VERSION, self._nonces[0], self._relay.settings.heartbeat_timeout))
+
+    def handle(self, message: Message) -> None:
+        self._state(message)
+
+    def _prove(self, challenge: Message) -> None:
+        if not isinstance(challenge, messages.Challenge):
+            raise unexpected(challenge)
+        self._nonces.append(challenge.nonce)
+        self.send(messages.Proof(prove(self._secret, "dispatcher", *self._nonces)))
+        self._state = self._verify
+
+    def _verify(self, welcome: Message) -> None:
+        if not isinstance(welcome, messages.Welcome):
+            raise unexpected(welcome)
+        if not hmac.compare_digest(welcome.mac, prove(self._secret, "worker", *self._nonces)):
+            raise PeerError("the worker does not have the same secret")
+        self.view = ReportedView(self._name, welcome.speed, welcome.slots, welcome.widest)
+        self.task, self.scheduler = welcome.task, welcome.scheduler
+        self._state, self.decoder.limit = self._serve, MAX_FRAME
+        self.welcomed.set_result(
+            f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"
+        )
+        self._relay.roster.join(self)
+
+    def _serve(self, message: Message) -> None:
+        if type(message) is Reply or type(message) is Chunk:
+            if attempt := self._attempts.get(message.id):  # Else it was cancelled meanwhile.
+                self._pass_on(attempt, message)
+        elif type(message) is Failed:
+            if attempt := self._attempts.get(message.id):
+                self.forget(attempt)
+                self._relay.refused(attempt.flight, Refusal(message.status, message.detail))
+        elif type(message) is messages.Kept:
+            if attempt := self._attempts.get(message.id):
+                self._relay.kept(attempt.flight)
+        elif type(message) is messages.Draining:
+            log.info("worker %s: it is stopping", self._name)
+            self.retire()
+        elif answer := self._relay.router.receive(self.view, message, time.monotonic()):
+            self.send(answer)
+
+    def _pass_on(self, attempt: _LinkAttempt, piece: Reply | Chunk) -> None:
+        flight = attempt.flight
+        exchange = flight.exchange
+        if exchange.started == (type(piece) is Reply) and not exchange.over:
+            raise unexpected(piece)
+        if attempt.owed > WINDOW + MAX_FRAME:
+            raise PeerError("the worker sends a response without waiting for credit")
+        exchange.queue, exchange.service = flight.sent - flight.job.arrival + piece.queue, piece.service
+        if piece.last:
+            self.forget(attempt)
+        if isinstance(piece, Reply):
+            self._relay.respond(flight, piece.status, piece.reason, piece.headers, piece.body, piece.last)
+        else:
+            self._relay.write(flight, piece.body, piece.last)
+        if not piece.last:
+            attempt.owed += len(piece.body)
+            if not flight.paused:
+                attempt.resume()
+
+    def start(self, flight: Flight) -> _LinkAttempt:
+        job, exchange = flight.job, flight.exchange
+        attempt = self._attempts[job.id] = _LinkAttempt(self, flight)
+        request = Submit(job.id, job.size, job.size if job.work == math.inf else job.work, job.value, job.slots)
+        if self.task not in BUILT_IN_TASKS:  # Which have no use for the request itself.
+            request.method, request.target, request.headers = exchange.method, exchange.target, exchange.headers
+            request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
+            if request.length <= CHUNK and self.writable.is_set():
+                request.body = bytes(exchange.body)
+            elif request.length:
+                attempt.upload = asyncio.create_task(attempt.send_body())
+        if flight.tried:
+            self._ask(flight.sent)  # The answer settles `absolves`.
+        self.send(request)
+        return attempt
+
+    def forget(self, attempt: _LinkAttempt) -> None:
+        del self._attempts[attempt.flight.job.id]
+        if attempt.upload:
+            attempt.upload.cancel()
+
+    def can_shed(self, flight: Flight) -> bool:
+        return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
+
+    def absolves(self, flight: Flight) -> bool:
+        return self.retiring or self.view.reported_at < self._asked <= flight.sent
+
+    def _ask(self, now: float) -> None:
+        self.send(messages.Heartbeat())
+        if self._asked <= self.view.reported_at:
+            self._asked = now
+
+    def shed(self, flight: Flight) -> None:
+        self.send(messages.Shed(flight.job.id))
+
+    def subscribe(self, wants: Subscribe) -> None:
+        self.send(wants)
+
+    def retire(self) -> None:
+        """Take no more jobs, and close once the last has been answered."""
+        self.retiring = True
+        if self.welcomed.done():
+            self._relay.roster.leave(self)
+        self.released(0.0)
+
+    def released(self, now: float) -> None:
+        if self.retiring and not self._attempts:
+            self.close("the dispatcher has all its answers")
+
+    def beat(self) -> None:
+        if self.transport.get_write_buffer_size() > _MAX_UNSENT:
+            self.close("the worker does not read its jobs")
+        elif self.welcomed.done():
+            self._ask(time.monotonic())
+        elif self._beats_to_welcome:
+            self._beats_to_welcome -= 1
+        else:
+            self.close("the handshake took too long")
+
+    def lost(self, reason: str) -> None:
+        if self.welcomed.done():
+            self._relay.roster.leave(self)
+        for attempt in list(self._attempts.values()):
+            self.forget(attempt)
+            self._relay.lost(attempt.flight, reason, delivered=not attempt.upload)

@@ -1,0 +1,1 @@
+"""Showing and keeping results: tables, files, plots and pages."""

@@ -1,0 +1,107 @@
+"""The report: one HTML file that needs no other file, no script and no network.
+
+Every function here takes plain text and returns HTML. Only `page` takes HTML.
+"""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.metadata import version
+from importlib.resources import files
+
+from loadgen.reports import plots
+from loadgen.reports.table import columns_for, footer
+from loadgen.results import FORMAT, Measured
+
+_WORDS = ("setup", "method", "preempts")
+"""The columns that are not figures."""
+
+
+def render_report(results: list[Measured]) -> str:
+    runs = [each.run for each in results]
+    sweep = len(plots.heaviest(results)) < len(results)
+    warnings = [
+        f"{run.setup}{f' at load {run.load:.3g}' if sweep and run.load else ''}: {warning}"
+        for run in runs
+        for warning in run.warnings
+    ]
+    methods = {run.method for run in runs}
+    how = "Measured live." if "live" in methods else "Simulated." if "simulated" in methods else "Predicted."
+    return page(
+        "Response times",
+        paragraph(f"{how} {footer(runs)}"),
+        notes("Warnings", warnings),
+        table(columns_for(runs)),
+        figures(results),
+    )
+
+
+def page(title: str, *sections: str) -> str:
+    body = "\n".join(filter(None, sections))
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="format" content="{FORMAT}">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{escape(title)} · Sizewise</title>
+<style>
+{files(__package__).joinpath("report.css").read_text("utf-8")}</style>
+<header><p>Sizewise</p><h1>{escape(title)}</h1></header>
+<main>
+{body}
+</main>
+<footer>Response time runs from a job's scheduled arrival to the end of its response. Slowdown is that time over
+the job's own service time. Made by Sizewise {escape(version("sizewise"))}.</footer>
+</html>
+"""
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def notes(heading: str, items: Sequence[str]) -> str:
+    listed = "".join(f"<li>{escape(item)}</li>" for item in items)
+    return f'<aside class="card"><h2>{escape(heading)}</h2><ul>{listed}</ul></aside>' if items else ""
+
+
+def card(heading: str, paragraphs: Iterable[str], command: str) -> str:
+    text = "".join(map(paragraph, paragraphs))
+    return f'<section class="card"><h2>{escape(heading)}</h2>{text}<pre>{escape(command)}</pre></section>'
+
+
+def table(columns: Sequence[tuple[str, Sequence[str]]]) -> str:
+    """From the heading and the cells of each column."""
+    kinds = [' class="words"' if heading in _WORDS else "" for heading, _ in columns]
+
+    def row(tag: str, cells: Iterable[str]) -> str:
+        marked = (f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True))
+        return f"<tr>{''.join(marked)}</tr>\n"
+
+    head = row("th", (heading for heading, _ in columns))
+    body = "".join(row("td", cells) for cells in zip(*(cells for _, cells in columns), strict=True))
+    return f'<div class="card table" tabindex="0"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def figures(results: Sequence[Measured]) -> str:
+    """Every plot that has something to show."""
+    at, shown = "", plots.heaviest(results)
+    if len(shown) < len(results):
+        run = shown[0].run
+        at = f" at load {run.load:.3g}" if run.load else f" at {run.rate:,.4g} jobs a second"
+    failed = " Jobs that failed are left out." if any(each.run.errors for each in shown) else ""
+    intervals = " {} are 95% intervals." if any(each.run.ci95 for each in results) else ""
+    drawn = (
+        (plots.against_load(results), "Mean against load", f"Lower is better.{intervals.format('Bands')}"),
+        (plots.against_load(results, "p99"), "99th percentile against load", "Lower is better."),
+        (plots.side_by_side(results), f"Mean{at}", f"Shorter is better.{intervals.format('Whiskers')}"),
+        (plots.side_by_side(results, "p99"), f"99th percentile{at}", "One job in a hundred took longer."),
+        (plots.tail(results), f"The tail{at}", f"Further left is faster.{failed}"),
+        (plots.slowdown_by_size(results), f"Slowdown by size{at}", "At 1× a job never waited."),
+    )
+    cards = "".join(
+        f'<figure class="card"><figcaption><h2>{title}</h2><p>{hint}</p></figcaption>{plots.svg(figure)}</figure>'
+        for figure, title, hint in drawn
+        if figure
+    )
+    return f'<div class="figures">{cards}</div>' if cards else ""

@@ -1,0 +1,68 @@
+"""Results as a table for the terminal."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from loadgen.results import Run
+from sizewise.config.units import format_time
+
+_COLUMNS: list[tuple[str, str, Callable[[Any], str]]] = [
+    ("load", "load", "{:.3g}".format),
+    ("jobs", "jobs", "{:,}".format),
+    ("errors", "errors", "{:,}".format),
+    ("mean", "mean", format_time),
+    ("±95%", "ci95", format_time),
+    ("simulated", "simulated_mean", format_time),
+    ("p50", "p50", format_time),
+    ("p99", "p99", format_time),
+    ("slowdown", "mean_slowdown", "{:,.2f}".format),
+    ("value × time", "mean_value_weighted", format_time),
+    ("method", "method", str),
+]
+
+
+def columns_for(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
+    """The heading and the cells of each column that has something to say."""
+    dull = {
+        "load": len({run.load for run in runs}) == 1,
+        "errors": all(run.method != "live" for run in runs),
+        "mean_value_weighted": all(run.mean_value_weighted in (None, run.mean) for run in runs),
+        "method": all(run.method in ("live", "simulated") for run in runs),
+    }
+    columns = [("setup", [run.setup for run in runs])]
+    for heading, name, show in _COLUMNS:
+        figures = [getattr(run, name) for run in runs]
+        if not dull.get(name) and any(figure is not None for figure in figures):
+            columns.append((heading, ["–" if figure is None else show(figure) for figure in figures]))
+    return columns
+
+
+def print_table(runs: Sequence[Run]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    columns = columns_for(runs)
+    for heading, _ in columns:
+        table.add_column(heading, justify="left" if heading in ("setup", "method") else "right")
+    for row in zip(*(cells for _, cells in columns), strict=True):
+        table.add_row(*map(Text, row))
+    # Wide enough that no figure is ever cut short, whatever the terminal.
+    Console(width=1000).print(table)
+    if facts := footer(runs):
+        print("\n" + facts)
+
+
+def footer(runs: Sequence[Run]) -> str:
+    facts = []
+    if len(loads := {run.load for run in runs}) == 1 and (load := loads.pop()):
+        facts.append(f"load {load:.3g}")
+    if service := next((run.mean_service for run in runs if run.mean_service), None):
+        facts.append(f"mean service time {format_time(service)}")
+    if tasks := sorted({run.task for run in runs if run.task}):
+        facts.append(f"{' and '.join(tasks)} task")
+    if lags := [run.lag_p99 for run in runs if run.lag_p99 is not None]:
+        facts.append(f"generator's p99 lag {format_time(max(lags))}")
+    return "; ".join(facts).capitalize() + "." if facts else ""

@@ -1,0 +1,1 @@
+"""Running a workload in virtual time."""

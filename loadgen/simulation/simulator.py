@@ -1,0 +1,213 @@
+"""A discrete-event driver of the routers, run queues and reporters that the live processes use."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from heapq import heappop, heappush
+from operator import call
+from random import Random
+from typing import Any
+
+from dispatcher.policies import make_policy
+from dispatcher.router import Router
+from dispatcher.view import ReportedView, WorkerView
+from loadgen.results import Measured, Records, Run
+from loadgen.setups import Setup
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import Workload
+from sizewise.model.job import Job
+from sizewise.wire.messages import Message
+from worker.reporter import Peer, Reporter
+from worker.runqueue import RunQueue
+from worker.schedulers import make_scheduler
+
+_LISTED = 256
+"""Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""
+
+
+class ExactView(WorkerView):
+    """The worker's true state, which the papers take a dispatcher to see."""
+
+    jobs = 0
+    """Kept up to date by the simulation, since policies read it far more often than it changes."""
+
+    def __init__(self, name: str, queue: RunQueue) -> None:
+        super().__init__(name, queue.speed, queue.slots)
+        self._queue = queue
+
+    @property
+    def used(self) -> int:
+        return self._queue.used
+
+    @property
+    def value(self) -> float:
+        return self._queue.value
+
+    def remaining(self, now: float) -> list[float]:
+        self._queue.advance(now)
+        return self._queue.remaining(self.slots + _LISTED)
+
+    def work(self, now: float) -> float:
+        if self._queue.used > self.slots + _LISTED:
+            return super().work(now)
+        self._queue.advance(now)
+        return sum(self._queue.remaining())
+
+    def sent(self, job: Job, now: float) -> None:
+        self.in_flight += job.slots  # No job is ever on its way, so neither end keeps a hash.
+
+
+class _Worker:
+    __slots__ = ("name", "queue", "reporter", "scheduled", "watchers")
+
+    def __init__(self, name: str, queue: RunQueue, rng: Random) -> None:
+        self.name, self.queue, self.reporter = name, queue, Reporter(queue, rng)
+        self.scheduled = math.inf
+        """The time of its one event that counts. Others in the heap have been overtaken."""
+        self.watchers: list[ExactView] = []
+        """Its exact views at the dispatchers whose policies look at workers."""
+
+
+class _Link:
+    __slots__ = ("peer", "router", "view", "worker")
+
+    def __init__(self, router: Router, view: WorkerView, worker: _Worker, send: Callable[..., None]) -> None:
+        self.router, self.view, self.worker = router, view, worker
+        self.peer = Peer(partial(send, self))
+
+
+class Simulation:
+    """One trial. With a `delay`, every message takes that long, and dispatchers know only what they are told."""
+
+    def __init__(
+        self, setup: Setup, cluster: Cluster, workload: Workload, trial: int = 0, delay: float = 0.0
+    ) -> None:
+        self._setup, self._cluster, self._workload = setup, cluster, workload
+        self._trial, self._delay = trial, delay
+        self._now = 0.0
+        self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
+        """Each has a time, a place among equal times, a handler and its argument."""
+        self._order = itertools.count()
+        self._links: dict[WorkerView, _Link] = {}
+        self._link_of: dict[Job, _Link] = {}
+        rng = Random(f"{workload.seed}/{trial}/choices")
+
+        workers, capacity = [], cluster.capacity
+        for i, speed in enumerate(cluster.speeds):
+            traffic = workload.traffic(capacity, speed * cluster.slots / capacity)
+            queue = RunQueue(make_scheduler(setup.scheduler, traffic), speed, cluster.slots)
+            workers.append(_Worker(f"worker-{i + 1}", queue, rng))
+        traffic = workload.traffic(capacity)
+        self.routers = [
+            Router(make_policy(setup.policy, traffic), traffic, rng) for _ in range(cluster.dispatchers)
+        ]
+        for router in self.routers:
+            router.set_members([self._connect(router, worker).view for worker in workers])
+        for link in rng.sample(list(self._links.values()), len(self._links)):
+            link.worker.reporter.subscribe(link.peer, link.router.policy.wants)
+
+    def _connect(self, router: Router, worker: _Worker) -> _Link:
+        queue = worker.queue
+        view = ReportedView(worker.name, queue.speed, queue.slots) if self._delay else ExactView(worker.name, queue)
+        if isinstance(view, ExactView) and router.policy.wants.reports:
+            worker.watchers.append(view)
+        self._links[view] = _Link(router, view, worker, self._over_link(self._heard))
+        return self._links[view]
+
+    def _over_link(self, handler: Callable[..., None]) -> Callable[..., None]:
+        """The handler, as it is called from the other end of a link."""
+        if not self._delay:
+            return handler
+
+        def send(*arguments: object) -> None:
+            heappush(self._events, (self._now + self._delay, next(self._order), call, partial(handler, *arguments)))
+
+        return send
+
+    def run(self, warmup: float = 0.0, keep_records: bool = False) -> Measured:
+        """Until every job has finished. The first `warmup` share of the jobs is not measured."""
+        self._records = Records(keep_records)
+        self._first_measured = int(warmup * self._workload.expected_jobs)
+        self._submit, self._reply = self._over_link(self._received), self._over_link(self._answered)
+        events = self._events
+        for job, dispatcher in self._workload.arrivals(len(self.routers), self._trial):
+            now = job.arrival
+            while events and events[0][0] <= now:
+                self._now, _, handler, argument = heappop(events)
+                handler(argument)
+            self._now, router = now, self.routers[dispatcher]
+            if view := router.route(job, now):
+                self._submit(self._links[view], job)
+            else:
+                self._unhold(router)
+        while events:
+            self._now, _, handler, argument = heappop(events)
+            handler(argument)
+        return Measured(self._summary(), self._records if keep_records else None)
+
+    # At a dispatcher.
+
+    def _heard(self, link: _Link, message: Message) -> None:
+        if answer := link.router.receive(link.view, message, self._now):
+            self._over_link(link.worker.reporter.answered)(link.peer, answer)
+
+    def _answered(self, link: _Link, job: Job) -> None:
+        link.router.release(job, link.view, job.work, self._now)
+        if job.id >= self._first_measured:
+            self._records.add(job, self._now - job.arrival, job.work / link.view.speed, link.view.name)
+
+    def _unhold(self, router: Router) -> None:
+        for job, view in router.unhold(self._now):
+            self._submit(self._links[view], job)
+
+    # At a worker.
+
+    def _received(self, link: _Link, job: Job) -> None:
+        self._link_of[job] = link
+        if self._delay:
+            link.peer.count(job.id)
+        link.worker.queue.add(job, self._now)
+        self._changed(link.worker)
+
+    def _step(self, worker: _Worker) -> None:
+        if worker.scheduled != self._now:
+            return
+        worker.scheduled = math.inf
+        if job := worker.queue.step():
+            link = self._link_of.pop(job)
+            self._reply(link, job)
+            worker.reporter.departed(job)
+            if link.router.held.items or self._delay:
+                self._over_link(self._unhold)(link.router)
+        self._changed(worker)
+
+    def _changed(self, worker: _Worker) -> None:
+        queue = worker.queue
+        if (due := queue.due) != worker.scheduled:
+            worker.scheduled = due
+            if due < math.inf:
+                heappush(self._events, (due, next(self._order), self._step, worker))
+        for view in worker.watchers:
+            view.jobs = len(queue.jobs)
+        if self._delay:
+            for peer in worker.reporter.peers:
+                if peer.wants.reports:
+                    peer.send(worker.reporter.report(peer))
+
+    def _summary(self) -> Run:
+        run = self._records.summary(self._setup.name)
+        run.method, run.rate = "simulated", self._workload.rate
+        run.load = self._workload.load(self._cluster.capacity)
+        if not run.jobs:
+            run.warnings.append("no job was measured: raise --duration or --jobs, or lower --warmup")
+        elif run.mean_service and math.ulp(self._now) > run.mean_service / 1000:
+            run.warnings.append("the run is so long beside its jobs that the clock's rounding spoils the times")
+        totals: Counter[str] = Counter()
+        for router in self.routers:
+            totals.update(router.policy.counters())
+            if router.policy.wants.resets:
+                totals.update(resets_accepted=router.resets_accepted, resets_ignored=router.resets_ignored)
+        run.details = dict(totals)
+        return run

@@ -1,0 +1,1 @@
+"""Reading the text of one cell as a number, a date or an arrival time."""

@@ -1,0 +1,1 @@
+"""Splitting each format's lines into rows under named columns."""

@@ -1,0 +1,1 @@
+"""Which jobs arrive when, and at what shape of cluster."""

@@ -1,0 +1,38 @@
+"""The shape of the cluster that a workload runs on: the CLUSTER flags."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from sizewise.config.setting_types import Count, listed, parse_positive, parsed_by
+from sizewise.errors import UsageError
+
+
+@Parameter(name="*", group="Cluster")
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    dispatchers: Count = 1
+    """Dispatchers, which share nothing."""
+    workers: Count = 1
+    """Workers."""
+    speed: Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")] = (1.0,)
+    """Work per second of one slot. A list such as 2,1,1 is dealt out to the workers in turn."""
+    slots: Count = 1
+    """Jobs that a worker runs at once."""
+    task: Literal["cpu", "timer"] = "cpu"
+    """What live workers do: burn CPU, or hold a slot for the same time."""
+
+    def __post_init__(self) -> None:
+        if len(self.speed) > self.workers:
+            raise UsageError(f"--speed lists {len(self.speed)} speeds, but --workers is {self.workers}")
+
+    @property
+    def speeds(self) -> list[float]:
+        """Of each worker."""
+        return [self.speed[i % len(self.speed)] for i in range(self.workers)]
+
+    @property
+    def capacity(self) -> float:
+        """The total of speed × slots."""
+        return sum(self.speeds) * self.slots

@@ -1,0 +1,121 @@
+"""The WORKLOAD flags, and the workloads that they describe."""
+
+import math
+import sys
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from loadgen.traces import Trace, TraceOptions, read_trace
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.workload import JobClass, Workload, classes_of
+from sizewise.config.setting_types import Count, Duration, Integer, checked, listed, parse_positive, parsed_by
+from sizewise.config.units import parse_number
+from sizewise.errors import UsageError
+from sizewise.model.distributions import Drawn
+
+Sweep = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
+Sigma = Annotated[float, parsed_by(checked(parse_number, "a number from 0 to 10", lambda x: x <= 10), "SIGMA")]
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+@Parameter(name="*", group="Workload")
+@dataclass(frozen=True, kw_only=True)
+class WorkloadOptions:
+    sizes: Drawn | None = None
+    """The distribution of sizes, such as exp:mean=20ms or bimodal:small=1ms,large=100ms,p=0.01."""
+    job_class: tuple[str, ...] = ()
+    """SHARE/SLOTS/SIZES: a class of jobs that need several slots. Repeat it for each class."""
+    trace: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """A traffic log to replay; - is standard input."""
+    poisson: bool = False
+    """Draw sizes from the trace, but let them arrive as a Poisson process."""
+    values: Drawn | None = None
+    """The distribution of values; 1 if not given."""
+    size_noise: Sigma = 0.0
+    """Give declared sizes a lognormal error with this sigma. The true work stays the same."""
+    load: Sweep | None = None
+    """Arriving work over the cluster's capacity. A list such as 0.5,0.7,0.9 is a sweep."""
+    rate: Sweep | None = None
+    """Arrivals a second, in place of --load."""
+    duration: Duration | None = None
+    """For how long jobs arrive."""
+    jobs: Count | None = None
+    """How many jobs arrive."""
+    seed: Integer = 1
+    """One seed gives one sequence of jobs."""
+    reading: TraceOptions = field(default_factory=TraceOptions)
+
+    def workloads(self, cluster: Cluster, *, duration: float = math.inf, jobs: int | None = None) -> list[Workload]:
+        """One for each load. `duration` and `jobs` end a Poisson workload if no flag does."""
+        if [bool(self.sizes), bool(self.job_class), bool(self.trace)].count(True) != 1:
+            raise UsageError("give one of --sizes SPEC, --job-class SHARE/SLOTS/SIZES and --trace FILE")
+        if self.load and self.rate:
+            raise UsageError("give --load or --rate, not both")
+        trace = self._read(self.trace) if self.trace else None
+        replayed = self._replayed(trace) if trace and not self.poisson else None
+        if replayed or self.duration or self.jobs:
+            duration, jobs = self.duration or math.inf, self.jobs
+        source = replayed or trace
+        base = Workload(
+            classes=self._classes(source),
+            rate=source.rate if source else 0.0,
+            values=self.values,
+            size_noise=self.size_noise,
+            duration=duration,
+            jobs=jobs,
+            seed=self.seed,
+            trace=replayed,
+        )
+        if base.widest > cluster.slots:
+            raise UsageError(f"some jobs need {base.widest} slots, but --slots is {cluster.slots}")
+        return [replace(base, rate=rate) for rate in self._rates(base, cluster)]
+
+    def _read(self, path: str) -> Trace:
+        trace = read_trace(path, self.reading)
+        if trace.relative:
+            counts = f"the trace's sizes are {trace.counted}, not times"
+            if not self.load and not self.rate:
+                raise UsageError(f"{counts}: say what one costs, as in --size-unit 0.1ms, or give --load")
+            warn(f"{counts}, and each is taken as 1 s: --size-unit says what one really costs")
+        return trace
+
+    def _replayed(self, trace: Trace) -> Trace | None:
+        # Cut first, so that --load holds for the jobs that are replayed.
+        part = trace.head(self.jobs) if self.jobs else trace
+        if part.coarse:
+            warn("the trace's times are whole seconds, so each second's jobs arrive at once: --poisson avoids that")
+        if part.span:
+            return part
+        if not self.load and not self.rate:
+            raise UsageError("the trace's arrivals span no time: name --time-column, or give --load or --rate")
+        warn("the trace's arrivals span no time, so jobs with its sizes arrive as a Poisson process")
+        return None
+
+    def _classes(self, trace: Trace | None) -> tuple[JobClass, ...]:
+        if trace:
+            return classes_of(trace)
+        if self.sizes:
+            return (JobClass(1.0, 1, self.sizes),)
+        classes = [JobClass.parse(text) for text in self.job_class]
+        total = sum(each.share for each in classes)
+        return tuple(replace(each, share=each.share / total) for each in classes)
+
+    def _rates(self, base: Workload, cluster: Cluster) -> list[float]:
+        if self.load and not base.mean_area:
+            raise UsageError("jobs of size 0 make no load: give --rate in place of --load")
+        if self.load:
+            return [load * cluster.capacity / base.mean_area for load in self.load]
+        if not self.rate and not base.rate:
+            raise UsageError("give --load RHO or --rate PER_SECOND")
+        return list(self.rate or [base.rate])
+
+
+def warn_of_overload(workloads: list[Workload], cluster: Cluster) -> None:
+    for workload in workloads:
+        if (load := workload.load(cluster.capacity)) > 1 - 1e-9:
+            warn(f"at load {load:.3g} queues grow without end, so the means depend on the length of the run")

@@ -1,0 +1,55 @@
+"""A request as variables: CGI's for a command, and with WSGI's added for an application."""
+
+import io
+import sys
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+from sizewise.wire.messages import Submit
+
+
+def cgi_variables(
+    method: str, target: bytes, headers: Iterable[tuple[bytes, bytes]], client: str
+) -> dict[str, str]:
+    """A request's head as RFC 3875 has it, with one character for each byte."""
+    uri = target.decode("latin-1")
+    variables = {
+        "REQUEST_METHOD": method,
+        "REQUEST_URI": uri,
+        "QUERY_STRING": uri.partition("?")[2],
+        "REMOTE_ADDR": client,
+    }
+    for name, raw in headers:
+        if b"_" in name:  # X_Forwarded_For would pass for X-Forwarded-For.
+            continue
+        key, value = name.decode("latin-1").upper().replace("-", "_"), raw.decode("latin-1")
+        key = key if key in ("CONTENT_TYPE", "CONTENT_LENGTH") else f"HTTP_{key}"
+        if key in variables:
+            value = variables[key] + ("; " if key == "HTTP_COOKIE" else ", ") + value
+        variables[key] = value
+    return variables
+
+
+def make_environ(request: Submit, body: io.BytesIO) -> dict[str, Any]:
+    variables = cgi_variables(request.method, request.target, request.headers, request.client)
+    host, colon, port = (variables.get("HTTP_HOST") or "localhost").rpartition(":")
+    if not (colon and port.isdigit()):
+        host, port = host + colon + port, "443" if request.secure else "80"
+    return {
+        **variables,
+        "SCRIPT_NAME": "",
+        "PATH_INFO": unquote_to_bytes(request.target.partition(b"?")[0]).decode("latin-1"),
+        "RAW_URI": variables["REQUEST_URI"],
+        "SERVER_NAME": host,
+        "SERVER_PORT": port,
+        "SERVER_PROTOCOL": "HTTP/1.1",
+        "wsgi.version": (1, 0),
+        "wsgi.url_scheme": "https" if request.secure else "http",
+        "wsgi.input": body,
+        "wsgi.input_terminated": True,
+        "wsgi.errors": sys.stderr,
+        "wsgi.multithread": False,
+        "wsgi.multiprocess": True,
+        "wsgi.run_once": False,
+    }

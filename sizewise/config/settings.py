@@ -1,0 +1,132 @@
+"""The settings of a dispatcher and of a worker. Each is a flag, a variable and a key of the cluster file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from cyclopts import Parameter
+
+from sizewise.config.address import LOOPBACK, Address
+from sizewise.config.setting_types import Bytes, Count, Duration, HostPort, Number, Positive, Time, Whole
+
+DEFAULT_POLICY = "guarded-least-delay"
+DEFAULT_SCHEDULER = "srpt"
+BUILT_IN_TASKS = ("cpu", "timer")
+
+_LIMITS = Parameter(group="Limits")
+_ACCESS = Parameter(group="Access")
+_EXPECTED = Parameter(group="Workload (learned if not given)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What both kinds of process have."""
+
+    admin: HostPort | None = None
+    """Serve /metrics, /healthz, /readyz and /status here."""
+    default_size: Time = 0.01
+    """The size of a job of which nothing is known."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe messages to write to standard error."""
+    max_size: Annotated[Duration, _LIMITS] = 3600.0
+    """The largest Job-Size or Job-Work to accept."""
+    max_jobs: Annotated[Count, _LIMITS] = 10_000
+    """Jobs held at once. Past it, the largest waiting job gets 503."""
+    max_queued_bytes: Annotated[Bytes, _LIMITS] = 2**30
+    """Request bodies held at once. Past it, the largest waiting job with a body gets 503."""
+    max_body: Annotated[Bytes, _LIMITS] = 128 * 2**20
+    """The largest request body. A larger one gets 413."""
+    max_header_size: Annotated[Bytes, _LIMITS] = 64 * 2**10
+    """The most that a request's headers may hold, up to 1MiB. More gets 431."""
+    max_connections: Annotated[Count, _LIMITS] = 16_000
+    """Open HTTP connections. One more gets 503."""
+    client_timeout: Annotated[Duration, _LIMITS] = 75.0
+    """How long a client may stay silent, take over its headers, or leave a response unread."""
+    grace: Annotated[Time, _LIMITS] = 30.0
+    """How long to keep working on accepted jobs after SIGTERM."""
+    secret_file: Annotated[Path | None, _ACCESS] = None
+    """A file with the secret that dispatchers and workers share. SIZEWISE_SECRET can hold it instead."""
+    tls_cert: Annotated[Path | None, _ACCESS] = None
+    """Listen with TLS, using this PEM certificate chain."""
+    tls_key: Annotated[Path | None, _ACCESS] = None
+    """Its private key, if the certificate's file does not hold it."""
+    ignore_job_headers: Annotated[bool, _ACCESS] = False
+    """Drop clients' Job-* headers, for clients that are not trusted."""
+    expect_sizes: Annotated[str | None, _EXPECTED] = None
+    """The distribution of sizes."""
+    expect_rate: Annotated[Positive | None, _EXPECTED] = None
+    """Jobs a second: for a dispatcher, of the whole cluster; for a worker, its own."""
+    expect_load: Annotated[Positive | None, _EXPECTED] = None
+    """The load, which sets the width of size ranks; 0.9 if not given."""
+
+    def __new__(cls, **given: Any) -> Self:
+        settings = super().__new__(cls)
+        object.__setattr__(settings, "_given", given)
+        return settings
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The settings that were named, and so override a cluster file, even where they equal a default."""
+        return dict(vars(self)["_given"])
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class DispatcherSettings(Settings):
+    listen: HostPort = Address(LOOPBACK, 8080)
+    """Take HTTP requests here."""
+    worker: tuple[str, ...] = ()
+    """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
+    backend: tuple[str, ...] = ()
+    """The URL of an HTTP server to stand in front of, in place of workers. Repeat it for each."""
+    backend_slots: Count | None = None
+    """Requests that one backend serves at once."""
+    health_path: str | None = None
+    """Check each backend with a GET of this path. Without it, a check only connects."""
+    policy: str | None = None
+    """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
+    size_from: str = "auto"
+    """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
+    access_log: str | None = None
+    """Append a line of JSON for each request to this file; - is standard output."""
+    seed: Whole | None = None
+    """Seed the policy's random choices."""
+    timeout: Annotated[Duration, _LIMITS] = 600.0
+    """How long a request may wait for its response to start (504), and then for each further piece."""
+    retries: Annotated[Whole, _LIMITS] = 2
+    """How often a job that is safe to repeat goes to another worker after losing one."""
+    retry_budget: Annotated[Number, _LIMITS] = 0.2
+    """Retries allowed for each request, in the long run."""
+    heartbeat_timeout: Annotated[Duration, _LIMITS] = 1.5
+    """How long a worker, or a backend's health check, may stay silent before it counts as lost."""
+    upstream_ca: Annotated[Path | None, _ACCESS] = None
+    """Connect to workers with TLS and trust these PEM certificates; https backends are checked by them too."""
+    expect_values: Annotated[str | None, _EXPECTED] = None
+    """The distribution of values."""
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class WorkerSettings(Settings):
+    listen: HostPort = Address(LOOPBACK, 9000)
+    """Take dispatchers' links here."""
+    http: HostPort | None = None
+    """Also take plain HTTP requests here, from any proxy."""
+    scheduler: str = DEFAULT_SCHEDULER
+    """Which jobs run and which wait."""
+    speed: Positive = 1.0
+    """Work per second of one slot. A cpu worker at 0.1 burns a tenth of a core."""
+    slots: Count = 1
+    """Jobs that run at once."""
+    task: Literal["cpu", "timer"] | None = None
+    """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
+    wsgi: str | None = None
+    """Serve this WSGI application, given as MODULE:APP."""
+    command: str | None = None
+    """Run this program for each request, with the body on its standard input. No shell is involved."""
+    processes: Count | None = None
+    """Requests that --wsgi or --command may have begun, running or stopped; 7 more than --slots by default."""
+    report_gap: Time = 0.0005
+    """The least time between state reports, for each dispatcher connected."""
+    insecure: Annotated[bool, _ACCESS] = False
+    """Listen on an address other than loopback without a secret."""

@@ -1,0 +1,105 @@
+"""The limit on what a process holds. When it is full, the largest waiting work makes way for smaller."""
+
+import math
+from collections.abc import Callable
+
+from sizewise.errors import Refusal
+from sizewise.http.exchange import Exchange
+from sizewise.model.heap import Heap
+
+_SECOND_LOOKS = 4
+
+
+def _area(exchange: Exchange) -> float:
+    return exchange.job.size * exchange.job.slots
+
+
+def full() -> Refusal:
+    return Refusal(503, "the queue is full, and this job is the largest (--max-jobs, --max-queued-bytes)")
+
+
+class Room:
+    def __init__(self, max_jobs: int, max_bytes: int, can_shed: Callable[[Exchange], bool]) -> None:
+        self._max_jobs, self._max_bytes, self._can_shed = max_jobs, max_bytes, can_shed
+        self._inside: set[Exchange] = set()
+        self._largest: Heap[Exchange] | None = None
+        """Kept only from when the room fills until it is half empty, so that it costs nothing at other times."""
+        self._spared: set[Exchange] = set()
+        """Found in service, and so left out of `_largest`. They may be preempted, so they get another look."""
+        self._looks = 0
+        self.bytes = 0
+
+    def enter(self, exchange: Exchange) -> list[Exchange]:
+        """Returns those that have been put out to make room, for the caller to refuse. Or raises `Refusal`."""
+        shed = []
+        if len(self._inside) >= self._max_jobs or self.bytes + exchange.held_bytes > self._max_bytes:
+            self._look_again()
+            if not (shed := self._make_way(exchange, _area(exchange))):
+                raise full()
+        self._inside.add(exchange)
+        self.bytes += exchange.held_bytes
+        if self._largest is not None:
+            self._largest.push(-_area(exchange), exchange)
+        return shed
+
+    def keep(self, exchange: Exchange) -> list[Exchange]:
+        """One that was put out could not be refused after all. Returns those that are put out in its place."""
+        if exchange in self._inside:
+            return []
+        shed = self._make_way(exchange, -math.inf)
+        self._inside.add(exchange)
+        self._spared.add(exchange)
+        self.bytes += exchange.held_bytes
+        return shed
+
+    def leave(self, exchange: Exchange) -> None:
+        if exchange in self._inside:
+            self._inside.remove(exchange)
+            self.bytes -= exchange.held_bytes
+            if self._spared:
+                self._spared.discard(exchange)
+            if self._largest is not None:
+                self._largest.discard(exchange)
+                if len(self._inside) < self._max_jobs // 2:
+                    self._largest = None
+
+    def _look_again(self) -> None:
+        """The more have been spared, the less often, so that an arrival pays for only a few."""
+        self._looks += _SECOND_LOOKS
+        if self._looks >= len(self._spared):
+            if self._largest is not None:
+                for each in self._spared:
+                    self._largest.push(-_area(each), each)
+            self._spared.clear()
+            self._looks = 0
+
+    def _make_way(self, exchange: Exchange, above: float) -> list[Exchange]:
+        """Put out enough waiting jobs larger than `above` for the exchange to fit, or else none."""
+        shed = []
+        if (over := self.bytes + exchange.held_bytes - self._max_bytes) > 0:
+            shed = self._for_bytes(over, above)
+        elif len(self._inside) >= self._max_jobs:
+            shed = self._for_place(above)
+        for each in shed:
+            self.leave(each)
+        return shed
+
+    def _for_place(self, above: float) -> list[Exchange]:
+        if self._largest is None:
+            self._largest = Heap()
+            for each in self._inside - self._spared:
+                self._largest.push(-_area(each), each)
+        while self._largest and -self._largest.peek()[0] > above:
+            if self._can_shed(largest := self._largest.pop()):
+                return [largest]
+            self._spared.add(largest)
+        return []
+
+    def _for_bytes(self, over: int, above: float) -> list[Exchange]:
+        larger = [each for each in self._inside - self._spared if each.body and _area(each) > above]
+        shed = []
+        for each in filter(self._can_shed, sorted(larger, key=_area, reverse=True)):
+            shed.append(each)
+            if (over := over - each.held_bytes) <= 0:
+                return shed
+        return []

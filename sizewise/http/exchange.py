@@ -1,0 +1,72 @@
+"""An exchange: one request and the way back for its response, whether that is a client's socket or a link."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from sizewise.errors import Refusal
+from sizewise.model.job import Job
+
+HeaderList = Sequence[tuple[bytes, bytes]]
+
+
+class Source(Protocol):
+    """Whatever produces a response. It is paused while the reader is behind."""
+
+    def pause(self) -> None: ...
+
+    def resume(self) -> None: ...
+
+
+class Exchange(ABC):
+    """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
+
+    job: Job
+    declared = True
+    """Whether the job's size was given, rather than assumed."""
+    method = "GET"
+    target = b"/"
+    headers: tuple[tuple[bytes, bytes], ...] = ()
+    body: bytes | bytearray = b""
+    held_bytes = 0
+    """What its head and whole body take in memory."""
+    client = ""
+    secure = False
+    upgrade = False
+    """Whether the client asks to switch protocols."""
+
+    source: Source | None = None
+    worker = ""
+    queue = 0.0
+    service = 0.0
+    """The worker, and the seconds spent waiting and in service so far. Whoever answers sets them first."""
+    measured: float | None = None
+    """The job's true size, once it has run to its end."""
+    started = False
+    over = False
+    """Whether the head of the response has gone out, and whether all of it has."""
+    status = 0
+
+    @abstractmethod
+    def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def write(self, body: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def fail(self, refusal: Refusal) -> None:
+        """Refuse the request or, if the response has started, break it off so that it cannot pass for whole."""
+
+
+class Service(Protocol):
+    """What answers exchanges: a dispatcher or a worker."""
+
+    def submit(self, exchange: Exchange) -> None:
+        """Take the exchange on, or raise `Refusal`."""
+
+    def withdraw(self, exchange: Exchange) -> None:
+        """Nobody waits for it any more. This does nothing if it has been answered."""
+
+    @property
+    def tasks(self) -> str:
+        """What runs the jobs, for a load generator to put in its results."""

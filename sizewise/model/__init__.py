@@ -1,0 +1,1 @@
+"""What policies and schedulers reason about: jobs, distributions and the traffic."""

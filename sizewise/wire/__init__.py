@@ -1,0 +1,1 @@
+"""The link between a dispatcher and a worker: its messages, frames and credentials."""

@@ -1,0 +1,122 @@
+"""One end of a link: batched writes, back-pressure, heartbeats, and closing with a reason."""
+
+import asyncio
+import typing
+from abc import ABC, abstractmethod
+
+from sizewise.errors import PeerError, quoted
+from sizewise.wire.codec import Decoder, encode
+from sizewise.wire.messages import Bye, Message
+
+_HANDSHAKE_FRAME = 16 * 2**10
+BEATS = 4
+"""Heartbeats in one timeout. Silence is noticed after between 1 and 1.25 timeouts."""
+
+
+class Link(asyncio.Protocol, ABC):
+    _timer: asyncio.TimerHandle
+
+    def __init__(self, timeout: float) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.decoder = Decoder(_HANDSHAKE_FRAME)
+        """A stranger may send only small frames. The handshake raises the limit."""
+        self.period, self.patience = timeout / BEATS, BEATS
+        self.closed: asyncio.Future[str] = self._loop.create_future()
+        """Its result says why."""
+        self.writable = asyncio.Event()
+        self.writable.set()
+        self._outbox: list[bytes] = []
+        self._flush_due = self._closing = False
+        self._silent = 0
+
+    @abstractmethod
+    def handle(self, message: Message) -> None:
+        """Raising `PeerError` closes the link."""
+
+    @abstractmethod
+    def beat(self) -> None:
+        """Send a sign of life."""
+
+    @abstractmethod
+    def lost(self, reason: str) -> None:
+        """Called once, however the link ends."""
+
+    def send(self, message: Message) -> None:
+        """Everything sent in one turn of the event loop goes out in one write."""
+        self._outbox.append(encode(message))
+        if not self._flush_due:
+            self.flush_soon()
+
+    def flush_soon(self) -> None:
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self.flush)
+
+    def flush(self) -> None:
+        self._flush_due = False
+        if self._outbox and not self.transport.is_closing():
+            self.transport.write(b"".join(self._outbox))
+        self._outbox.clear()
+
+    def close(self, reason: str) -> None:
+        if not self._closing:
+            self.send(Bye(reason))
+            self.flush()
+            self.transport.close()
+            self._end(reason)
+            # Closing waits for the write buffer, which a frozen peer never empties.
+            self._timer = self._loop.call_later(1, self.transport.abort)
+
+    def restart_heartbeat(self) -> None:
+        self._timer.cancel()
+        self._timer = self._loop.call_later(self.period, self._tick)
+
+    def _tick(self) -> None:
+        # Counting ticks, not seconds, keeps a pause of our own from passing for the peer's silence.
+        self._silent += 1
+        if self._silent > self.patience:
+            self.close(f"silent for {self.period * self.patience:.3g} s")
+        else:
+            self._timer = self._loop.call_later(self.period, self._tick)
+            self.beat()
+
+    def _end(self, reason: str) -> None:
+        if not self._closing:
+            self._closing = True
+            self._timer.cancel()
+            self.writable.set()
+            if not self.closed.done():
+                self.closed.set_result(reason)
+            self.lost(reason)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = typing.cast(asyncio.Transport, transport)
+        self._timer = self._loop.call_later(self.period, self._tick)
+
+    def data_received(self, data: bytes) -> None:
+        self._silent = 0
+        try:
+            for message in self.decoder.feed(data):
+                if self._closing:
+                    return
+                if type(message) is Bye:
+                    self.transport.abort()
+                    self._end(f"the other end said {quoted(message.reason)}")
+                else:
+                    self.handle(message)
+        except PeerError as error:
+            self.close(str(error))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()
+        self._end(f"the connection broke: {exc}" if exc else "the other end closed the connection")
+
+    def pause_writing(self) -> None:
+        self.writable.clear()
+
+    def resume_writing(self) -> None:
+        self.writable.set()
+
+
+def unexpected(message: Message) -> PeerError:
+    return PeerError(f"unexpected {type(message).__name__} message")
