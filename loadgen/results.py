@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -14,6 +15,7 @@ from sizewise.model.job import Job
 
 FORMAT = 1
 _BATCHES = 10
+_OF_THE_JOB = "arrival", "size", "work", "value", "slots"
 
 
 class Run(msgspec.Struct, kw_only=True):
@@ -43,6 +45,10 @@ class Run(msgspec.Struct, kw_only=True):
     details: dict[str, float] = {}
     """Figures that only this method gives."""
     warnings: list[str] = []
+
+    def to_dict(self) -> dict[str, Any]:
+        """As in the JSON."""
+        return {key: getattr(self, key) for key in Run.__struct_fields__}
 
 
 class Records:
@@ -76,6 +82,22 @@ class Records:
             self.slots.append(job.slots)
             self.status.append(status)
             self.worker.append(worker)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """As in the CSV file: the jobs that failed come last, and have no service time."""
+        failed = self.failures
+        rest: dict[str, list[Any]] = {
+            **{name: [getattr(job, name) for job, _, _ in failed] for name in _OF_THE_JOB},
+            "worker": [""] * len(failed),
+            "status": [status for _, _, status in failed],
+            "response": [response for _, response, _ in failed],
+            "service": [math.nan] * len(failed),
+        }
+        kinds = {"slots": int, "status": int, "worker": str}
+        return {
+            name: np.concatenate([np.asarray(part, kinds.get(name, float)) for part in (getattr(self, name), last)])
+            for name, last in rest.items()
+        }
 
     def summary(self, setup: str) -> Run:
         run = Run(setup=setup, jobs=len(self.response) + len(self.failures), errors=len(self.failures))
@@ -128,7 +150,8 @@ def combine(trials: Sequence[Run]) -> Run:
 
 
 def to_json(runs: Sequence[Run]) -> str:
-    return msgspec.json.format(msgspec.json.encode({"format": FORMAT, "runs": runs})).decode()
+    document = {"format": FORMAT, "runs": [run.to_dict() for run in runs]}
+    return msgspec.json.format(msgspec.json.encode(document)).decode()
 
 
 def _mean(column: NDArray[np.generic]) -> float:

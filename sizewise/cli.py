@@ -7,7 +7,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 from cyclopts.config import Env
 
-from sizewise.errors import SizewiseError, UsageError
+from sizewise.errors import SizewiseError, UsageError, one_line
 
 COMMANDS = {
     "demo": ("loadgen.commands.demo:demo", "See the gain on this machine, in under a minute."),
@@ -46,7 +46,7 @@ def main() -> None:
         make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
-        print("sizewise:", " ".join(str(error).replace(": takes ", ": it takes ").split()), file=sys.stderr)
+        print("sizewise:", one_line(error), file=sys.stderr)
         sys.exit(2 if isinstance(error, CycloptsError | UsageError) else 1)
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

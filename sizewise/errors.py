@@ -26,6 +26,11 @@ class Refusal(SizewiseError):
         )
 
 
+def one_line(error: Exception) -> str:
+    """The message as a command prints it."""
+    return " ".join(str(error).replace(": takes ", ": it takes ").split())
+
+
 def quoted(text: object) -> str:
     """Someone else's text, made safe and short enough to stand in a message."""
     shown = str(text)

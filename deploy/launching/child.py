@@ -8,7 +8,8 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sizewise.config.address import Address
@@ -22,10 +23,27 @@ _PATIENCE = 5.0
 """Seconds that a child gets to exit, once it should have, before it is killed."""
 
 
+def _to_stderr(text: str) -> None:
+    with contextlib.suppress(OSError):
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What all the children of one launcher share."""
+
+    variables: Mapping[str, str] = field(default_factory=dict)
+    """Beside those that they inherit."""
+    echo: Callable[[str], None] = _to_stderr
+    """Takes what they write to standard error."""
+
+
 class _Stderr(asyncio.Protocol):
     """Holds back what a child writes while the cluster boots, so that a failure can be told in one line."""
 
-    def __init__(self) -> None:
+    def __init__(self, echo: Callable[[str], None]) -> None:
+        self._echo = echo
         self.held = bytearray()
         self.closed = asyncio.Event()
         self._released = False
@@ -40,16 +58,16 @@ class _Stderr(asyncio.Protocol):
 
     def release(self) -> None:
         self._released = True
-        with contextlib.suppress(OSError):
-            sys.stderr.write(self.held.decode(errors="replace"))
-            sys.stderr.flush()
+        self._echo(self.held.decode(errors="replace"))
         self.held.clear()
 
 
 class Child:
     """Runs `python -m ARGUMENTS`. It uses no event loop's subprocess support, because uvloop's has no groups."""
 
-    def __init__(self, name: str, arguments: Sequence[str], folder: Path | None = None) -> None:
+    def __init__(
+        self, name: str, arguments: Sequence[str], folder: Path | None, surroundings: Surroundings
+    ) -> None:
         self.name = name
         environment = {k: v for k, v in os.environ.items() if k in _INHERITED or not k.startswith("SIZEWISE_")}
         try:
@@ -58,7 +76,7 @@ class Child:
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", *arguments],
                     cwd=folder,
-                    env={**environment, LIFELINE: str(theirs.fileno())},
+                    env={**environment, **surroundings.variables, LIFELINE: str(theirs.fileno())},
                     stdin=subprocess.DEVNULL,
                     stderr=subprocess.PIPE,
                     pass_fds=[theirs.fileno()],
@@ -67,7 +85,7 @@ class Child:
         except OSError as error:
             raise SizewiseError(f"cannot start {name}: {error.strerror}") from None
         self.pid = self._process.pid
-        self.stderr = _Stderr()
+        self.stderr = _Stderr(surroundings.echo)
         self._lines: asyncio.Queue[bytes] = asyncio.Queue()
         self._booted = self._draining = False
         self._exit = asyncio.create_task(self._follow())

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn, Self
 
+from deploy.launching.child import Surroundings
 from deploy.launching.member import Dispatcher, Member, Worker, ports_of
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Layout, reachable
@@ -23,10 +24,10 @@ from sizewise.runtime.process import allow_many_files
 class Launcher:
     """Entered once every process is ready. Leaving drains them, or on an exception ends them at once."""
 
-    def __init__(self, layout: Layout, restart: bool = True) -> None:
+    def __init__(self, layout: Layout, restart: bool = True, surroundings: Surroundings = Surroundings()) -> None:
         self.dispatchers: list[Dispatcher] = []
         self.workers: list[Worker] = []
-        self._layout, self._restart = layout, restart
+        self._layout, self._restart, self._surroundings = layout, restart, surroundings
         self._members: set[Member] = set()
         """All that may have a process, those that are booting or draining included."""
         self._failures: asyncio.Queue[BaseException] = asyncio.Queue()
@@ -120,6 +121,7 @@ class Launcher:
 
     async def _boot(self, members: Sequence[Member]) -> None:
         for member in members:
+            member.surroundings = self._surroundings
             member.spawn()
             self._members.add(member)
         await _together(member.ready() for member in members)

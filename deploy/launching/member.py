@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from deploy.launching.child import Child
+from deploy.launching.child import Child, Surroundings
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.clusterfile import anchored, dispatcher_file, key_of
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
@@ -25,6 +25,7 @@ _RELOAD_TIMEOUT = 30.0
 
 class Member(ABC):
     child: Child
+    surroundings: Surroundings
     folder: Path | None = None
     grace = 0.0
 
@@ -43,7 +44,7 @@ class Member(ABC):
         """What follows `python -m`."""
 
     def spawn(self) -> None:
-        self.child = Child(self.name, self.arguments(), self.folder)
+        self.child = Child(self.name, self.arguments(), self.folder, self.surroundings)
 
     async def ready(self) -> None:
         self.addresses = await self.child.ready()

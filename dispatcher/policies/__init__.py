@@ -30,17 +30,17 @@ POLICIES = {
     "queue-sjf": f"{__name__}.holding:QueueSJF",
     "queue-boost": f"{__name__}.holding:QueueBoost",
 }
-_GUARDED = "guarded-"
+GUARDED = "guarded-"
 
 
-def make_policy(text: str, traffic: Traffic | None = None) -> Policy:
+def make_policy(text: str, traffic: Traffic | None = None, own: type | None = None) -> Policy:
     traffic = traffic or Traffic()
     whole = Spec.parse(text)
-    spec = Spec(whole.name.removeprefix(_GUARDED), whole.parameters)
+    spec = Spec(whole.name.removeprefix(GUARDED), whole.parameters)
     try:
-        factory = spec.lookup("policy", POLICIES, Policy)
+        factory = spec.lookup("policy", POLICIES, Policy, own)
     except UsageError as error:
-        raise UsageError(error if ":" in spec.name else f"{error}, or {_GUARDED} before one of them") from None
+        raise UsageError(error if ":" in spec.name else f"{error}, or {GUARDED} before one of them") from None
 
     if spec == whole:
         policy = spec.build(factory, traffic=traffic)

@@ -19,6 +19,7 @@ from sizewise.errors import Refusal
 from sizewise.http.admission import Room, full
 from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.model.job import Job
+from sizewise.model.request import Request
 
 _BENCHED = 4
 """Heartbeat timeouts for which a job that is too risky for the last worker waits for a second one."""
@@ -47,6 +48,7 @@ class Relay:
 
     def submit(self, exchange: Exchange) -> None:
         job = exchange.job
+        job.request = Request(exchange.method, exchange.target, exchange.headers)
         self.estimator.size(exchange)
         self.router.check(job)
         for shed in self.room.enter(exchange):

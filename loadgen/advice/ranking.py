@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from loadgen.advice.scenario import Scenario
-from loadgen.progress import progress
+from loadgen.notices import progress
 from loadgen.results import Measured, Run
 from loadgen.setups import Setup
 from loadgen.simulation.trials import Experiment, simulate_all
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
-from worker.schedulers import make_scheduler
 
 Goal = Literal["mean", "p99", "slowdown", "value"]
 
@@ -46,7 +45,7 @@ class Entry:
 
     @property
     def preempts(self) -> bool:
-        return make_scheduler(self.setup.scheduler).preemptive
+        return self.setup.make_scheduler().preemptive
 
     @property
     def usual(self) -> bool:
@@ -104,7 +103,7 @@ def candidates(scenario: Scenario) -> list[Setup]:
     """In order of preference."""
     wide = scenario.workload.widest > 1
     names = (*USUAL, *(_SEVERAL_SLOTS if wide else _ONE_SLOT), *(_BY_VALUE if scenario.valued else ()), *_HOLDING)
-    return [setup for setup in map(Setup.parse, names) if not wide or make_scheduler(setup.scheduler).wide]
+    return [setup for setup in map(Setup.parse, names) if not wide or setup.make_scheduler().wide]
 
 
 def rank(scenario: Scenario, goal: Goal, noise: float) -> Ranking:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from loadgen.live.client import run_live
+from loadgen.live.client import interrupt_on_signals, run_live
 from loadgen.live.local_cluster import fits, measure_setup
 from loadgen.reports.output import Output
 from loadgen.results import Run
@@ -42,6 +42,7 @@ def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
     def say(text: str) -> None:
         print(text, file=sys.stderr if output.json else sys.stdout, flush=True)
 
+    interrupt_on_signals()
     with output.collecting() as results:
         say(f"Ten workers behind two dispatchers, at 90% load: {workload.rate:.0f} requests a second.")
         if cluster.task == "cpu":

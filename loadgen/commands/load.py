@@ -1,6 +1,6 @@
 """`sizewise load`."""
 
-from loadgen.live.client import measure, run_live
+from loadgen.live.client import interrupt_on_signals, measure, run_live
 from loadgen.live.request import RequestOptions
 from loadgen.reports.output import Output
 from loadgen.workloads.cluster import Cluster
@@ -42,6 +42,7 @@ def load(
         check_range("a run's jobs, from --jobs or --duration,", each.expected_jobs, 0, 1e9)
     if capacity:
         warn_of_overload(workloads, cluster)
+    interrupt_on_signals()
     with output.collecting() as results:
         for each in workloads:
             run_live(measure(urls, each, name or urls[0], capacity=capacity, options=requests, keep=results.append))

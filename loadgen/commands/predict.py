@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from loadgen import theory
+from loadgen import api
+from loadgen.api.keywords import keywords_of
 from loadgen.reports.output import Output
-from loadgen.results import Measured, Run
-from loadgen.setups import parse_setups
+from loadgen.results import Run
 from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_cluster
 from loadgen.workloads.options import WorkloadOptions
 from sizewise.config.units import format_time
 
@@ -36,14 +35,12 @@ def predict(
     setups
         Each is POLICY/SCHEDULER, such as random/srpt, or the word default.
     """
-    chosen = parse_setups(setups)
-    check_cluster(cluster)
-    loads = [[theory.predict(setup, cluster, each) for setup in chosen] for each in workload.workloads(cluster)]
-    with output.collecting() as results:
-        results.extend(Measured(run) for runs in loads for run in runs)
+    with output.showing() as runs:
+        api.predict(*setups, **keywords_of(cluster, workload), out=output.out, verbose=True, on_run=runs.append)
     if not output.json:
-        for runs in loads:
-            _print_details(runs)
+        step = len(setups) or 1
+        for first in range(0, len(runs), step):
+            _print_details(runs[first : first + step])
 
 
 def _print_details(runs: Sequence[Run]) -> None:

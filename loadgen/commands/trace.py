@@ -1,43 +1,17 @@
 """`sizewise trace`: what a traffic log holds, and how it was read."""
 
-import math
 from collections.abc import Iterator
 from json import dumps
 from typing import Annotated, Any
 
-import numpy as np
 from cyclopts import Parameter
 
-from loadgen.traces import Reading, TraceOptions, examine_trace
+from loadgen import api
+from loadgen.api.keywords import keywords_of
+from loadgen.api.traces import QUANTILES
+from loadgen.traces import Reading, TraceOptions
 from sizewise.config.units import format_time
 from sizewise.errors import quoted
-
-_QUANTILES = {"min": 0.0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
-
-
-def _facts(reading: Reading) -> dict[str, Any]:
-    jobs, skipped = reading.trace, reading.skipped
-    sizes = np.sort(jobs.sizes)
-    mean = sizes.mean()
-    return {
-        "format": 1,
-        "trace_format": reading.format,
-        "columns": reading.columns,
-        "time_unit": reading.time_unit,
-        "size_unit": reading.size_unit,
-        "relative": jobs.relative,
-        "jobs": len(sizes),
-        "skipped": len(skipped),
-        "skipped_reasons": skipped.reasons,
-        "first_skipped_line": min((number for number, _ in skipped.first.values()), default=None),
-        "span": jobs.span if jobs.times else None,
-        "rate": jobs.rate or None,
-        "mean_size": mean,
-        **{f"{name}_size": np.quantile(sizes, share) for name, share in _QUANTILES.items()},
-        "c2": (sizes / mean).var() if mean else None,
-        "largest_share": sizes[-math.ceil(len(sizes) / 100) :].sum() / sizes.sum() if mean else None,
-        "max_slots": max(jobs.slots or [1]),
-    }
 
 
 def _unit(seconds: float) -> str:
@@ -71,7 +45,7 @@ def _what_was_read(reading: Reading, facts: dict[str, Any]) -> Iterator[tuple[st
     if rate := facts["rate"]:
         yield "rate", f"{rate:,.0f} jobs/s" if rate >= 100 else f"{rate:.3g} jobs/s"
     yield "mean size", f"{size('mean')} {reading.trace.counted or ''}"
-    yield "sizes", ", ".join(f"{name} {size(name)}" for name in _QUANTILES)
+    yield "sizes", ", ".join(f"{name} {size(name)}" for name in QUANTILES)
     if facts["mean_size"]:
         yield "C²", f"{facts['c2']:.2f}"
         yield "largest 1%", f"{facts['largest_share']:.1%} of the work"
@@ -96,8 +70,8 @@ def trace(
     json
         Print JSON alone, with times in seconds.
     """
-    reading = examine_trace(file, options)
-    facts = _facts(reading)
+    read = api.read_trace(file, **keywords_of(options))
+    reading, facts = read.reading, read.to_dict()
     if json:
         print(dumps(facts, indent=2))
         return

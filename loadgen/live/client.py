@@ -5,6 +5,7 @@ connect shows in the response time and is never hidden by it.
 """
 
 import asyncio
+import contextlib
 import fcntl
 import gc
 import os
@@ -15,13 +16,14 @@ import time
 from array import array
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 
 from loadgen.live.doubts import CpuMeter, describe_status, doubts
 from loadgen.live.request import RequestOptions, read_served, write_head
-from loadgen.progress import progress
+from loadgen.notices import progress
 from loadgen.results import Measured, Records
 from loadgen.workloads.workload import Workload
 from sizewise.config.units import format_time
@@ -41,21 +43,33 @@ _BURST = 64
 
 
 def run_live(main: Coroutine[Any, Any, T]) -> T:
-    """Like `asyncio.run`, with timers fine enough for `measure`. SIGTERM and SIGHUP cancel it as Ctrl-C does."""
+    """Like `asyncio.run`, with timers fine enough for `measure`. Ctrl-C cancels it, and waits for it to unwind.
 
-    async def until_signalled() -> T:
-        task = asyncio.current_task()
-        assert task
-        for number in (signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
-                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        return await main
+    It runs in a thread of its own, since the caller's may have an event loop already, as a notebook's does.
+    """
+    loop = fine_loop()
+    task = loop.create_task(main)
 
-    try:
-        with asyncio.Runner(loop_factory=fine_loop) as runner:
-            return runner.run(until_signalled())
-    except asyncio.CancelledError:
-        raise KeyboardInterrupt from None
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(asyncio.wait([task]))
+
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(run)
+        try:
+            running.result()
+        except KeyboardInterrupt:
+            with contextlib.suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(task.cancel)
+            raise
+    return task.result()
+
+
+def interrupt_on_signals() -> None:
+    """Let SIGTERM and SIGHUP end a command as Ctrl-C does, with what it has measured so far."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
+            signal.signal(number, signal.default_int_handler)
 
 
 async def measure(

@@ -1,15 +1,25 @@
 """Measuring a setup on a cluster of its own, started on this machine."""
 
-from collections.abc import Callable
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import psutil
 
+from deploy.launching.child import Surroundings
 from deploy.launching.launcher import Launcher
 from deploy.launching.member import FREE_PORT
-from dispatcher.policies import make_policy
+from dispatcher.policies import GUARDED
 from loadgen.live.client import measure
 from loadgen.live.request import RequestOptions
+from loadgen.notices import warn
 from loadgen.results import Measured
 from loadgen.setups import Setup
 from loadgen.simulation.simulator import Simulation
@@ -17,10 +27,11 @@ from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload
 from sizewise.config.clusterfile import Layout
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.config.spec import Spec
 from sizewise.errors import UsageError
 from sizewise.runtime.process import cores
-from worker.schedulers import make_scheduler
 
+_OWN = "sizewise_own"
 _OVERHEAD = 0.5
 """Cores for the dispatchers, the workers' event loops and the load generator."""
 _MEMORY = 25 * 2**20
@@ -53,7 +64,7 @@ def fits(cluster: Cluster) -> bool:
 def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: float = 600) -> Layout:
     """A cluster whose policies and schedulers know of the workload what they know in the simulator."""
     traffic = workload.traffic(cluster.capacity)
-    policy_learns, scheduler_learns = make_policy(setup.policy).learns, make_scheduler(setup.scheduler).learns
+    policy_learns, scheduler_learns = setup.make_policy().learns, setup.make_scheduler().learns
     sizes = traffic.sizes.discretize().spec if policy_learns or scheduler_learns else None
 
     def dispatcher(index: int) -> DispatcherSettings:
@@ -88,8 +99,39 @@ async def measure_setup(
     keep: Callable[[Measured], None] = lambda _: None,
 ) -> Measured:
     """Like `measure`, with `simulated_mean` filled in once the cluster has stopped."""
-    async with Launcher(layout_for(setup, cluster, workload, options.timeout), restart=False) as launcher:
-        urls = urls_of(launcher)
-        result = await measure(urls, workload, setup.name, capacity=cluster.capacity, options=options, keep=keep)
+    with _importable(setup) as (named, environment):
+        layout = layout_for(named, cluster, workload, options.timeout)
+        async with Launcher(layout, restart=False, surroundings=Surroundings(environment, _pass_on)) as launcher:
+            urls, capacity = urls_of(launcher), cluster.capacity
+            result = await measure(urls, workload, setup.name, capacity=capacity, options=options, keep=keep)
     result.run.simulated_mean = Simulation(setup, cluster, workload).run().run.mean
     return result
+
+
+def _pass_on(output: str) -> None:
+    for line in output.splitlines():
+        warn(line)
+
+
+@contextmanager
+def _importable(setup: Setup) -> Iterator[tuple[Setup, dict[str, str]]]:
+    """The setup with specs by which other processes find its own classes, and the variables that they need."""
+    if not (setup.own_policy or setup.own_scheduler):
+        yield setup, {}
+        return
+    try:
+        classes = cloudpickle.dumps((setup.own_policy, setup.own_scheduler))
+    except (TypeError, pickle.PicklingError) as error:
+        raise UsageError(f"{setup.name} cannot be sent to the cluster's processes: {error}") from None
+
+    def renamed(text: str, own: type | None, name: str) -> str:
+        old = Spec.parse(text).name.removeprefix(GUARDED)
+        return text.replace(old, f"{_OWN}:{name}", 1) if own else text
+
+    with tempfile.TemporaryDirectory(prefix="sizewise-") as folder:
+        source = f"import pickle, sys\nsys.path += {sys.path!r}\nPolicy, Scheduler = pickle.loads({classes!r})\n"
+        Path(folder, f"{_OWN}.py").write_text(source, encoding="utf-8")
+        policy = renamed(setup.policy, setup.own_policy, "Policy")
+        scheduler = renamed(setup.scheduler, setup.own_scheduler, "Scheduler")
+        path = os.pathsep.join(filter(None, (folder, os.environ.get("PYTHONPATH"))))
+        yield replace(setup, policy=policy, scheduler=scheduler), {"PYTHONPATH": path}

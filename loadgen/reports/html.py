@@ -91,17 +91,14 @@ def figures(results: Sequence[Measured]) -> str:
         at = f" at load {run.load:.3g}" if run.load else f" at {run.rate:,.4g} jobs a second"
     failed = " Jobs that failed are left out." if any(each.run.errors for each in shown) else ""
     intervals = " {} are 95% intervals." if any(each.run.ci95 for each in results) else ""
-    drawn = (
-        (plots.against_load(results), "Mean against load", f"Lower is better.{intervals.format('Bands')}"),
-        (plots.against_load(results, "p99"), "99th percentile against load", "Lower is better."),
-        (plots.side_by_side(results), f"Mean{at}", f"Shorter is better.{intervals.format('Whiskers')}"),
-        (plots.side_by_side(results, "p99"), f"99th percentile{at}", "One job in a hundred took longer."),
-        (plots.tail(results), f"The tail{at}", f"Further left is faster.{failed}"),
-        (plots.slowdown_by_size(results), f"Slowdown by size{at}", "At 1× a job never waited."),
-    )
-    cards = "".join(
-        f'<figure class="card"><figcaption><h2>{title}</h2><p>{hint}</p></figcaption>{plots.svg(figure)}</figure>'
-        for figure, title, hint in drawn
-        if figure
-    )
+    captions = {
+        "mean_by_load": ("Mean against load", f"Lower is better.{intervals.format('Bands')}"),
+        "p99_by_load": ("99th percentile against load", "Lower is better."),
+        "mean": (f"Mean{at}", f"Shorter is better.{intervals.format('Whiskers')}"),
+        "p99": (f"99th percentile{at}", "One job in a hundred took longer."),
+        "tail": (f"The tail{at}", f"Further left is faster.{failed}"),
+        "slowdown_by_size": (f"Slowdown by size{at}", "At 1× a job never waited."),
+    }
+    card = '<figure class="card"><figcaption><h2>{}</h2><p>{}</p></figcaption>{}</figure>'
+    cards = "".join(card.format(*captions[name], plots.svg(each)) for name, each in plots.draw_all(results).items())
     return f'<div class="figures">{cards}</div>' if cards else ""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from cyclopts import Parameter
 
+from loadgen.notices import warn
 from loadgen.reports.table import print_table
 from loadgen.results import FORMAT, Measured, Records, Run, to_json
-from loadgen.workloads.options import warn
 from sizewise.errors import SizewiseError, UsageError
 
 _SUMMARY, _REPORT = "summary.json", "report.html"
@@ -29,18 +29,21 @@ class Output:
     @contextmanager
     def collecting(self) -> Iterator[list[Measured]]:
         """Gives a list to add results to. Whatever it holds in the end is shown and kept, even after Ctrl-C."""
-        if self.out:
-            claim(self.out)
-        results: list[Measured] = []
+        with self.showing() as runs, keeping(self.out) as results:
+            try:
+                yield results
+            finally:
+                runs += [each.run for each in results]
+
+    @contextmanager
+    def showing(self) -> Iterator[list[Run]]:
+        """The same, for runs that the caller keeps."""
+        runs: list[Run] = []
         try:
-            yield results
+            yield runs
         finally:
-            if results:
-                try:
-                    if self.out:
-                        keep(results, self.out)
-                finally:
-                    self._show([each.run for each in results])
+            if runs:
+                self._show(runs)
 
     def _show(self, runs: list[Run]) -> None:
         if self.json:
@@ -52,6 +55,19 @@ class Output:
         for run in runs:
             for warning in run.warnings:
                 warn(f"{run.setup}: {warning}")
+
+
+@contextmanager
+def keeping(folder: Path | None) -> Iterator[list[Measured]]:
+    """Gives a list to add results to. Whatever it holds in the end is written to the folder, if there is one."""
+    if folder:
+        claim(folder)
+    results: list[Measured] = []
+    try:
+        yield results
+    finally:
+        if folder and results:
+            keep(results, folder)
 
 
 def claim(folder: Path) -> None:

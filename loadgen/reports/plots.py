@@ -54,6 +54,12 @@ _STYLE = {
 }
 
 
+class _Shown(Figure):
+    def _repr_svg_(self) -> str:
+        """A notebook shows it, with no need of pyplot."""
+        return svg(self)
+
+
 @contextmanager
 def _styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -65,6 +71,19 @@ def heaviest(results: Results) -> list[Measured]:
     """The results at the highest load: all of them, unless they are a sweep."""
     highest = max((_pressure(each.run) for each in results), default=0)
     return [each for each in results if _pressure(each.run) == highest]
+
+
+def draw_all(results: Results) -> dict[str, Figure]:
+    """Every plot that has something to show, by name."""
+    drawn = {
+        "mean_by_load": against_load(results),
+        "p99_by_load": against_load(results, "p99"),
+        "mean": side_by_side(results),
+        "p99": side_by_side(results, "p99"),
+        "tail": tail(results),
+        "slowdown_by_size": slowdown_by_size(results),
+    }
+    return {name: figure for name, figure in drawn.items() if figure}
 
 
 @_styled()
@@ -94,7 +113,7 @@ def against_load(results: Results, statistic: Statistic = "mean") -> Figure | No
     runs = sorted((each.run for each in results if _drawable(getattr(each.run, statistic))), key=_pressure)
     if len(set(map(_pressure, runs))) < 2:
         return None
-    axes = Figure().subplots()
+    axes = _Shown().subplots()
     for setup, look in _looks(results).items():
         if own := [run for run in runs if run.setup == setup]:
             loads, times, margins = np.transpose([(_pressure(run), *_estimate(run, statistic)) for run in own])
@@ -114,7 +133,7 @@ def side_by_side(results: Results, statistic: Statistic = "mean") -> Figure | No
     paired = statistic == "mean" and any(run.simulated_mean for run in runs)
     if len(runs) + paired < 2:
         return None
-    axes, looks = Figure((_WIDTH, 0.6 + len(runs) * (0.75 if paired else 0.52))).subplots(), _looks(results)
+    axes, looks = _Shown((_WIDTH, 0.6 + len(runs) * (0.75 if paired else 0.52))).subplots(), _looks(results)
     top = 0.0
     for run in runs:
         colour = looks[run.setup]["color"]
@@ -199,7 +218,7 @@ def _looks(results: Results) -> dict[str, dict[str, Any]]:
 
 
 def _curves(results: Results, curve_of: Callable[[Records], Curve | None], marked: bool = False) -> Axes | None:
-    axes, looks = Figure().subplots(), _looks(results)
+    axes, looks = _Shown().subplots(), _looks(results)
     for each in heaviest(results):
         if each.records and (curve := curve_of(each.records)):
             [line] = axes.plot(*curve, label=each.run.setup, **looks[each.run.setup])

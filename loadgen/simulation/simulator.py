@@ -10,7 +10,6 @@ from operator import call
 from random import Random
 from typing import Any
 
-from dispatcher.policies import make_policy
 from dispatcher.router import Router
 from dispatcher.view import ReportedView, WorkerView
 from loadgen.results import Measured, Records, Run
@@ -21,7 +20,6 @@ from sizewise.model.job import Job
 from sizewise.wire.messages import Message
 from worker.reporter import Peer, Reporter
 from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler
 
 _LISTED = 256
 """Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""
@@ -97,12 +95,10 @@ class Simulation:
         workers, capacity = [], cluster.capacity
         for i, speed in enumerate(cluster.speeds):
             traffic = workload.traffic(capacity, speed * cluster.slots / capacity)
-            queue = RunQueue(make_scheduler(setup.scheduler, traffic), speed, cluster.slots)
+            queue = RunQueue(setup.make_scheduler(traffic), speed, cluster.slots)
             workers.append(_Worker(f"worker-{i + 1}", queue, rng))
         traffic = workload.traffic(capacity)
-        self.routers = [
-            Router(make_policy(setup.policy, traffic), traffic, rng) for _ in range(cluster.dispatchers)
-        ]
+        self.routers = [Router(setup.make_policy(traffic), traffic, rng) for _ in range(cluster.dispatchers)]
         for router in self.routers:
             router.set_members([self._connect(router, worker).view for worker in workers])
         for link in rng.sample(list(self._links.values()), len(self._links)):

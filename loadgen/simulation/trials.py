@@ -1,12 +1,16 @@
 """Many simulations, spread over all cores."""
 
-import multiprocessing
 import os
+import pickle
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from multiprocessing.connection import wait
+
+import cloudpickle
+import loky
+from cyclopts import Parameter
 
 from loadgen.results import Measured, combine
 from loadgen.setups import Setup
@@ -14,8 +18,20 @@ from loadgen.simulation.simulator import Simulation
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import SCALE, check_cluster, check_range, check_workload
 from loadgen.workloads.workload import Workload
+from sizewise.config.setting_types import Count, Fraction, Time
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import cores
+
+
+@Parameter(name="*", group="Trials")
+@dataclass(frozen=True, kw_only=True)
+class TrialOptions:
+    trials: Count = 1
+    """Independent runs of each setup, spread over all cores. Their spread gives the 95% interval."""
+    warmup: Fraction = 0.0
+    """The share of each trial's first jobs to leave out of the results."""
+    delay: Time = 0.0
+    """How long each message takes. At 0, dispatchers see the workers' exact state."""
 
 
 @dataclass(frozen=True)
@@ -60,21 +76,29 @@ def simulate_all(experiments: Sequence[Experiment], tick: Callable[[], None] = l
 
 def _run(tasks: list[tuple[Experiment, int]]) -> Iterator[Measured]:
     processes = min(cores(), len(tasks))
-    if processes == 1 or sum(each.workload.expected_jobs for each, _ in tasks) < 100_000:
+    if processes == 1 or sum(each.workload.expected_jobs for each, _ in tasks) < 100_000 or not _can_travel(tasks):
         yield from map(_run_trial, tasks)
         return
-    others = set(multiprocessing.active_children())
-    with multiprocessing.get_context("spawn").Pool(processes, _follow_parent) as pool:
-        children, results = set(multiprocessing.active_children()) - others, pool.imap(_run_trial, tasks)
-        # A pool replaces a child that dies, but would wait for ever for the trial that it was running.
-        while all(child.is_alive() for child in children):
-            try:
-                yield results.next(timeout=0.5)
-            except multiprocessing.TimeoutError:
-                continue
-            except StopIteration:
-                return
-    raise SizewiseError("a trial's process was killed; if memory ran out, try fewer --jobs and more --trials")
+    # Unlike multiprocessing, loky can send a notebook's classes, and does not run the caller's script again.
+    pool = loky.ProcessPoolExecutor(processes, initializer=_follow_parent, initargs=(os.getpid(),))
+    try:
+        for trial in [pool.submit(_run_trial, task) for task in tasks]:
+            yield trial.result()
+    except loky.BrokenProcessPool:
+        raise SizewiseError(
+            "a trial's process was killed; if memory ran out, try fewer --jobs and more --trials"
+        ) from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _can_travel(tasks: list[tuple[Experiment, int]]) -> bool:
+    """A user's class may refer to what cannot be sent to another process, such as an open file."""
+    try:
+        cloudpickle.dumps({each.setup for each, _ in tasks})
+    except (TypeError, pickle.PicklingError):
+        return False
+    return True
 
 
 def _run_trial(task: tuple[Experiment, int]) -> Measured:
@@ -83,14 +107,13 @@ def _run_trial(task: tuple[Experiment, int]) -> Measured:
     return simulation.run(each.warmup, each.keep_records and trial == 0)
 
 
-def _follow_parent() -> None:
+def _follow_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and exit when it does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-    assert parent
 
     def watch() -> None:
-        wait([parent.sentinel])
+        while os.getppid() == parent:
+            time.sleep(0.2)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,6 +1,6 @@
 """Closed forms and bounds for the steady state under Poisson arrivals. This file says which one fits a setup."""
 
-from dispatcher.policies import Policy, make_policy
+from dispatcher.policies import Policy
 from dispatcher.policies.classic import LeastWorkLeft, RandomChoice
 from dispatcher.policies.guardrails import Guardrails
 from dispatcher.policies.holding import Holding, QueueFCFS, QueueSJF
@@ -20,7 +20,7 @@ from loadgen.workloads.workload import Workload
 from sizewise.config.setting_types import Cutoffs, parser_for
 from sizewise.config.spec import Spec
 from sizewise.errors import UsageError
-from worker.schedulers import Scheduler, make_scheduler
+from worker.schedulers import Scheduler
 from worker.schedulers.packing import ThresholdFCFS
 from worker.schedulers.ranks import FCFS, SJF, SRPT, PriorityC
 from worker.schedulers.sharing import ProcessorSharing
@@ -55,7 +55,7 @@ def predict(setup: Setup, cluster: Cluster, workload: Workload) -> Run:
 def _formula(setup: Setup, cluster: Cluster, workload: Workload) -> Prediction | None:
     """Types are compared exactly, since a subclass is another policy."""
     traffic = workload.traffic(cluster.capacity)
-    policy, scheduler = make_policy(setup.policy, traffic), make_scheduler(setup.scheduler, traffic)
+    policy, scheduler = setup.make_policy(traffic), setup.make_scheduler(traffic)
     limited_sharing = "limit" in Spec.parse(setup.scheduler).parameters
     if limited_sharing or (workload.size_noise and _reads_sizes(policy, scheduler, cluster)):
         return None

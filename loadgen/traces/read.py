@@ -1,12 +1,12 @@
 """Reading a trace in one pass: its first lines decide the format and the columns, and the rest stream by."""
 
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
+from loadgen.notices import warn
 from loadgen.traces.formats.detection import table_of
 from loadgen.traces.jobs import Jobs
 from loadgen.traces.lines import MAX_LINE, Line, read_lines
@@ -102,5 +102,5 @@ def read_trace(path: str, options: TraceOptions) -> Trace:
     """Read a file, or standard input for `-`, and warn on standard error of any lines skipped."""
     reading = examine_trace(path, options)
     if reading.skipped:
-        print(f"warning: {_name(path)}: {reading.skipped}", file=sys.stderr)
+        warn(f"{_name(path)}: {reading.skipped}")
     return reading.trace

@@ -1,12 +1,12 @@
 """The WORKLOAD flags, and the workloads that they describe."""
 
 import math
-import sys
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 from cyclopts import Parameter
 
+from loadgen.notices import warn
 from loadgen.traces import Trace, TraceOptions, read_trace
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import JobClass, Workload, classes_of
@@ -17,10 +17,6 @@ from sizewise.model.distributions import Drawn
 
 Sweep = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
 Sigma = Annotated[float, parsed_by(checked(parse_number, "a number from 0 to 10", lambda x: x <= 10), "SIGMA")]
-
-
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
 
 
 @Parameter(name="*", group="Workload")
@@ -50,13 +46,20 @@ class WorkloadOptions:
     """One seed gives one sequence of jobs."""
     reading: TraceOptions = field(default_factory=TraceOptions)
 
-    def workloads(self, cluster: Cluster, *, duration: float = math.inf, jobs: int | None = None) -> list[Workload]:
-        """One for each load. `duration` and `jobs` end a Poisson workload if no flag does."""
-        if [bool(self.sizes), bool(self.job_class), bool(self.trace)].count(True) != 1:
+    def workloads(
+        self, cluster: Cluster, *, duration: float = math.inf, jobs: int | None = None, read: Trace | None = None
+    ) -> list[Workload]:
+        """One for each load. `duration` and `jobs` end a Poisson workload if no flag does.
+
+        A trace that has been `read` already stands for `--trace`.
+        """
+        if [bool(self.sizes), bool(self.job_class), bool(self.trace or read)].count(True) != 1:
             raise UsageError("give one of --sizes SPEC, --job-class SHARE/SLOTS/SIZES and --trace FILE")
         if self.load and self.rate:
             raise UsageError("give --load or --rate, not both")
-        trace = self._read(self.trace) if self.trace else None
+        trace = read_trace(self.trace, self.reading) if self.trace else read
+        if trace and trace.relative:
+            self._check_counts(trace)
         replayed = self._replayed(trace) if trace and not self.poisson else None
         if replayed or self.duration or self.jobs:
             duration, jobs = self.duration or math.inf, self.jobs
@@ -75,14 +78,11 @@ class WorkloadOptions:
             raise UsageError(f"some jobs need {base.widest} slots, but --slots is {cluster.slots}")
         return [replace(base, rate=rate) for rate in self._rates(base, cluster)]
 
-    def _read(self, path: str) -> Trace:
-        trace = read_trace(path, self.reading)
-        if trace.relative:
-            counts = f"the trace's sizes are {trace.counted}, not times"
-            if not self.load and not self.rate:
-                raise UsageError(f"{counts}: say what one costs, as in --size-unit 0.1ms, or give --load")
-            warn(f"{counts}, and each is taken as 1 s: --size-unit says what one really costs")
-        return trace
+    def _check_counts(self, trace: Trace) -> None:
+        counts = f"the trace's sizes are {trace.counted}, not times"
+        if not self.load and not self.rate:
+            raise UsageError(f"{counts}: say what one costs, as in --size-unit 0.1ms, or give --load")
+        warn(f"{counts}, and each is taken as 1 s: --size-unit says what one really costs")
 
     def _replayed(self, trace: Trace) -> Trace | None:
         # Cut first, so that --load holds for the jobs that are replayed.

@@ -55,9 +55,16 @@ class Spec:
         left = {key: value for key, value in self.parameters.items() if key not in taken}
         return Spec(name, taken), Spec(self.name, left)
 
-    def lookup(self, what: str, table: Mapping[str, str], base: Callable[..., T]) -> type[T]:
-        """The class that this spec names: through `table`, which holds dotted names, or the user's own."""
-        if self.name in table:
+    def lookup(
+        self, what: str, table: Mapping[str, str], base: Callable[..., T], own: type | None = None
+    ) -> type[T]:
+        """The class that this spec names: through `table`, which holds dotted names, or the user's own.
+
+        The caller gives that as `own` if it has it, since a notebook's class cannot be imported by its name.
+        """
+        if own:
+            found: object = own
+        elif self.name in table:
             found = pkgutil.resolve_name(table[self.name])
         elif ":" in self.name:
             found = _import_own(what, self.name)

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from sizewise.model.request import BLANK, Request
+
 TINY = 1e-9
 """Seconds. Sizes below this count as this wherever a logarithm or a ratio is taken."""
 
@@ -19,6 +21,7 @@ class Job:
     """The true size, for whatever runs the job; infinite if only running it will tell. No policy reads it."""
     age: float = 0.0
     """The service that the job has had, in the unit of its size."""
+    request: Request = BLANK
 
     def __lt__(self, other: "Job") -> bool:
         """The last resort between jobs of one rank that arrived at one time."""

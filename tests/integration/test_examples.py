@@ -1,10 +1,12 @@
 """The examples of docs/applications.md, behind the flags that it gives."""
 
+import asyncio
 import json
 import subprocess
 import sys
 from pathlib import Path
 
+from tests.integration.peers import settled
 from tests.integration.processes import free_port, until
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -53,3 +55,18 @@ async def test_the_streaming_backend(start, client, send):
     assert json.loads((await whole).data)["choices"][0]["message"]["content"] == "to be to "
     refused = await ask(max_tokens="many")
     assert refused.status == 400 and "max_tokens" in json.loads(refused.data)["error"]["message"]
+
+
+async def test_the_minimal_worker_serves_a_real_dispatcher(start, send):
+    port, program, secret = free_port(), EXAMPLES / "minimal_worker.py", {"SIZEWISE_SECRET": "s3cret"}
+    assert len(program.read_text().splitlines()) <= 40 and "sizewise" not in program.read_text()
+    server = subprocess.Popen([sys.executable, program, str(port)], env=secret)
+    start.callback(server.wait)
+    start.callback(server.kill)
+    dispatcher = start.dispatcher([f"127.0.0.1:{port}"], env=secret)
+    await until(lambda: dispatcher.status()["ready"])
+    counts = 0, 3, 100_000
+    answers = await asyncio.gather(*(send(dispatcher, method="POST", data=b"word " * n) for n in counts))
+    assert [each.data for each in answers] == [b"%d words\n" % n for n in counts]
+    await settled(dispatcher)
+    assert not start.dispatcher([f"127.0.0.1:{port}"]).status()["ready"]

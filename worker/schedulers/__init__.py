@@ -32,9 +32,9 @@ SCHEDULERS = {
 }
 
 
-def make_scheduler(text: str, traffic: Traffic | None = None) -> Scheduler:
+def make_scheduler(text: str, traffic: Traffic | None = None, own: type | None = None) -> Scheduler:
     spec = Spec.parse(text)
-    factory = spec.lookup("scheduler", SCHEDULERS, Scheduler)
+    factory = spec.lookup("scheduler", SCHEDULERS, Scheduler, own)
     wrapping = ["max-wait"] if issubclass(factory, Ranked) else []
     bound, spec = spec.split(spec.name, wrapping)
     scheduler = spec.build(factory, also=wrapping, traffic=traffic or Traffic())

@@ -1,0 +1,214 @@
+"""The three ways to measure setups on a workload: simulated, by formula, and live."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, Literal, TypeVar, Unpack
+
+from numpy.typing import ArrayLike
+
+from loadgen import theory
+from loadgen.api import keywords as kw
+from loadgen.api.runs import Run
+from loadgen.api.traces import Trace
+from loadgen.live.client import run_live
+from loadgen.live.local_cluster import check_memory, fits, measure_setup
+from loadgen.live.request import RequestOptions
+from loadgen.notices import progress, warn, withheld
+from loadgen.reports.output import keeping
+from loadgen.results import Measured
+from loadgen.setups import Given, parse_setups
+from loadgen.simulation.trials import Experiment, TrialOptions, simulate_all
+from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.limits import check_cluster
+from loadgen.workloads.options import WorkloadOptions, warn_of_overload
+from loadgen.workloads.workload import Workload
+from sizewise.runtime.process import cores
+
+T = TypeVar("T")
+
+
+class Keywords(kw.TraceKeywords, total=False):
+    dispatchers: int
+    workers: int
+    speed: ArrayLike
+    slots: int
+    task: Literal["cpu", "timer"]
+    sizes: ArrayLike
+    job_class: str | Sequence[str]
+    trace: kw.File | Trace
+    poisson: bool
+    values: ArrayLike
+    size_noise: float
+    load: ArrayLike
+    rate: ArrayLike
+    duration: kw.Time
+    jobs: int
+    seed: int
+    out: kw.File | None
+    verbose: bool
+    on_run: Callable[[Run], object]
+
+
+class SimulateKeywords(Keywords, total=False):
+    trials: int
+    warmup: float
+    delay: kw.Time
+    records: bool
+
+
+class CompareKeywords(Keywords, total=False):
+    method: str
+    header: str | Sequence[str]
+    body: kw.File
+    timeout: kw.Time
+    connections: int
+
+
+def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
+    """Measure setups in virtual time, as `sizewise simulate` does. Gives a run for each load and setup.
+
+    A setup is "POLICY/SCHEDULER", "default", a class of your own, or a pair of specs or classes.
+
+    The keywords are the command's flags: `sizes` (a spec, or an array to draw from), `trace`, `job_class`,
+    `values`, `size_noise`, `load` or `rate` (a list is a sweep), `jobs`, `duration`, `seed`, `dispatchers`,
+    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay` and `out`. `records=False` saves the memory of each
+    job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
+
+    Raises `SizewiseError`, with the message that the command would print.
+    """
+    records = keywords.pop("records", True)
+    with _study(_with_trials, keywords) as study:
+        chosen, workloads, how = parse_setups(setups), study.workloads(jobs=100_000), study.options
+        experiments = [
+            Experiment(setup, study.cluster, each, how.trials, how.warmup, how.delay, records or bool(study.out))
+            for each in workloads
+            for setup in chosen
+        ]
+        _check(experiments, workloads)
+        with study.collecting() as keep, progress("Simulating", len(experiments) * how.trials) as tick:
+            for each in simulate_all(experiments, tick):
+                keep(each)
+    return study.runs
+
+
+def predict(*setups: Given, **keywords: Unpack[Keywords]) -> list[Run]:
+    """Compute mean response times from queueing theory, as `sizewise predict` does.
+
+    Setups and keywords are as for `simulate`. A run's `method` names its formula; with none, its `mean` is None.
+    Raises `SizewiseError`.
+    """
+    with _study(_plain, keywords) as study:
+        chosen = parse_setups(setups)
+        runs = [theory.predict(setup, study.cluster, each) for each in study.workloads() for setup in chosen]
+        with study.collecting() as keep:
+            for run in runs:
+                keep(Measured(run))
+    return study.runs
+
+
+def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
+    """Measure setups live, each on a fresh cluster on this machine, as `sizewise compare` does.
+
+    Setups and keywords are as for `simulate`, with `task`, `method`, `header`, `body`, `timeout` and `connections`
+    in place of `trials`, `warmup`, `delay` and `records`. Jobs arrive for 30 s unless a keyword says otherwise.
+    Raises `SizewiseError`.
+    """
+    with _study(_with_requests, keywords) as study:
+        chosen, cluster = parse_setups(setups), study.cluster
+        check_memory(cluster)
+        workloads = study.workloads(duration=30)
+        experiments = [Experiment(setup, cluster, each) for each in workloads for setup in chosen]
+        _check(experiments, workloads)
+        if not fits(cluster):
+            warn(
+                f"these workers can burn {cluster.capacity:g} cores, which leaves too little of this machine's "
+                f"{cores()}: lower --speed, or use --task timer"
+            )
+        with study.collecting() as keep:
+            for each in experiments:
+                measured: list[Measured] = []
+                try:
+                    run_live(measure_setup(each.setup, cluster, each.workload, study.options, measured.append))
+                finally:  # After Ctrl-C, the jobs that had finished.
+                    for result in measured:
+                        keep(result)
+    return study.runs
+
+
+def _check(experiments: list[Experiment], workloads: list[Workload]) -> None:
+    for each in experiments:  # Before any warning, so that a refusal is the only line.
+        each.check()
+    warn_of_overload(workloads, experiments[0].cluster)
+
+
+_Flags = Callable[..., tuple[Cluster, WorkloadOptions, T]]
+
+
+def _plain(
+    *, cluster: Cluster = Cluster(), workload: WorkloadOptions = WorkloadOptions()
+) -> tuple[Cluster, WorkloadOptions, None]:
+    return cluster, workload, None
+
+
+def _with_trials(
+    *,
+    cluster: Cluster = Cluster(),
+    workload: WorkloadOptions = WorkloadOptions(),
+    more: TrialOptions = TrialOptions(),
+) -> tuple[Cluster, WorkloadOptions, TrialOptions]:
+    return cluster, workload, more
+
+
+def _with_requests(
+    *,
+    cluster: Cluster = Cluster(),
+    workload: WorkloadOptions = WorkloadOptions(),
+    more: RequestOptions = RequestOptions(),
+) -> tuple[Cluster, WorkloadOptions, RequestOptions]:
+    return cluster, workload, more
+
+
+class _Study(Generic[T]):
+    """One call: its keywords, parsed, and the runs that it has made."""
+
+    def __init__(self, flags: _Flags[T], keywords: dict[str, Any], warnings: list[str]) -> None:
+        self.runs: list[Run] = []
+        self.out = Path(out) if (out := keywords.pop("out", None)) else None
+        self._on_run, self._warnings = keywords.pop("on_run", None), warnings
+        # These are objects, which no flag can hold.
+        self._trace = keywords.pop("trace").reading.trace if isinstance(keywords.get("trace"), Trace) else None
+        drawn: dict[str, Any] = {
+            name: kw.distribution(name, keywords.pop(name))
+            for name in ("sizes", "values")
+            if not isinstance(keywords.get(name), str | None)
+        }
+        self.cluster, workload, self.options = kw.parse(flags, keywords)
+        self._workload = replace(workload, **drawn)
+
+    def workloads(self, *, duration: float = math.inf, jobs: int | None = None) -> list[Workload]:
+        check_cluster(self.cluster)
+        return self._workload.workloads(self.cluster, duration=duration, jobs=jobs, read=self._trace)
+
+    @contextmanager
+    def collecting(self) -> Iterator[Callable[[Measured], None]]:
+        """Gives a function to call with each result."""
+
+        def keep(result: Measured) -> None:
+            result.run.warnings = [*self._warnings, *result.run.warnings]
+            kept.append(result)
+            self.runs.append(Run.of(result))
+            if self._on_run:
+                self._on_run(self.runs[-1])
+
+        with keeping(self.out) as kept:
+            yield keep
+
+
+@contextmanager
+def _study(flags: _Flags[T], keywords: Mapping[str, Any]) -> Iterator[_Study[T]]:
+    given = dict(keywords)
+    with kw.worded_as_the_command(), withheld(given.pop("verbose", False)) as warnings:
+        yield _Study(flags, given, warnings)

@@ -1,0 +1,27 @@
+"""A worker and a dispatcher of different releases work together."""
+
+import asyncio
+
+import pytest
+
+from tests.integration.mirrors import APPS
+from tests.integration.peers import settled
+from tests.promises.released import unpack
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    return unpack("1fd9b6e", tmp_path_factory.mktemp("release")) or pytest.skip("this copy has no git history")
+
+
+@pytest.mark.parametrize("old", ["worker", "dispatcher"])
+async def test_requests_pass_whole(start, send, released, old):
+    worker = start.worker(
+        "--wsgi=mirror:wsgi", "--processes=2", cwd=APPS, env=released if old == "worker" else None
+    )
+    dispatcher = start.dispatcher([worker], env=released if old == "dispatcher" else None)
+    bodies = [bytes([n]) * 10**n for n in range(7)]
+    answers = await asyncio.gather(*(send(dispatcher, path="/echo", method="POST", data=each) for each in bodies))
+    assert [each.data for each in answers] == bodies
+    assert (await send(dispatcher, path="/raise")).status == 500
+    await settled(dispatcher)
