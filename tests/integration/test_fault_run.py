@@ -1,11 +1,11 @@
-"""A short form of `benchmarks.faults`, and proof that its client notices a wrong answer."""
+"""A short form of `benchmarks.failures.faults`, and proof that its client notices a wrong answer."""
 
 import asyncio
 import json
 
 import pytest
 
-from benchmarks import faults
+from benchmarks.failures import faults
 
 
 def test_every_request_gets_its_one_answer_through_random_faults(capsys):

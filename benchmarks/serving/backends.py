@@ -1,12 +1,12 @@
 """The queue- policies in front of one-at-a-time HTTP servers, on the same heavy-tailed arrivals.
 
-Run `python -m benchmarks.backends`. Each backend is the HTTP port of a `timer` worker under `fcfs`, which holds
-a request for its size and never preempts it. The dispatcher knows it only as a URL with one slot.
+Run `python -m benchmarks.serving.backends`. Each backend is the HTTP port of a `timer` worker under `fcfs`, which
+holds a request for its size and never preempts it. The dispatcher knows it only as a URL with one slot.
 """
 
 import cyclopts
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from loadgen.live.client import measure, run_live
 from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Count, Duration, Integer, Number, Positive

@@ -1,6 +1,6 @@
 """What an arrival and a departure cost a worker, with a short queue and with a very long one.
 
-Run `python -m benchmarks.schedulers [--json]`. Times are CPU time.
+Run `python -m benchmarks.simulated.schedulers [--json]`. Times are CPU time.
 """
 
 import itertools
@@ -11,8 +11,8 @@ from random import Random
 
 import cyclopts
 
-from benchmarks.rows import show
-from benchmarks.timing import best_of
+from benchmarks.support.rows import show
+from benchmarks.support.timing import best_of
 from sizewise.config.setting_types import Count
 from sizewise.model.job import Job
 from worker.runqueue import RunQueue

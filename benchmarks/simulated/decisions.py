@@ -1,7 +1,7 @@
 """How dispatch scales: the cost of a decision, what sampling loses, and the traffic on the links.
 
-Run `python -m benchmarks.decisions [--json] [PART…]`. Everything is simulated at load 0.9, with a mean size of
-20 ms. Times are CPU time.
+Run `python -m benchmarks.simulated.decisions [--json] [PART…]`. Everything is simulated at load 0.9, with a mean
+size of 20 ms. Times are CPU time.
 """
 
 import time
@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 import cyclopts
 
-from benchmarks.rows import show
-from benchmarks.timing import best_of
+from benchmarks.support.rows import show
+from benchmarks.support.timing import best_of
 from dispatcher.view import WorkerView
 from loadgen.setups import Setup
 from loadgen.simulation.simulator import Simulation

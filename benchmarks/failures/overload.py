@@ -1,7 +1,7 @@
 """A minute at load 2: memory levels off, the excess is refused at once, small jobs stay fast, and service resumes.
 
-Run `python -m benchmarks.overload [-- DISPATCHER-FLAG…]`. One dispatcher stands before `timer` workers. The same
-arrivals at load 0.5 are sent before the overload, and again when its last request has been answered.
+Run `python -m benchmarks.failures.overload [-- DISPATCHER-FLAG…]`. One dispatcher stands before `timer` workers.
+The same arrivals at load 0.5 are sent before the overload, and again when its last request has been answered.
 
 `--max-jobs` is set below its default, so that the queue is full for all of the second half. A request that is
 refused on arrival gets its 503 at once. One that is put out for a smaller job has waited first, and makes the tail.
@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 from numpy.typing import ArrayLike
 
-from benchmarks.checks import Check, Row, conclude
+from benchmarks.support.checks import Check, Row, conclude
 from loadgen.live.client import measure, run_live
 from loadgen.results import Records
 from loadgen.workloads.workload import JobClass, Workload

@@ -1,7 +1,8 @@
 """Response time beside HAProxy, nginx and Envoy: the same arrivals, on the same ten workers.
 
-Run `python -m benchmarks.response_time`. The workers burn CPU at speed 0.1, at load 0.9, and the mean service time
-is 20 ms. The contenders take turns within each seed, so that a change in the machine's pace falls on them all.
+Run `python -m benchmarks.balancing.response_time`. The workers burn CPU at speed 0.1, at load 0.9, and the mean
+service time is 20 ms. The contenders take turns within each seed, so that a change in the machine's pace falls on
+them all.
 """
 
 import sys
@@ -16,8 +17,8 @@ import cyclopts
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import peers
-from benchmarks.rows import show
+from benchmarks.support import peers
+from benchmarks.support.rows import show
 from dispatcher.policies import Job, Policy, WorkerView, least
 from loadgen.live.client import measure, run_live
 from loadgen.reports import plots
@@ -53,7 +54,7 @@ class Contender:
     scheduler: str
 
 
-_COUNTING = "benchmarks.response_time:LeastConnections"
+_COUNTING = "benchmarks.balancing.response_time:LeastConnections"
 CONTENDERS = (
     Contender("Sizewise", None, "guarded-least-delay", "srpt"),
     Contender("nginx least_conn", peers.nginx, _COUNTING, "ps"),

@@ -1,8 +1,8 @@
 """Every request gets its one answer while workers are killed, frozen, restarted and drained at random.
 
-Run `python -m benchmarks.faults [-- DISPATCHER-FLAG…]`; with `-- --retries=0` it must fail. The seed fixes the
-requests, and the order and length of the faults. The workers run `timer` jobs, which are all safe to repeat, and
-one worker is always left up. So no request has an excuse to fail.
+Run `python -m benchmarks.failures.faults [-- DISPATCHER-FLAG…]`; with `-- --retries=0` it must fail. The seed fixes
+the requests, and the order and length of the faults. The workers run `timer` jobs, which are all safe to repeat,
+and one worker is always left up. So no request has an excuse to fail.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from random import Random
 import cyclopts
 import uvloop
 
-from benchmarks.checks import Check, conclude
+from benchmarks.support.checks import Check, conclude
 from loadgen.live.doubts import describe_status
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.setting_types import Count, Duration, Integer, Positive

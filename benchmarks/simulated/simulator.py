@@ -1,7 +1,7 @@
 """The simulator's speed beside Ciw's, and how its cost grows with the workers and the jobs.
 
-Run `python -m benchmarks.simulator [--json]`. Times are CPU time. Sizes are exponential and the load is 0.9.
-`--memory-jobs 10000000` measures the memory of a long run, and adds a minute or two.
+Run `python -m benchmarks.simulated.simulator [--json]`. Times are CPU time. Sizes are exponential and the load is
+0.9. `--memory-jobs 10000000` measures the memory of a long run, and adds a minute or two.
 """
 
 import resource
@@ -14,8 +14,8 @@ from statistics import fmean
 
 import cyclopts
 
-from benchmarks.rows import show
-from benchmarks.timing import best_of
+from benchmarks.support.rows import show
+from benchmarks.support.timing import best_of
 from loadgen.setups import Setup
 from loadgen.simulation.simulator import Simulation
 from loadgen.workloads.cluster import Cluster

@@ -1,7 +1,7 @@
 """The simulated figures behind docs/choosing.md.
 
-Run `python -m benchmarks.choosing [--json] [TABLE…]`. Every row has ten workers at load 0.9, and the rows of one
-distribution have the same arrivals. Times are in mean service times.
+Run `python -m benchmarks.simulated.choosing [--json] [TABLE…]`. Every row has ten workers at load 0.9, and the rows
+of one distribution have the same arrivals. Times are in mean service times.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import Literal
 
 import cyclopts
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from loadgen.setups import Setup
 from loadgen.simulation.trials import Experiment, simulate_all
 from loadgen.workloads.cluster import Cluster

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 
 Row = Mapping[str, object]
 

@@ -1,6 +1,6 @@
 """Live results beside the simulator's, on the very same arrivals.
 
-Run `python -m benchmarks.agreement [PART…]`. The parts:
+Run `python -m benchmarks.balancing.agreement [PART…]`. The parts:
 
   one, three   four setups on ten cpu workers of speed 0.1 at load 0.9, behind one dispatcher or three
   filling      jobs of 1 to 8 slots on an eight-slot timer worker, under server-filling:order=srpt
@@ -14,7 +14,7 @@ from typing import Literal, get_args
 import cyclopts
 import psutil
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from deploy.launching.launcher import Launcher
 from loadgen.live.client import measure, run_live
 from loadgen.live.local_cluster import layout_for, measure_setup, urls_of

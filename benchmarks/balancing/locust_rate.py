@@ -1,6 +1,7 @@
 """Whether Locust keeps its arrival rate while the cluster is overloaded.
 
-Run `python -m benchmarks.locust_rate`. Arrivals are counted where they land, in the dispatcher's access log.
+Run `python -m benchmarks.balancing.locust_rate`. Arrivals are counted where they land, in the dispatcher's access
+log.
 """
 
 import asyncio
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import cyclopts
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from deploy.launching.launcher import Launcher
 from deploy.launching.member import FREE_PORT
 from loadgen.live.client import run_live

@@ -1,4 +1,4 @@
-"""The figures that `benchmarks.papers` reproduces, and the scenarios that give them.
+"""The figures that `benchmarks.simulated.papers` reproduces, and the scenarios that give them.
 
 docs/papers.md says where each reference comes from.
 """
@@ -252,7 +252,7 @@ def slots() -> Iterator[Figure]:
         for scheduler, figure in means.items():
             quick, exact = (count, load, scheduler) == (8, 0.5, "server-filling"), scheduler == "max-weight"
             yield Figure(scenario, f"random/{scheduler}", near(figure, 4), quick=quick, explained=exact)
-        yield Figure(scenario, "random/benchmarks.greedy:GreedyWeight", near(means["max-weight"], 4))
+        yield Figure(scenario, "random/benchmarks.simulated.greedy:GreedyWeight", near(means["max-weight"], 4))
 
 
 def reset() -> Iterator[Figure]:

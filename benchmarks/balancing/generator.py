@@ -1,7 +1,7 @@
 """How fast one load generator process can send, and how late.
 
-Run `python -m benchmarks.generator`. The target is another process that answers at once, with the headers that a
-dispatcher would send, and does nothing else. So what limits the rate is the generator.
+Run `python -m benchmarks.balancing.generator`. The target is another process that answers at once, with the headers
+that a dispatcher would send, and does nothing else. So what limits the rate is the generator.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import cyclopts
 import uvloop
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from loadgen.live.client import measure, run_live
 from loadgen.workloads.options import Sweep
 from loadgen.workloads.workload import JobClass, Workload

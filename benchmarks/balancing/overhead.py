@@ -1,8 +1,8 @@
 """What a request costs the balancer itself, beside HAProxy, nginx and Envoy.
 
-Run `python -m benchmarks.overhead`. wrk sends requests of size zero. The balancer has the first core to itself,
-with its metrics on; wrk and the servers share the others. Behind the peers and the backend path nginx answers at
-once, and behind the worker path stand `timer` workers.
+Run `python -m benchmarks.balancing.overhead`. wrk sends requests of size zero. The balancer has the first core to
+itself, with its metrics on; wrk and the servers share the others. Behind the peers and the backend path nginx
+answers at once, and behind the worker path stand `timer` workers.
 """
 
 import os
@@ -14,8 +14,8 @@ from contextlib import ExitStack
 import cyclopts
 import psutil
 
-from benchmarks import peers
-from benchmarks.rows import show
+from benchmarks.support import peers
+from benchmarks.support.rows import show
 from sizewise.config.setting_types import Count
 from sizewise.config.units import parse_time
 from tests.integration.processes import Processes

@@ -1,8 +1,8 @@
 """Memory and open files over a million requests.
 
-Run `python -m benchmarks.soak [-- DISPATCHER-FLAG…]`. wrk sends the mix in `soak.lua` to one dispatcher before
-`timer` workers, in rounds of a second. Each round ends with its clients hanging up in mid-request, and with a
-visit to every admin port. The warm-up must fill the table of learned sizes, which takes 100,000 requests.
+Run `python -m benchmarks.failures.soak [-- DISPATCHER-FLAG…]`. wrk sends the mix in `soak.lua` to one dispatcher
+before `timer` workers, in rounds of a second. Each round ends with its clients hanging up in mid-request, and with
+a visit to every admin port. The warm-up must fill the table of learned sizes, which takes 100,000 requests.
 """
 
 import subprocess
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import cyclopts
 import psutil
 
-from benchmarks import peers
-from benchmarks.checks import Check, conclude
+from benchmarks.support import peers
+from benchmarks.support.checks import Check, conclude
 from sizewise.config.setting_types import Count
 from tests.integration.processes import Process, Processes
 

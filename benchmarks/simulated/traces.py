@@ -1,7 +1,7 @@
 """How reading a trace scales: peak memory, and the time for ten times the lines.
 
-Run `python -m benchmarks.traces`. Each file is read in a fresh process, so that the peak is its own, imports
-included. The time is CPU time and leaves the imports out, which would flatter the ratio.
+Run `python -m benchmarks.simulated.traces`. Each file is read in a fresh process, so that the peak is its own,
+imports included. The time is CPU time and leaves the imports out, which would flatter the ratio.
 """
 
 import json

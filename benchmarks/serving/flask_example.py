@@ -1,8 +1,8 @@
 """The Flask example under Sizewise and under gunicorn, on the same arrivals and the same single core.
 
-Run `python -m benchmarks.applications`. The first core holds all of a server: for Sizewise that is the dispatcher,
-the worker and its children. The load generator has the others. Load is reckoned from what each route takes on an
-idle sync worker.
+Run `python -m benchmarks.serving.flask_example`. The first core holds all of a server: for Sizewise that is the
+dispatcher, the worker and its children. The load generator has the others. Load is reckoned from what each route
+takes on an idle sync worker.
 
 Each server is warmed with three requests to each route. No size reaches Sizewise, which learns them from those
 and the run. The load generator always writes a Job-Size, so it is 0 on both routes, and the dispatcher drops it.
@@ -24,7 +24,7 @@ from pathlib import Path
 import cyclopts
 import numpy as np
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from loadgen.live.client import measure, run_live
 from loadgen.results import Measured
 from loadgen.workloads.workload import JobClass, Workload
@@ -33,7 +33,7 @@ from sizewise.http.client import Origin
 from sizewise.model.distributions import Constant
 from tests.integration.processes import Processes
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 CHEAP, HEAVY = "/products/7", "/products/7/forecast"
 SHARES = {CHEAP: 0.9, HEAVY: 0.1}
 FIRST, *OTHERS = sorted(os.sched_getaffinity(0))

@@ -1,7 +1,7 @@
 """Reproduce the papers' results, and print ours beside each reference.
 
-Run `python -m benchmarks.papers [--quick] [--json] [SECTION…]`. The tables are Markdown, and each row appears as
-soon as it is known. Trial i has seed i, so the setups of a scenario see the same arrivals.
+Run `python -m benchmarks.simulated.papers [--quick] [--json] [SECTION…]`. The tables are Markdown, and each row
+appears as soon as it is known. Trial i has seed i, so the setups of a scenario see the same arrivals.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from dataclasses import replace
 import cyclopts
 import msgspec
 
-from benchmarks.published import SECTIONS, Figure, Scenario
+from benchmarks.simulated.published import SECTIONS, Figure, Scenario
 from loadgen.results import Measured, interval
 from loadgen.setups import Setup
 from loadgen.simulation.trials import Experiment, simulate_all

@@ -1,7 +1,8 @@
 """How much the dispatcher's memory grows while a slow client reads a 1 GB response.
 
-Run `python -m benchmarks.slow_client`. The application writes as fast as it is let. The client reads nothing at
-first, and then reads at a fixed pace. A dispatcher without back-pressure would hold whatever lies between them.
+Run `python -m benchmarks.failures.slow_client`. The application writes as fast as it is let. The client reads
+nothing at first, and then reads at a fixed pace. A dispatcher without back-pressure would hold whatever lies
+between them.
 """
 
 import tempfile
@@ -12,7 +13,7 @@ from http.client import HTTPConnection
 import cyclopts
 import psutil
 
-from benchmarks.rows import show
+from benchmarks.support.rows import show
 from sizewise.config.setting_types import Count, Time
 from tests.integration.apps.mirror import PIECE
 from tests.integration.mirrors import APPS, AS_COMMAND, uvicorn
