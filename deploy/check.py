@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from deploy.planning.plan import Shape, make_plan
+from deploy.planning.validation import check_code
 from deploy.summary import describe
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 
 
 def check(file: Path, /) -> None:
-    """Validate a cluster file, and say what it describes. Nothing is started.
+    """Validate a cluster file, import its application, and say what it describes. No port is opened.
 
     Parameters
     ----------
@@ -16,4 +17,5 @@ def check(file: Path, /) -> None:
         The cluster file.
     """
     plan = make_plan(file, Shape(), {}, monitored=False, cores=cores())
+    check_code(plan.layout, f"{file}: ")
     print(f"{file} is valid.", *describe(plan), sep="\n")

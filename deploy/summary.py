@@ -10,7 +10,7 @@ from sizewise.config.address import Address
 from sizewise.config.clusterfile import reachable
 from sizewise.config.settings import DEFAULT_POLICY, WorkerSettings
 from sizewise.config.units import format_time
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 
 
 def describe(plan: Plan) -> Iterator[str]:
@@ -39,8 +39,10 @@ def addresses(dispatchers: Sequence[Dispatcher], workers: Sequence[Worker]) -> I
         yield row(worker.name, str(worker.addresses["listen"]), *others)
 
 
-def curl_line(dispatcher: Dispatcher) -> str:
-    return shlex.join(["curl", "-i", "-H", "Job-Size: 25ms", _front(dispatcher)])
+def curl_line(dispatcher: Dispatcher, sized: bool) -> str:
+    path = dispatcher.addresses["listen"].path
+    where = ["--unix-socket", path, "http://localhost/"] if path else [_front(dispatcher)]
+    return shlex.join(["curl", "-i", *(["-H", "Job-Size: 25ms"] if sized else []), *where])
 
 
 def row(name: str, *cells: str) -> str:
@@ -48,7 +50,7 @@ def row(name: str, *cells: str) -> str:
 
 
 def url(address: Address, scheme: str = "http") -> str:
-    return f"{scheme}://{reachable(address)}/"
+    return str(address) if address.path else f"{scheme}://{reachable(address)}/"
 
 
 def _front(dispatcher: Dispatcher) -> str:
@@ -56,8 +58,7 @@ def _front(dispatcher: Dispatcher) -> str:
 
 
 def _kind(worker: WorkerSettings) -> str:
-    task = f"wsgi {worker.wsgi}" if worker.wsgi else f"{worker.task or 'cpu'} task"
-    task = f"command {worker.command!r}" if worker.command else task
+    task = f"{worker.code[0]} {shlex.quote(worker.code[1])}" if worker.code else f"{worker.task or 'cpu'} task"
     return f"{worker.scheduler}, {task}, speed {worker.speed:g}, {_counted(worker.slots, 'slot')}"
 
 

@@ -18,7 +18,8 @@ from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
 from deploy.planning.plan import Flags, Plan, Shape, make_plan
 from sizewise.errors import SizewiseError
-from sizewise.runtime.process import Lifecycle, cores, start_logging
+from sizewise.runtime.machine import cores
+from sizewise.runtime.process import Lifecycle, start_logging
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ def up(
 ) -> None:
     """Start a cluster on this machine, and keep it running. Flags override the file.
 
-    SIGHUP reads the file again, SIGTERM drains the cluster, and Ctrl-C stops it at once.
+    SIGHUP loads your code and the file again, SIGTERM drains the cluster, and Ctrl-C stops it at once.
 
     Parameters
     ----------
@@ -51,11 +52,13 @@ async def _run(plan: Plan, replan: Callable[[], Plan], monitoring: MonitorOption
 
     async def serve() -> None:
         launcher = await cluster.enter_async_context(Launcher(plan.layout))
+        if os.getpid() == 1:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, launcher.collect_orphans)
         monitor = Monitor(launcher, monitoring)
         await monitor.start()
         _say(*_running(plan, launcher), *monitor.lines, "", "Try it, then stop it with Ctrl-C:")
-        _say(f"  {summary.curl_line(launcher.dispatchers[0])}")
-        life.ready(**launcher.dispatchers[0].addresses, **monitor.addresses)
+        _say(f"  {summary.curl_line(launcher.dispatchers[0], any(not each.code for each in plan.layout.workers))}")
+        life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
         await _first(launcher.failure(), follow_file(launcher, monitor))
 
     async def follow_file(launcher: Launcher, monitor: Monitor) -> None:
@@ -68,7 +71,7 @@ async def _run(plan: Plan, replan: Callable[[], Plan], monitoring: MonitorOption
             else:
                 _say("Reloaded.", *_running(new, launcher))
             monitor.refresh()
-            life.ready(**launcher.dispatchers[0].addresses, **monitor.addresses)
+            life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
 
     try:
         await _first(serve(), life.stopping.wait())

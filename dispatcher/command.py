@@ -22,10 +22,9 @@ from dispatcher.upstreams.keepers import Credentials
 from sizewise.config.clusterfile import dispatcher_settings
 from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
-from sizewise.http.admin import serve_admin
 from sizewise.http.front import Front
 from sizewise.model.expected_traffic import expected_traffic
-from sizewise.runtime.process import Lifecycle, start_logging
+from sizewise.runtime.process import Lifecycle, await_launcher, start_logging
 from sizewise.wire.credentials import client_tls, read_secret, server_tls
 
 log = logging.getLogger(__name__)
@@ -48,6 +47,7 @@ def dispatcher(*, settings: DispatcherSettings = DispatcherSettings(), cluster: 
             raise UsageError(f"give --worker HOST:PORT or --backend URL, once for each{other}")
         return current
 
+    await_launcher()
     first = read()
     start_logging(first.log_level, "dispatcher")
     uvloop.run(_Dispatcher(first, read if cluster else None).serve())
@@ -87,13 +87,15 @@ class _Dispatcher:
             stack.push_async_callback(front.close)
             admin = None
             if settings.admin:
+                from sizewise.http.admin import serve_admin  # aiohttp would double the time that starting takes.
+
                 page = files("dispatcher.monitoring").joinpath("status.html").read_text(encoding="utf-8")
                 admin = await stack.enter_async_context(serve_admin(settings.admin, telemetry, self._unready, page))
             stack.callback(asyncio.create_task(discovery.follow_names()).cancel)
             if self._reread:
                 stack.callback(asyncio.create_task(self._obey_reloads(self._reread)).cancel)
             log.info("listening on %s: %s, %d workers up", address, policy_of(settings), len(relay.roster.present))
-            self._ready = partial(life.ready, listen=address, admin=admin)
+            self._ready = partial(life.ready, {"listen": address, "admin": admin})
             self._ready()
             await life.stopping.wait()
 

@@ -7,6 +7,7 @@ from dispatcher.sizes.estimates import Estimator, make_estimator
 from dispatcher.upstreams.discovery import Targets
 from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings
 from sizewise.errors import UsageError, quoted
+from sizewise.http.proxies import Proxies
 from sizewise.model.traffic_profile import Traffic
 
 RELOADABLE = frozenset(
@@ -60,4 +61,5 @@ class Choices:
             raise UsageError("--heartbeat-timeout takes from 10ms to 1e6s")
         if max(settings.max_size, settings.default_size) > 1e12:  # Well within what a link can carry.
             raise UsageError("--max-size and --default-size take at most 1e12s")
+        Proxies(settings.trust_proxy)
         return cls(policy, estimator, Targets.of(settings))

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
 from cyclopts.config import Env
@@ -24,13 +23,19 @@ COMMANDS = {
 }
 
 
+def _version() -> str:
+    from importlib.metadata import version  # It would add a tenth to the time that each process takes to start.
+
+    return version("sizewise")
+
+
 def make_app(called: str = "") -> App:
     """A summary spares importing its command. The command `called` has its whole docstring instead."""
     app = App(
         name="sizewise",
         help="A load balancer that uses what each request will cost. "
         "Every flag can also come from a variable: --max-size from SIZEWISE_MAX_SIZE.",
-        version=lambda: version("sizewise"),
+        version=_version,
         config=Env("SIZEWISE_", command=False, show=False),
         default_parameter=Parameter(negative=()),
         help_format="plaintext",

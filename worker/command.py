@@ -2,10 +2,17 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 
-from sizewise.config.settings import WorkerSettings
-from sizewise.errors import UsageError
+import uvloop
+
+from sizewise.config.clusterfile import key_of
+from sizewise.config.settings import OWN_CODE, WorkerSettings
+from sizewise.errors import UsageError, quoted
+from sizewise.http.front import Front
+from sizewise.http.proxies import Proxies
 from sizewise.model.expected_traffic import expected_traffic
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.clock import fine_loop
@@ -13,6 +20,9 @@ from sizewise.runtime.process import Lifecycle, allow_many_files, listen, start_
 from sizewise.wire.credentials import SECRET_VARIABLE, read_secret, server_tls
 from worker.links import Links
 from worker.pool.command import Command
+from worker.pool.run import Host
+from worker.pool.spawner import Spawner
+from worker.pool.task import ProcessTask
 from worker.pool.wsgi import Wsgi
 from worker.runqueue import RunQueue
 from worker.schedulers import make_scheduler
@@ -21,6 +31,12 @@ from worker.tasks.base import Task
 from worker.tasks.cpu import Cpu
 
 log = logging.getLogger(__name__)
+
+_HOSTS: dict[str, Callable[[WorkerSettings, Spawner], Host]] = {"wsgi": Wsgi, "command": Command}
+_GO_WITH = {
+    **dict.fromkeys(("size_is", "on_hangup"), OWN_CODE),
+    **dict.fromkeys(("preload", "root_path", "max_requests", "max_memory"), ("wsgi",)),
+}
 
 
 def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
@@ -34,56 +50,96 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
         )
     if settings.http and not (settings.insecure or settings.http.is_loopback):
         raise UsageError(f"--http {settings.http} asks for no secret, so it needs --insecure")
-    with asyncio.Runner(loop_factory=fine_loop) as runner:
+    # Only built-in tasks need timers that are finer than uvloop's.
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop if settings.code else fine_loop) as runner:
         allow_many_files()
         runner.run(_serve(settings, traffic, queue, secret))
 
 
 def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
     """Build what can be built without starting anything. The launcher validates cluster files with this."""
-    if [settings.task, settings.wsgi, settings.command].count(None) < 2:
-        raise UsageError("give only one of --task, --wsgi and --command")
+    if sum(getattr(settings, name) is not None for name in ("task", *OWN_CODE)) > 1:
+        raise UsageError(f"give only one of --task, {', '.join(f'--{name}' for name in OWN_CODE)}")
+    _check_application(settings)
+    Proxies(settings.trust_proxy)
     if settings.slots > 65536 or not 1e-9 <= settings.speed <= 1e9:
         raise UsageError("--slots takes at most 65536, and --speed from 1e-9 to 1e9")
     if settings.processes and settings.processes < settings.slots:
         raise UsageError(f"--processes takes at least --slots, which is {settings.slots}")
     traffic = expected_traffic(settings)
     scheduler = make_scheduler(settings.scheduler, traffic)
-    if scheduler.elastic and (settings.wsgi or settings.command):
+    if scheduler.elastic and settings.code:
         raise UsageError(f"{settings.scheduler} runs a job on part of its slots, which only built-in tasks can do")
     return traffic, RunQueue(scheduler, settings.speed, settings.slots)
 
 
+def _check_application(settings: WorkerSettings) -> None:
+    kind = settings.code[0] if settings.code else None
+    for name, kinds in _GO_WITH.items():
+        if getattr(settings, name) is not None and kind not in kinds:
+            raise UsageError(f"--{key_of(name)} goes with {' or '.join(f'--{each}' for each in kinds)}")
+    if settings.root_path and not settings.root_path.startswith("/"):
+        raise UsageError(f"--root-path takes a path such as /shop, not {quoted(settings.root_path)}")
+
+
+def try_code(settings: WorkerSettings) -> None:
+    """Load the user's code as a worker would, but serve nothing. `sizewise check` does this."""
+
+    async def load() -> None:
+        host = _HOSTS[kind](settings, Spawner())
+        try:
+            await host.check()
+        finally:
+            await host.stop()
+            host.spawner.close()
+
+    if settings.code:
+        kind = settings.code[0]
+        asyncio.run(load())
+
+
 def _make_task(settings: WorkerSettings, queue: RunQueue) -> Task:
-    processes = settings.processes or settings.slots + 7
-    if settings.wsgi is not None:
-        return Wsgi(queue, processes, settings.wsgi)
-    if settings.command is not None:
-        return Command(queue, processes, settings.command)
+    if settings.code:
+        return ProcessTask(queue, _HOSTS[settings.code[0]](settings, Spawner()))
     return Task(queue) if settings.task == "timer" else Cpu(queue)
 
 
+async def _obey_reloads(due: asyncio.Event, task: Task, ready: Callable[[bool], None]) -> None:
+    while await due.wait():
+        due.clear()
+        try:
+            await task.reload()
+        except UsageError as error:
+            log.error("reload refused, and the old code stays: %s", error)
+            ready(True)
+        else:
+            log.info("reloaded")
+            ready(False)
+
+
 async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, secret: bytes) -> None:
-    life, tls = Lifecycle(), server_tls(settings)
+    life, tls, reload_due = Lifecycle(), server_tls(settings), asyncio.Event()
+    if settings.code:
+        life.on_reload(reload_due.set)
     async with AsyncExitStack() as stack:
         task = _make_task(settings, queue)
         stack.push_async_callback(task.stop)
         service = Worker(task, traffic, settings)
-        await task.start()
+        if not await life.unless_stopped(task.start()):
+            return
         links = Links(service, secret)
         server, address = await listen(links, settings.listen, tls)
         stack.callback(links.close)
         service.name = str(address)
 
-        # aiohttp and prometheus-client would double the time that a plain worker takes to start.
         front = http = admin = None
         if settings.http:
-            from sizewise.http.front import Front
-
             front = Front(service, settings)
             http = await front.open(settings.http, tls)
             stack.push_async_callback(front.close)
-        if settings.admin:
+        if (
+            settings.admin
+        ):  # aiohttp and prometheus-client would double the time that a plain worker takes to start.
             from sizewise.http.admin import serve_admin
             from worker.telemetry import Telemetry
 
@@ -102,15 +158,15 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, se
         )
         if service.widest < queue.slots:
             log.info("%s cannot serve jobs that need several slots; they will be refused", settings.scheduler)
-        life.ready(listen=address, http=http, admin=admin)
+        ready = partial(life.ready, {"listen": address, "http": http, "admin": admin})
+        ready()
+        stack.callback(asyncio.create_task(_obey_reloads(reload_due, task, ready)).cancel)
         await life.stopping.wait()
 
         server.close()
         links.drain()
         if front:
             front.drain()
-        if (
-            not await life.drain(lambda: not links.open and (not front or front.idle), settings.grace)
-            and queue.jobs
-        ):
+        await life.drain(lambda: not (links.open or queue.jobs) and (not front or front.idle), settings.grace)
+        if queue.jobs:
             log.warning("stopping with %d jobs unfinished", len(queue.jobs))

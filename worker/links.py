@@ -8,8 +8,10 @@ import time
 from collections.abc import Callable
 
 from sizewise.errors import PeerError, Refusal
-from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.http.exchange import Exchange, HeaderList, Sink
+from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
+from sizewise.runtime.clock import call_at
 from sizewise.wire.codec import MAX_FRAME, WINDOW
 from sizewise.wire.credentials import prove
 from sizewise.wire.link import BEATS, Link, unexpected
@@ -50,7 +52,7 @@ class _LinkExchange(Exchange):
         self._link, self._id = link, request.id
         self.job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
         self.method, self.target, self.headers = request.method, request.target, request.headers
-        self.client, self.secure = request.client, request.secure
+        self.peer, self.client, self.secure = request.peer or request.client, request.client, request.secure
         self.length = request.length
         self.body = request.body if len(request.body) == request.length else bytearray(request.body)
         self.held_bytes = self.length + len(self.target) + sum(len(k) + len(v) for k, v in self.headers)
@@ -67,6 +69,12 @@ class _LinkExchange(Exchange):
     def fail(self, refusal: Refusal) -> None:
         self._send(Failed(self._id, refusal.status, str(refusal)), 0, True)
 
+    def switch(self, sink: Sink) -> None:
+        self.sink = sink
+
+    def hold(self, held: bool) -> None:
+        pass
+
     def grant(self, size: int) -> None:
         exhausted, self._credit = self._credit <= 0, self._credit + size
         if exhausted and self._credit > 0 and self.source:
@@ -79,7 +87,8 @@ class _LinkExchange(Exchange):
         self._credit -= size
         if last:
             del self._link.exchanges[self._id]
-            self._link.report()
+            if self._link.peer.wants.reports:
+                self._link.report()
         elif self._credit <= 0 and self.source:
             self.source.pause()
 
@@ -140,7 +149,7 @@ class _DispatcherLink(Link):
             case Credit() if exchange := self.exchanges.get(message.id):
                 exchange.grant(message.size)
             case Cancel() if exchange := self.exchanges.pop(message.id, None):
-                self._worker.withdraw(exchange)
+                self._worker.withdraw(exchange, message.patience)
                 self.report()
             case Shed() if exchange := self.exchanges.get(message.id):
                 self._worker.shed(exchange)
@@ -163,6 +172,8 @@ class _DispatcherLink(Link):
             raise PeerError(f"job {request.id} is already here, or its body is longer than it says")
         settings = self._worker.settings
         exchange = self.exchanges[request.id] = _LinkExchange(self, request)
+        if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
+            self._links.proxies.identify(exchange)
         self.peer.count(request.id)
         try:
             if request.length > settings.max_body:
@@ -234,6 +245,7 @@ class Links:
 
     def __init__(self, worker: Worker, secret: bytes) -> None:
         self.worker, self.secret = worker, secret
+        self.proxies = Proxies(worker.settings.trust_proxy)
         self.strangers: dict[_DispatcherLink, float] = {}
         self.open: set[_DispatcherLink] = set()
         self.draining = False
@@ -251,7 +263,7 @@ class Links:
             return
         if time.monotonic() < self._quiet_until:
             self._announcing = True
-            self._loop.call_at(self._quiet_until, self._announce_late)
+            call_at(self._loop, self._quiet_until, self._announce_late)
             return
         self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
         for link in self.open:

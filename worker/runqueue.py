@@ -1,8 +1,8 @@
 """The run queue: a worker's jobs, and how far each has got under its scheduler's plans.
 
 It has no clock of its own. The simulator moves it in virtual time, a `timer` worker in real time, and a `cpu`
-worker only as far as the CPU burnt has paid for. Whoever moves it calls `step` when `due` comes, and passes
-no later time to any other method before that.
+worker only as far as the CPU burnt has paid for; the user's own code is charged what it was measured to use.
+Whoever moves it calls `step` when `due` comes, and passes no later time to any other method before that.
 """
 
 import math
@@ -92,6 +92,20 @@ class RunQueue:
         if now > self.clock:
             self.clock = now
             self._replan()
+
+    def idle_until(self, now: float) -> None:
+        """The same, for jobs that age only as they are charged."""
+        self.clock = now
+        if self.scheduler.alarm <= now:
+            self._replan()
+
+    def charge(self, job: Job, age: float) -> None:
+        """Set the age of a job that is not held, from a measurement."""
+        plan = self.plan
+        self.scheduler.charge(job, age)
+        self._replan()
+        if [unit for unit, _, _ in plan] == [unit for unit, _, _ in self.plan]:
+            self.plan = plan  # It is no news.
 
     def _replan(self) -> None:
         scheduler, clock = self.scheduler, self.clock

@@ -13,6 +13,7 @@ from sizewise.http.admission import Room, full
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
+from sizewise.runtime.clock import call_at
 from worker.reporter import Reporter
 from worker.schedulers.base import Plan
 from worker.tasks.base import Task
@@ -68,12 +69,15 @@ class Worker:
         self.queue.release(exchange.job, self._catch_up())
         self._follow()
 
-    def withdraw(self, exchange: Exchange) -> None:
+    def withdraw(self, exchange: Exchange, patience: float | None = None) -> None:
+        if exchange.job in self._exchanges and not self.task.sees_through(exchange.job, patience):
+            self._remove(exchange)
+
+    def _remove(self, exchange: Exchange) -> None:
+        now = self._catch_up()
         if exchange.job in self._exchanges:
-            now = self._catch_up()
-            if exchange.job in self._exchanges:
-                self._depart(exchange, now)
-            self._follow()
+            self._depart(exchange, now)
+        self._follow()
 
     def shed(self, exchange: Exchange) -> None:
         """Refuse the job after all, if it is still waiting."""
@@ -89,7 +93,7 @@ class Worker:
 
     def _finished(self, exchange: Exchange) -> None:
         self._count(exchange.job, exchange.service * self.queue.speed)
-        self.withdraw(exchange)
+        self._remove(exchange)
 
     def _replan(self) -> None:
         self._catch_up(stall=False)
@@ -133,7 +137,7 @@ class Worker:
         wake = self.task.follow(time.monotonic())
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_at(wake, self._replan) if wake < math.inf else None
+        self._timer = call_at(self._loop, wake, self._replan) if wake < math.inf else None
 
         plan, self._busy = self.queue.plan, self.queue.busy
         if plan is not self._plan:

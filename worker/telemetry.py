@@ -29,6 +29,7 @@ class Telemetry:
             "completed": worker.completed,
             "preemptions": worker.preemptions,
             "busy_seconds": worker.busy_seconds,
+            "pool": worker.task.status(),
         }
 
     def collect(self) -> Iterator[Metric]:
@@ -43,3 +44,10 @@ class Telemetry:
         )
         yield counter("worker_completed_jobs", "Jobs that ran to their end.", now["completed"])
         yield counter("worker_preemptions", "Times that a running job was put back to wait.", now["preemptions"])
+        if pool := now["pool"]:
+            states = {state: pool[state] for state in ("running", "asleep", "stopped")}
+            yield gauge("worker_requests", "Requests that the user's code has begun.", states, "state")
+        if "processes" in pool:
+            yield gauge("worker_processes", "Processes that hold the application.", pool["processes"])
+            yield counter("worker_started_processes", "Those that have been started.", pool["started"])
+            yield counter("worker_crashed_processes", "Those that have ended unasked.", pool["crashed"])

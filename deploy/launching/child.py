@@ -14,7 +14,7 @@ from pathlib import Path
 
 from sizewise.config.address import Address
 from sizewise.errors import SizewiseError, UsageError
-from sizewise.runtime.process import LIFELINE
+from sizewise.runtime.process import HELD, LIFELINE
 from sizewise.wire.credentials import SECRET_VARIABLE
 
 _INHERITED = (SECRET_VARIABLE, "SIZEWISE_LOG_LEVEL")
@@ -66,10 +66,11 @@ class Child:
     """Runs `python -m ARGUMENTS`. It uses no event loop's subprocess support, because uvloop's has no groups."""
 
     def __init__(
-        self, name: str, arguments: Sequence[str], folder: Path | None, surroundings: Surroundings
+        self, name: str, arguments: Sequence[str], folder: Path | None, surroundings: Surroundings, held: bool
     ) -> None:
         self.name = name
         environment = {k: v for k, v in os.environ.items() if k in _INHERITED or not k.startswith("SIZEWISE_")}
+        environment |= {HELD: "1"} if held else {}
         try:
             self._lifeline, theirs = socket.socketpair()
             with theirs:
@@ -100,6 +101,11 @@ class Child:
         status = self.status or 0
         return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
 
+    def release(self) -> None:
+        """Let one that is `held` go on."""
+        with contextlib.suppress(OSError):
+            self._lifeline.send(b"+")
+
     async def ready(self) -> dict[str, Address]:
         """The addresses in its next ready line. If it exits instead, its error is raised here."""
         if line := await self._lines.get():
@@ -111,12 +117,14 @@ class Child:
             raise SizewiseError(f"{self.name} {self.ending} before it was ready")
         raise (UsageError if self.status == 2 else SizewiseError)(f"{self.name}: {cause.strip()}")
 
-    async def reload(self) -> None:
+    async def reload(self) -> bool:
+        """Returns False if it refuses. One that is only booting, or about to, loads what is new anyway."""
+        if not self._booted or self.status is not None:
+            return True
         while not self._lines.empty():  # Someone else's SIGHUP.
             self._lines.get_nowait()
-        if self.status is None:
-            self._process.send_signal(signal.SIGHUP)
-            await self._lines.get()
+        self._process.send_signal(signal.SIGHUP)
+        return b'"refused"' not in await self._lines.get()
 
     async def wait(self) -> None:
         await asyncio.shield(self._exit)

@@ -6,8 +6,9 @@ workers that are wanted, and drain whatever is left over. So no request goes to 
 
 import asyncio
 import itertools
+import os
 import tempfile
-from collections.abc import Awaitable, Collection, Iterable, Sequence
+from collections.abc import Awaitable, Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn, Self
@@ -60,14 +61,24 @@ class Launcher:
                 raise UsageError(
                     "a change of secret-file or upstream-ca would cut the links, so it takes a restart"
                 )
+        for worker in filter(None, self._matches(layout)):  # In turn, so that bad code stops at the first.
+            await worker.reload_code()
         # A changed worker cannot have a fixed port while the old one holds it. A stand-in bridges the gap.
         await self._converge(replace(layout, workers=tuple(self._stand_ins(layout))))
         await self._converge(layout)
 
     async def add(self, member: Member) -> None:
         """Run another program for as long as the cluster runs."""
-        await self._boot([member])
+        self._spawn(member)
+        await member.ready()
         self._adopt([member])
+
+    def collect_orphans(self) -> None:
+        """Process 1 inherits what a killed worker leaves behind."""
+        ours = {member.pid for member in self._members}
+        for pid in map(int, Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()):
+            if pid not in ours:
+                os.waitpid(pid, os.WNOHANG)
 
     async def failure(self) -> NoReturn:
         """Waits for a restart to fail at boot, and raises its error."""
@@ -78,14 +89,17 @@ class Launcher:
             running or Worker(f"worker {next(self._worker_numbers)}", settings, layout.folder)
             for settings, running in zip(layout.workers, self._matches(layout), strict=True)
         ]
-        fresh: list[Member] = [worker for worker in workers if worker not in self.workers]
+        spare = list(self.dispatchers)
+        dispatchers = [self._dispatcher_for(settings, spare) for settings in layout.dispatchers]
+        new_workers = [worker for worker in workers if worker not in self.workers]
+        added = [dispatcher for dispatcher in dispatchers if dispatcher not in self.dispatchers]
+        fresh: list[Member] = [*new_workers, *added]
         try:
-            await self._boot(fresh)
+            for member in fresh:
+                self._spawn(member, held=member in added)
+            await _together(worker.ready() for worker in new_workers)
             wanted = [_pointed_at(workers, settings) for settings in layout.dispatchers]
-            spare = list(self.dispatchers)
-            dispatchers = [self._dispatcher_for(settings, spare) for settings in wanted]
-            fresh += (added := [dispatcher for dispatcher in dispatchers if dispatcher not in self.dispatchers])
-            await self._boot(added)
+            await _together(each.start_with(wanted[dispatchers.index(each)]) for each in added)
             await _together(map(Dispatcher.switch, dispatchers, wanted))
         except SizewiseError:
             await self._drain(fresh)
@@ -119,12 +133,10 @@ class Launcher:
         number = next(self._dispatcher_numbers)
         return Dispatcher(f"dispatcher {number}", settings, self.folder / f"dispatcher-{number}.toml")
 
-    async def _boot(self, members: Sequence[Member]) -> None:
-        for member in members:
-            member.surroundings = self._surroundings
-            member.spawn()
-            self._members.add(member)
-        await _together(member.ready() for member in members)
+    def _spawn(self, member: Member, held: bool = False) -> None:
+        member.surroundings = self._surroundings
+        member.spawn(held)
+        self._members.add(member)
 
     def _adopt(self, members: Iterable[Member]) -> None:
         for member in members:

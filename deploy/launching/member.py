@@ -12,7 +12,7 @@ from deploy.launching.child import Child, Surroundings
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.clusterfile import anchored, dispatcher_file, key_of
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
-from sizewise.errors import SizewiseError
+from sizewise.errors import SizewiseError, UsageError
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,8 @@ class Member(ABC):
     def arguments(self) -> list[str]:
         """What follows `python -m`."""
 
-    def spawn(self) -> None:
-        self.child = Child(self.name, self.arguments(), self.folder, self.surroundings)
+    def spawn(self, held: bool = False) -> None:
+        self.child = Child(self.name, self.arguments(), self.folder, self.surroundings, held)
 
     async def ready(self) -> None:
         self.addresses = await self.child.ready()
@@ -86,6 +86,10 @@ class Worker(Member):
         given = {**anchored(self.settings.given, Path()), **ports_of(self.settings), **self.addresses}
         return ["sizewise", "worker", *_flags(given)]
 
+    async def reload_code(self) -> None:
+        if self.settings.code and not await self.child.reload():
+            raise UsageError(f"{self.name} cannot load the new code")
+
 
 class Dispatcher(Member):
     """Its ports are flags. The rest is in a cluster file of its own, which it reads again on SIGHUP."""
@@ -101,9 +105,16 @@ class Dispatcher(Member):
         ports = {**ports_of(self.settings), **self.addresses}
         return ["sizewise", "dispatcher", *_flags({"cluster": self._file, **ports})]
 
-    def spawn(self) -> None:
+    def spawn(self, held: bool = False) -> None:
         self._told, self._listening = self._text, False
-        super().spawn()
+        super().spawn(held)
+
+    async def start_with(self, settings: DispatcherSettings) -> None:
+        """For one that is held."""
+        self._write(settings)
+        self._told = self._text
+        self.child.release()
+        await self.ready()
 
     async def ready(self) -> None:
         await super().ready()
@@ -146,7 +157,7 @@ def replace_text(file: Path, text: str) -> None:
 
 def _flags(given: Mapping[str, Any]) -> Iterator[str]:
     for name, value in given.items():
-        if value is True:
-            yield f"--{key_of(name)}"
+        if value is True or (value is False and name == "preload"):
+            yield f"--{key_of(name)}" if value else "--no-preload"
         elif value is not None and value is not False:
-            yield f"--{key_of(name)}={value}"
+            yield from (f"--{key_of(name)}={each}" for each in (value if type(value) is tuple else [value]))

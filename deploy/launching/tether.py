@@ -32,7 +32,7 @@ async def _hold(address: Address, path: str, command: Sequence[str]) -> int:
     with subprocess.Popen(command, stdout=sys.stderr) as server:
         while server.poll() is None and not life.stopping.is_set():
             if not ready and (ready := await _answers(address, path)):
-                life.ready(listen=address)
+                life.ready({"listen": address})
             await asyncio.sleep(0.2)
         server.terminate()
         await life.drain(lambda: server.poll() is not None, GRACE)

@@ -1,8 +1,9 @@
 """From a cluster file and the flags that override it to a layout."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from decimal import ROUND_DOWN, Context
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,17 +13,20 @@ from cyclopts import Parameter
 from deploy.launching.member import FREE_PORT
 from deploy.planning.validation import check_groups, check_ports
 from sizewise.config.address import Address
-from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anchored, read_cluster_file
+from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anchored, key_of, read_cluster_file
 from sizewise.config.setting_types import Count, HostPort, Port, listed, parse_positive, parsed_by
-from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.config.settings import OWN_CODE, Application, DispatcherSettings, WorkerSettings
 from sizewise.errors import UsageError
 
 DEFAULT_WORKERS = 4
 
-_TASKS = ("task", "wsgi", "command")
+_SLOTS_EACH = 16
+"""What one worker's event loop keeps busy. Each further worker holds another copy of the application."""
+_TASKS = ("task", *OWN_CODE)
+_APPLICATION = [each.name for each in fields(Application)]
 _FOR_WORKERS_TOO = (
     *("default_size", "max_size", "max_jobs", "max_queued_bytes", "max_body", "max_header_size"),
-    *("log_level", "grace", "secret_file", "expect_sizes", "expect_load"),
+    *("log_level", "grace", "secret_file", "expect_sizes", "expect_load", "timeout", "trust_proxy"),
 )
 
 Speeds = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
@@ -30,27 +34,21 @@ Speeds = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
 
 @Parameter(name="*", group="Cluster")
 @dataclass(frozen=True, kw_only=True)
-class Shape:
+class Shape(Application):
     port: Port | None = None
     """The first dispatcher's port, 8080 if not given; the others count up from it. 0 takes free ports."""
     dispatchers: Copies | None = None
     """Dispatchers, which share nothing; 1 if not given."""
     workers: Copies | None = None
-    """Workers; 4 if not given."""
+    """Workers; if not given 4, or for your own code one for every 16 cores."""
     scheduler: str | None = None
     """Which of a worker's jobs run and which wait; srpt if not given."""
     speed: Speeds | None = None
     """Work per second of one slot; a list such as 2,1,1 is dealt out. By default cpu workers fit this machine."""
     slots: Count | None = None
-    """Jobs that a worker runs at once; 1 if not given."""
+    """Jobs that a worker runs at once; if not given 1, or for your own code its share of the cores."""
     task: Literal["cpu", "timer"] | None = None
     """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
-    wsgi: str | None = None
-    """Serve this WSGI application, given as MODULE:APP."""
-    command: str | None = None
-    """Run this program for each request, with the body on its standard input. No shell is involved."""
-    processes: Count | None = None
-    """The most requests that one worker's --wsgi or --command has begun at once."""
 
     def named(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
@@ -87,7 +85,10 @@ def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, moni
     listen = front.listen if shape.port is None else Address(front.listen.host, shape.port)
     dispatchers = replace(dispatchers, given={**dispatchers.given, "listen": listen})
     served = (front.worker or front.backend) and not shape.workers
-    groups = _overridden(file.workers or ([] if served else [Group(count=DEFAULT_WORKERS)]), shape, flags)
+    groups = _overridden(
+        file.workers or ([] if served else [Group(count=_default_count(shape, cores))]), shape, flags
+    )
+    groups = _with_slots(groups, cores)
     folder = path.absolute().parent if path and not shape.named(*_TASKS) else None
     check_groups(dispatchers, groups, folder)
 
@@ -103,13 +104,30 @@ def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, moni
 
 
 def burns_cpu(worker: WorkerSettings) -> bool:
-    return worker.task != "timer" and worker.wsgi is None and worker.command is None
+    return worker.task != "timer" and not worker.code
+
+
+def _default_count(shape: Shape, cores: int) -> int:
+    return math.ceil(cores / (shape.slots or _SLOTS_EACH)) if shape.code else DEFAULT_WORKERS
+
+
+def _with_slots(groups: Sequence[Group], cores: int) -> list[Group]:
+    """Workers that run the user's code, and were given no slots, share the cores that are left."""
+    own = [group for group in groups if WorkerSettings(**group.given).code]
+    left = cores - sum(group.count * group.given.get("slots", 0) for group in own)
+    sharing = sum(group.count for group in own if "slots" not in group.given)
+    slots = max(math.ceil(left / (sharing or 1)), 1)
+
+    def fitted(group: Group) -> Group:
+        return replace(group, given={"slots": min(slots, group.given.get("processes", slots)), **group.given})
+
+    return [fitted(group) if group in own else group for group in groups]
 
 
 def _overridden(groups: Sequence[Group], shape: Shape, flags: Mapping[str, Any]) -> list[Group]:
-    named = shape.named("scheduler", "slots", "processes", *_TASKS)
+    named = shape.named("scheduler", "slots", "task", *_APPLICATION)
     if not groups and (unused := [*named, *shape.named("speed")]):
-        raise UsageError(f"--{unused[0]} is for local workers, and --worker or --backend takes their place")
+        raise UsageError(f"--{key_of(unused[0])} is for local workers, and --worker or --backend takes their place")
     if shape.workers and len(groups) > 1:
         raise UsageError(
             f"--workers cannot say which of the file's {len(groups)} groups to change; set count there"

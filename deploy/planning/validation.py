@@ -33,6 +33,14 @@ def check_groups(dispatchers: Group, workers: Sequence[Group], folder: Path | No
                 _check_link(DispatcherSettings(**dispatchers.given), settings)
 
 
+def check_code(layout: Layout, origin: str) -> None:
+    """Load the code of the workers on this machine, each application once."""
+    local = {each.code: each for each in layout.workers if each.code and reachable(each.listen).is_loopback}
+    with _blamed_on(Group(origin=origin)), chdir(layout.folder or Path()):
+        for settings in local.values():
+            resolve_name("worker.command:try_code")(settings)
+
+
 def check_ports(layout: Layout, origin: str) -> None:
     fixed = sorted(
         (reachable(at), name)

@@ -43,7 +43,7 @@ class Telemetry:
         response = time.monotonic() - job.arrival
         if exchange.refusal:
             outcome = exchange.refusal.outcome
-        elif not exchange.over:
+        elif exchange.deserted:
             outcome = "cancelled"
         else:
             outcome = "ok" if exchange.status < 500 else "application_error"
@@ -54,7 +54,7 @@ class Telemetry:
             times.queue.observe(exchange.queue)
             times.service.observe(exchange.service)
             if work:
-                times.slowdown.observe(response / exchange.service)
+                times.slowdown.observe(response / max(response - exchange.queue, exchange.service))
                 if job.size:
                     self._errors.observe(work / job.size)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
@@ -93,7 +93,7 @@ class Telemetry:
             ("response", "seconds", "From a request's arrival to the end of its response."),
             ("queue", "seconds", "Time spent waiting, in the dispatcher and at the worker."),
             ("service", "seconds", "Time spent in service."),
-            ("slowdown", "ratio", "Response time over service time."),
+            ("slowdown", "ratio", "Response time over what it would be with no queueing."),
         ):
             series = {label: getattr(each, name) for label, each in zip(_CLASSES, self._classes, strict=True)}
             yield histogram(f"{name}_{unit}", text, series, "size_class")

@@ -8,10 +8,13 @@ import asyncio
 import logging
 from collections.abc import Callable
 
+import msgspec
+
 from dispatcher.policies import Policy
 from dispatcher.relaying.flight import Upstream
 from dispatcher.router import Router
 from dispatcher.view import WorkerView
+from sizewise.wire.messages import Subscribe
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +45,7 @@ class Roster:
     def set_policy(self, policy: Policy) -> None:
         self._router.set_policy(policy)
         for upstream in self.present.values():
-            upstream.subscribe(policy.wants)
+            upstream.subscribe(self._wants)
         self._changed()
 
     def succeeded(self, upstream: Upstream) -> None:
@@ -72,9 +75,17 @@ class Roster:
     def _update(self) -> None:
         # By name, so that every dispatcher gives the same worker the same place, as sita-e needs.
         views = sorted(self.present, key=lambda view: view.name)
-        before = set(self._router.members)
+        before, wanted = set(self._router.members), self._wants
         self._router.set_members([view for view in views if self.present[view] not in self.aside] or views)
         for view in self._router.members:
-            if view not in before:
-                self.present[view].subscribe(self._router.policy.wants)
+            if view not in before or self._wants != wanted:
+                self.present[view].subscribe(self._wants)
         self._changed()
+
+    @property
+    def _wants(self) -> Subscribe:
+        """With one worker there is nothing to choose, and so nothing to know."""
+        wants = self._router.policy.wants
+        return (
+            wants if len(self._router.members) > 1 else msgspec.structs.replace(wants, reports=False, resets=False)
+        )

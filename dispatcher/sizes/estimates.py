@@ -1,7 +1,6 @@
 """Where sizes come from: `--size-from`. No I/O happens here."""
 
 import math
-import re
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
@@ -13,6 +12,7 @@ from sizewise.config.setting_types import Duration
 from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
 from sizewise.http.exchange import Exchange
+from sizewise.model.request import route_of
 
 ESTIMATORS = {
     "auto": f"{__name__}:HeaderOrLearned",
@@ -26,8 +26,6 @@ _MEMORY = 16
 """Jobs. A mean forgets at this pace, and so follows drift."""
 _MAX_KEYS = 20_000
 _MAX_JSON = 16 * 2**20
-_ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
-"""A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
 
 
 def make_estimator(text: str, settings: Settings) -> "Estimator":
@@ -103,7 +101,7 @@ class Learned(Estimator):
 
 def _keys(exchange: Exchange) -> Iterator[Hashable]:
     """From the finest to the coarsest."""
-    method, route = exchange.method, _ID.sub(b"/*", exchange.target[:256].partition(b"?")[0])
+    method, route = exchange.method, route_of(exchange.target)
     yield method, route, len(exchange.body).bit_length()
     yield method, route
     segments = route.split(b"/")

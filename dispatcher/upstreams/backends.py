@@ -7,27 +7,30 @@ import time
 from dispatcher.relaying.flight import Flight, Upstream
 from dispatcher.relaying.relay import Relay
 from dispatcher.relaying.retries import repeatable
-from dispatcher.upstreams.tunnel import Tunnel, wants_websocket
 from dispatcher.view import BackendView
 from sizewise.errors import Refusal
 from sizewise.http.admission import full
 from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import HeaderList
-from sizewise.http.headers import forwarded
+from sizewise.http.headers import request_head
+from sizewise.http.tunnel import Tunnel
 from sizewise.wire.messages import Empty
 
 log = logging.getLogger(__name__)
 
 
 class _BackendAttempt(Call):
-    def __init__(self, backend: "Backend", relay: Relay, flight: Flight, upgrading: bool) -> None:
-        self._backend, self._relay, self._flight, self._upgrading = backend, relay, flight, upgrading
+    def __init__(self, backend: "Backend", relay: Relay, flight: Flight) -> None:
+        self._backend, self._relay, self._flight = backend, relay, flight
+
+    def on_interim(self, status: int, reason: bytes, headers: HeaderList) -> None:
+        self._flight.exchange.inform(status, reason, headers)
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self._stamp()
         if status != 101:
             self._relay.respond(self._flight, status, reason, headers, body, last)
-        elif self._upgrading and self.connection:
+        elif self._flight.exchange.websocket and self.connection:
             Tunnel(self._flight.exchange, self.connection).on_response(status, reason, headers, body, last)
             self._relay.hand_over(self._flight)
         else:
@@ -58,7 +61,7 @@ class Backend(Upstream):
 
     def __init__(self, url: str, slots: int | None, relay: Relay, tls: ssl.SSLContext | None) -> None:
         self.origin = Origin(url, tls, connect_timeout=max(relay.settings.heartbeat_timeout, 3.5))
-        self.view = BackendView(self.origin.host.decode(), slots or 1)
+        self.view = BackendView(self.origin.name, slots or 1)
         self._relay, self._prefix = relay, self.origin.path.rstrip(b"/")
         self.problem: str | None = "not checked yet"
         """Why it is out of use, if it is."""
@@ -72,14 +75,10 @@ class Backend(Upstream):
 
     def start(self, flight: Flight) -> Call:
         exchange = flight.exchange
-        headers = forwarded(exchange)
-        if headers[-1][0] != b"X-Forwarded-Host":  # HTTP/1.0 needs no Host, but HTTP/1.1 does.
-            headers.append((b"Host", self.origin.host))
-        if upgrading := wants_websocket(exchange):
-            headers += (b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")
-        line = b"%s %s%s HTTP/1.1" % (exchange.method.encode(), self._prefix, exchange.target)
-        attempt = _BackendAttempt(self, self._relay, flight, upgrading)
-        self.origin.send(attempt, b"\r\n".join([line, *map(b": ".join, headers), b"\r\n"]), exchange.body)
+        attempt = _BackendAttempt(self, self._relay, flight)
+        self.origin.send(
+            attempt, request_head(exchange, self._prefix + exchange.target, self.origin.host), exchange.body
+        )
         return attempt
 
     def can_shed(self, flight: Flight) -> bool:

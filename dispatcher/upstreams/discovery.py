@@ -32,7 +32,7 @@ class Targets:
         fixed: set[Keeper] = {WorkerKeeper(address, address.host) for address in addresses}
         for url in settings.backend:
             try:
-                name = Origin(url).host.decode()
+                name = Origin(url).name
             except UsageError as error:
                 raise UsageError(f"--backend: {error}") from None
             if "?" in url:

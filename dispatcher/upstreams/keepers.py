@@ -15,7 +15,7 @@ from dispatcher.relaying.relay import Relay
 from dispatcher.upstreams.backends import Backend
 from dispatcher.upstreams.links import WorkerLink
 from sizewise.config.address import Address
-from sizewise.runtime.process import explain
+from sizewise.runtime.process import connect, explain
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class WorkerKeeper:
             link = WorkerLink(self.name, relay, credentials.secret)
             try:
                 async with asyncio.timeout(relay.settings.heartbeat_timeout):
-                    await self._connect(link, credentials.tls)
+                    await connect(lambda: link, self.address, credentials.tls, self.host)  # noqa: B023
                 reason = await self._use(link, tried)
             except OSError as error:
                 reason = f"cannot connect: {explain(error)}"
@@ -57,11 +57,6 @@ class WorkerKeeper:
             # Jitter keeps many dispatchers from coming back all at once.
             await asyncio.sleep(random.uniform(pause / 2, pause))
             pause, complaint = min(2 * pause, _LONGEST_PAUSE), reason
-
-    async def _connect(self, link: WorkerLink, tls: ssl.SSLContext | None) -> None:
-        await asyncio.get_running_loop().create_connection(
-            lambda: link, self.address.host, self.address.port, ssl=tls, server_hostname=self.host if tls else None
-        )
 
     async def _use(self, link: WorkerLink, tried: asyncio.Event) -> str:
         """Returns why the link has closed."""

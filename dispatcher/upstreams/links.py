@@ -45,7 +45,8 @@ class _LinkAttempt:
             self.owed = 0
 
     def abandon(self) -> None:
-        self._link.send(messages.Cancel(self.flight.job.id))
+        patience = self.flight.active + self._link.relay.settings.timeout - time.monotonic()
+        self._link.send(messages.Cancel(self.flight.job.id, min(max(patience, 0.0), 1e18)))
         self._link.forget(self)
 
     async def send_body(self) -> None:
@@ -66,7 +67,7 @@ class WorkerLink(Link, Upstream):
 
     def __init__(self, name: str, relay: Relay, secret: bytes) -> None:
         super().__init__(relay.settings.heartbeat_timeout)
-        self._name, self._relay, self._secret = name, relay, secret
+        self._name, self.relay, self._secret = name, relay, secret
         self._attempts: dict[int, _LinkAttempt] = {}
         self._state: Callable[[Message], None] = self._prove
         self.welcomed: asyncio.Future[str] = self._loop.create_future()
@@ -79,7 +80,7 @@ class WorkerLink(Link, Upstream):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._nonces = [secrets.token_bytes(16)]
-        self.send(messages.Hello(messages.VERSION, self._nonces[0], self._relay.settings.heartbeat_timeout))
+        self.send(messages.Hello(messages.VERSION, self._nonces[0], self.relay.settings.heartbeat_timeout))
 
     def handle(self, message: Message) -> None:
         self._state(message)
@@ -102,7 +103,7 @@ class WorkerLink(Link, Upstream):
         self.welcomed.set_result(
             f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"
         )
-        self._relay.roster.join(self)
+        self.relay.roster.join(self)
 
     def _serve(self, message: Message) -> None:
         if type(message) is Reply or type(message) is Chunk:
@@ -111,14 +112,14 @@ class WorkerLink(Link, Upstream):
         elif type(message) is Failed:
             if attempt := self._attempts.get(message.id):
                 self.forget(attempt)
-                self._relay.refused(attempt.flight, Refusal(message.status, message.detail))
+                self.relay.refused(attempt.flight, Refusal(message.status, message.detail))
         elif type(message) is messages.Kept:
             if attempt := self._attempts.get(message.id):
-                self._relay.kept(attempt.flight)
+                self.relay.kept(attempt.flight)
         elif type(message) is messages.Draining:
             log.info("worker %s: it is stopping", self._name)
             self.retire()
-        elif answer := self._relay.router.receive(self.view, message, time.monotonic()):
+        elif answer := self.relay.router.receive(self.view, message, time.monotonic()):
             self.send(answer)
 
     def _pass_on(self, attempt: _LinkAttempt, piece: Reply | Chunk) -> None:
@@ -132,9 +133,9 @@ class WorkerLink(Link, Upstream):
         if piece.last:
             self.forget(attempt)
         if isinstance(piece, Reply):
-            self._relay.respond(flight, piece.status, piece.reason, piece.headers, piece.body, piece.last)
+            self.relay.respond(flight, piece.status, piece.reason, piece.headers, piece.body, piece.last)
         else:
-            self._relay.write(flight, piece.body, piece.last)
+            self.relay.write(flight, piece.body, piece.last)
         if not piece.last:
             attempt.owed += len(piece.body)
             if not flight.paused:
@@ -145,8 +146,13 @@ class WorkerLink(Link, Upstream):
         attempt = self._attempts[job.id] = _LinkAttempt(self, flight)
         request = Submit(job.id, job.size, job.size if job.work == math.inf else job.work, job.value, job.slots)
         if self.task not in BUILT_IN_TASKS:  # Which have no use for the request itself.
-            request.method, request.target, request.headers = exchange.method, exchange.target, exchange.headers
+            request.method, request.target, request.headers = (
+                exchange.method,
+                exchange.target,
+                tuple(exchange.headers),
+            )
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
+            request.peer = exchange.peer
             if request.length <= CHUNK and self.writable.is_set():
                 request.body = bytes(exchange.body)
             elif request.length:
@@ -182,7 +188,7 @@ class WorkerLink(Link, Upstream):
         """Take no more jobs, and close once the last has been answered."""
         self.retiring = True
         if self.welcomed.done():
-            self._relay.roster.leave(self)
+            self.relay.roster.leave(self)
         self.released(0.0)
 
     def released(self, now: float) -> None:
@@ -201,7 +207,7 @@ class WorkerLink(Link, Upstream):
 
     def lost(self, reason: str) -> None:
         if self.welcomed.done():
-            self._relay.roster.leave(self)
+            self.relay.roster.leave(self)
         for attempt in list(self._attempts.values()):
             self.forget(attempt)
-            self._relay.lost(attempt.flight, reason, delivered=not attempt.upload)
+            self.relay.lost(attempt.flight, reason, delivered=not attempt.upload)

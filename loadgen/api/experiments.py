@@ -25,7 +25,7 @@ from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import check_cluster
 from loadgen.workloads.options import WorkloadOptions, warn_of_overload
 from loadgen.workloads.workload import Workload
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 
 T = TypeVar("T")
 

@@ -80,13 +80,15 @@ async def measure(
     capacity: float | None = None,
     options: RequestOptions = RequestOptions(),
     keep: Callable[[Measured], None] = lambda _: None,
+    declare: bool = True,
 ) -> Measured:
     """Spread the workload at random over `urls`, and wait for every response. Call it under `run_live`.
 
     `capacity` gives the result its load. `keep` gets the result too, even the partial one of a cancelled run.
+    Without `declare`, requests say nothing of their jobs.
     """
     origins = [Origin(url, connect_timeout=max(options.timeout, _GREETING)) for url in urls]
-    generator = _Generator(origins, workload, options)
+    generator = _Generator(origins, workload, options, declare)
     try:
         tasks = {await _greet(origin, url) for origin, url in zip(origins, urls, strict=True)}
         task = ",".join(sorted(tasks - {""})) or None
@@ -147,9 +149,9 @@ class _Request(Call):
 class _Generator:
     """One run. It works in callbacks, since a task and a timer for each request would double its CPU time."""
 
-    def __init__(self, origins: list[Origin], workload: Workload, options: RequestOptions) -> None:
+    def __init__(self, origins: list[Origin], workload: Workload, options: RequestOptions, declare: bool) -> None:
         self._targets = [(origin, options.opening(origin)) for origin in origins]
-        self._workload, self._options = workload, options
+        self._workload, self._options, self._declare = workload, options, declare
         self._most_open = min(options.connections, allow_many_files() * 9 // 10)
         self._arrivals = workload.arrivals(len(origins))
         self._next = next(self._arrivals, None)
@@ -228,7 +230,8 @@ class _Generator:
         if len(self._open) > self._most_open:
             self.finish(request, f"not sent, as {self._most_open:,} requests were open (--connections)")
         else:
-            origin.send(request, write_head(opening, job), self._options.content)
+            head = write_head(opening, job) if self._declare else opening + b"\r\n"
+            origin.send(request, head, self._options.content)
 
     def _expire(self) -> None:
         now, timeout = time.monotonic() - self._start, self._options.timeout

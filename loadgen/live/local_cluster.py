@@ -29,7 +29,7 @@ from sizewise.config.clusterfile import Layout
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
 from sizewise.config.spec import Spec
 from sizewise.errors import UsageError
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 
 _OWN = "sizewise_own"
 _OVERHEAD = 0.5

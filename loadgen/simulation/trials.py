@@ -20,7 +20,7 @@ from loadgen.workloads.limits import SCALE, check_cluster, check_range, check_wo
 from loadgen.workloads.workload import Workload
 from sizewise.config.setting_types import Count, Fraction, Time
 from sizewise.errors import SizewiseError
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 
 
 @Parameter(name="*", group="Trials")

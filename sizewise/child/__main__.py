@@ -1,94 +1,54 @@
-"""A child process that serves a WSGI application (PEP 3333), one request at a time.
+"""A process that holds the user's application.
 
-    python -m sizewise.child MODULE:APP DESCRIPTOR
+    python -m sizewise.child ORDERS DESCRIPTOR
 
-It speaks the link's frames to its worker over the socket DESCRIPTOR: `Heartbeat` once the application is
-loaded or `Bye` if it cannot be, then `Reply` and `Chunk` for each `Submit`. It imports nothing of ours but
-`sizewise`, so an application may have a `worker.py` of its own.
-
-SIGINT says that nobody waits for the response: the application gets a `KeyboardInterrupt`, and we serve on.
+It loads the application, and sends a `Greeting` over the socket DESCRIPTOR. Then it is either a template, which
+forks a child for each socket that it is sent, or else a child itself. It imports nothing of ours but `sizewise`,
+so an application may have a `worker.py` of its own.
 """
 
 import contextlib
-import io
-import signal
+import gc
+import os
 import socket
 import sys
-from collections.abc import Iterator
-from types import FrameType
-from typing import Any
-from wsgiref.types import WSGIApplication
 
-from sizewise.child.environ import make_environ
-from sizewise.child.loading import describe, load
-from sizewise.child.wsgi import serve
-from sizewise.wire.codec import CHUNK, Decoder, encode
-from sizewise.wire.messages import Bye, Failed, Heartbeat, Message, Submit, Upload
+import msgspec
 
-
-class _Server:
-    """Lets SIGINT interrupt the application, but never a frame that is half sent."""
-
-    def __init__(self, channel: socket.socket, application: WSGIApplication) -> None:
-        self._channel, self._application = channel, application
-        self._interruptible = self._cancelled = False
-
-    def run(self) -> None:
-        signal.signal(signal.SIGINT, self._cancel)
-        self._channel.sendall(encode(Heartbeat()))
-        for environ in self._requests():
-            try:
-                self._cancelled, self._interruptible = False, True
-                last = serve(self._application, environ, self._send)
-                self._interruptible = False
-            except KeyboardInterrupt:
-                self._interruptible, last = False, Failed(0, 500, "the request was interrupted")
-            self._channel.sendall(encode(last))
-
-    def _cancel(self, number: int, frame: FrameType | None) -> None:
-        self._cancelled = True
-        if self._interruptible:
-            self._interruptible = False
-            raise KeyboardInterrupt
-
-    def _send(self, message: Message) -> None:
-        self._interruptible = False
-        try:
-            self._channel.sendall(encode(message))
-        except ConnectionError:
-            sys.exit()  # The worker is gone, which is no fault of the application's.
-        self._interruptible = True
-        if self._cancelled:
-            self._cancel(signal.SIGINT, None)
-
-    def _requests(self) -> Iterator[dict[str, Any]]:
-        """A request that is cancelled during its upload simply gives way to the next."""
-        decoder = Decoder()
-        while data := self._channel.recv(4 * CHUNK):
-            for message in decoder.feed(data):
-                if isinstance(message, Submit):
-                    request, body = message, io.BytesIO()
-                    body.write(message.body)
-                elif isinstance(message, Upload):
-                    body.write(message.data)
-                if body.tell() == request.length:
-                    with body:
-                        body.seek(0)
-                        yield make_environ(request, body)
+from sizewise.child import wsgi
+from sizewise.child.fork_safety import ForkSafety
+from sizewise.child.greeting import Greeting, Orders, greet
+from sizewise.child.loading import describe, load, warm_up
+from sizewise.child.template import fork_on_demand
 
 
 def main() -> None:
-    target, descriptor = sys.argv[1:]
+    orders, descriptor = msgspec.json.decode(sys.argv[1], type=Orders), int(sys.argv[2])
     del sys.argv[1:]  # The application may have a parser of its own.
-    with socket.socket(fileno=int(descriptor)) as channel, contextlib.suppress(ConnectionError):
-        channel.set_inheritable(False)
-        try:
-            application = load(target)
-        except (Exception, SystemExit) as error:
-            channel.sendall(encode(Bye(describe(error))))
-        else:
-            _Server(channel, application).run()
+    channel = socket.socket(fileno=descriptor)
+    channel.set_inheritable(False)
+    safety = ForkSafety()
+    try:
+        with safety.watching():
+            application = load(orders.target)
+            flaw = warm_up()
+    except (Exception, SystemExit) as error:
+        greet(channel, Greeting(error=describe(error)))
+        return
+    gc.collect()
+    hazard = "" if orders.preload is False else safety.prepare()
+    gc.freeze()  # A collection writes to every object that it visits, and so would copy every shared page.
+    if orders.preload or (orders.preload is None and not hazard):
+        greet(channel, Greeting(template=True, flaw=flaw))
+        if not (forked := fork_on_demand(channel)):
+            return
+        channel, hazard, flaw = forked, "", ""
+        safety.mend()
+    os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.
+    greet(channel, Greeting(os.getpid(), hazard=hazard, flaw=flaw))
+    wsgi.Server(channel, application, orders.root_path).run()
 
 
 if __name__ == "__main__":
-    main()
+    with contextlib.suppress(ConnectionError):  # The worker is gone.
+        main()

@@ -3,9 +3,10 @@
 import io
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import IO, Any, Self
 from urllib.parse import unquote_to_bytes
 
+from sizewise.wire.codec import CHUNK
 from sizewise.wire.messages import Submit
 
 
@@ -31,23 +32,49 @@ def cgi_variables(
     return variables
 
 
-def make_environ(request: Submit, body: io.BytesIO) -> dict[str, Any]:
+def below_root(path: str, root_path: str) -> str:
+    """What follows the root. A path that lacks the root is taken to have lost it to a proxy."""
+    return path[len(root_path) :] if f"{path}/".startswith(f"{root_path}/") else path
+
+
+class FileWrapper:
+    """`wsgi.file_wrapper`: reads in pieces that fill a frame, and can seek, for a request of a range."""
+
+    def __init__(self, filelike: IO[bytes], blksize: int = CHUNK) -> None:
+        self.filelike, self.blksize = filelike, max(blksize, CHUNK)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.filelike, name)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> bytes:
+        if piece := self.filelike.read(self.blksize):
+            return piece
+        raise StopIteration
+
+
+def make_environ(request: Submit, body: io.BytesIO, root_path: str) -> dict[str, Any]:
+    """`root_path` has one character for each byte."""
     variables = cgi_variables(request.method, request.target, request.headers, request.client)
     host, colon, port = (variables.get("HTTP_HOST") or "localhost").rpartition(":")
     if not (colon and port.isdigit()):
         host, port = host + colon + port, "443" if request.secure else "80"
     return {
         **variables,
-        "SCRIPT_NAME": "",
-        "PATH_INFO": unquote_to_bytes(request.target.partition(b"?")[0]).decode("latin-1"),
+        "SCRIPT_NAME": root_path,
+        "PATH_INFO": below_root(unquote_to_bytes(request.target.partition(b"?")[0]).decode("latin-1"), root_path),
         "RAW_URI": variables["REQUEST_URI"],
         "SERVER_NAME": host,
         "SERVER_PORT": port,
         "SERVER_PROTOCOL": "HTTP/1.1",
+        "SERVER_SOFTWARE": "sizewise",
         "wsgi.version": (1, 0),
         "wsgi.url_scheme": "https" if request.secure else "http",
         "wsgi.input": body,
         "wsgi.input_terminated": True,
+        "wsgi.file_wrapper": FileWrapper,
         "wsgi.errors": sys.stderr,
         "wsgi.multithread": False,
         "wsgi.multiprocess": True,

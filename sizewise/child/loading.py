@@ -1,21 +1,47 @@
 """Finding an application by its name, in the current folder first."""
 
+import ast
+import contextlib
 import inspect
 import pkgutil
 import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
 from wsgiref.types import WSGIApplication
 
 _OUR_PACKAGES = "worker", "dispatcher", "deploy", "loadgen"
 
 
 def load(target: str) -> WSGIApplication:
-    """`target` is MODULE:APP, MODULE:FACTORY(), or a MODULE that has an `application`."""
-    if "/" in target or target.partition(":")[0].endswith(".py"):
+    """`target` is MODULE:APP, MODULE:FACTORY(LITERALS), or a MODULE that has an `application`."""
+    name, bracket, arguments = target.partition("(")
+    if "/" in name or name.partition(":")[0].endswith(".py"):
         raise ValueError("it is a file's name; name an application as MODULE:APP, such as shop.web:app")
+    call = _literals(bracket + arguments) if bracket else None
+    _look_here_first()
+    found = pkgutil.resolve_name(name.strip())
+    found = found(*call[0], **call[1]) if call else found
+    found = getattr(found, "application", None) if isinstance(found, ModuleType) else found
+    if not callable(found):
+        raise TypeError("it is not a WSGI application; name one as MODULE:APP")
+    if inspect.iscoroutinefunction(found) or inspect.iscoroutinefunction(type(found).__call__):
+        raise TypeError("it is an ASGI application; run it under uvicorn, and name that with --backend")
+    return cast(WSGIApplication, found)
+
+
+def _literals(text: str) -> tuple[list[Any], dict[str, Any]]:
+    """A factory's arguments, from their text in brackets."""
+    with contextlib.suppress(SyntaxError, ValueError):
+        match ast.parse(f"factory{text}", mode="eval").body:
+            case ast.Call(ast.Name(), arguments, keywords) if all(each.arg for each in keywords):
+                named = {str(each.arg): ast.literal_eval(each.value) for each in keywords}
+                return list(map(ast.literal_eval, arguments)), named
+    raise ValueError("a factory takes only literal arguments, as in app:make('prod', debug=False)")
+
+
+def _look_here_first() -> None:
     here = Path.cwd()
     sys.path.insert(0, str(here))
     for name in _OUR_PACKAGES:
@@ -23,14 +49,20 @@ def load(target: str) -> WSGIApplication:
         if (here / name).is_dir() and not any((here / f"{name}{end}").exists() for end in (".py", "/__init__.py")):
             sys.modules[name] = package = ModuleType(name)
             package.__path__ = [str(here / name)]
-    found = pkgutil.resolve_name(target.removesuffix("()"))
-    found = found() if target.endswith("()") else found
-    found = getattr(found, "application", None) if isinstance(found, ModuleType) else found
-    if not callable(found):
-        raise TypeError("it is not a WSGI application; name one as MODULE:APP")
-    if inspect.iscoroutinefunction(found) or inspect.iscoroutinefunction(type(found).__call__):
-        raise TypeError("it is an ASGI application; run it under uvicorn, and name that with --backend")
-    return cast(WSGIApplication, found)
+
+
+def warm_up() -> str:
+    """Django imports a site's views for its first request. Doing that now shares them among the children.
+
+    Returns what went wrong, if anything did. The site may serve all the same, once its database is back.
+    """
+    conf = sys.modules.get("django.conf")
+    try:
+        if conf and conf.settings.configured and getattr(conf.settings, "ROOT_URLCONF", None):
+            pkgutil.resolve_name("django.urls:get_resolver")().reverse_dict  # noqa: B018
+    except Exception as error:
+        return describe(error)
+    return ""
 
 
 def describe(error: BaseException) -> str:

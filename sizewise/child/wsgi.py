@@ -1,40 +1,58 @@
-"""Calling an application, and turning what it gives into the link's frames."""
+"""The server's side of WSGI (PEP 3333), for one request at a time, in the link's frames.
 
+For each `Submit` the worker gets a `Reply` and any `Chunk`s, or a `Failed`. A `Report` follows once the application
+has cleaned up, with the CPU time that the request took as its `value`.
+
+`Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
+the application gets a `KeyboardInterrupt`, and we serve on.
+"""
+
+import contextlib
+import io
+import os
 import re
+import select
+import signal
+import socket
 import sys
+import time
 import traceback
-from collections.abc import Callable
-from types import TracebackType
+from collections.abc import Callable, Iterator
+from types import FrameType, TracebackType
 from typing import Any
 from wsgiref.types import WSGIApplication
 
-from sizewise.wire.codec import CHUNK
-from sizewise.wire.messages import Chunk, Failed, Message, Reply
+from sizewise.child.environ import make_environ
+from sizewise.wire.codec import CHUNK, Decoder, encode
+from sizewise.wire.messages import Chunk, Failed, Reply, Report, Submit, Upload
 
 _NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _FORBIDDEN = re.compile(r"[\0\r\n]")
 _ExceptionInfo = tuple[type[BaseException], BaseException, TracebackType] | tuple[None, None, None]
+_RAISED = encode(Failed(0, 500, "the application raised an exception; the worker's log has it"))
+
+
+class _ClientLeft(BrokenPipeError):
+    pass
 
 
 class _Response:
-    """Sends each piece as the application yields it, but holds back the one that completes the body.
+    """Sends each piece as the application gives it. The one that completes the body is marked as the last."""
 
-    So a short response is a single frame, and its job is not over until the application has cleaned up.
-    """
-
-    def __init__(self, send: Callable[[Message], None], method: str) -> None:
+    def __init__(self, send: Callable[[Reply | Chunk], None], method: str) -> None:
         self._send, self._method = send, method
         self._head: Reply | None = None
         self._room = sys.maxsize
         """How many more bytes the body may have."""
-        self._held = b""
-        self.started = self.overfull = False
+        self.started = self.over = self.overfull = False
 
     def start(
         self, status: str, headers: list[tuple[str, str]], exc_info: _ExceptionInfo | None = None
     ) -> Callable[[bytes], None]:
+        if exc_info and exc_info[1] and self.started:
+            raise exc_info[1].with_traceback(exc_info[2])
         if self.started:
-            raise (exc_info and exc_info[1]) or RuntimeError("start_response was called after the body had begun")
+            raise RuntimeError("start_response was called after the body had begun")
         code, _, reason = status.partition(" ")
         if not 200 <= int(code) <= 999 or _FORBIDDEN.search(reason):
             raise ValueError(f"bad status {status!r}")
@@ -42,12 +60,12 @@ class _Response:
             if not _NAME.fullmatch(name) or _FORBIDDEN.search(value):
                 raise ValueError(f"bad header {name!r}")
         encoded = tuple((name.encode("latin-1"), value.encode("latin-1")) for name, value in headers)
-        self._head, self._held = Reply(0, int(code), reason.encode("latin-1"), encoded, b"", False), b""
+        self._head = Reply(0, int(code), reason.encode("latin-1"), encoded, b"", False)
         lengths = (int(value) for name, value in headers if name.lower() == "content-length")
         self._room = 0 if self._method == "HEAD" or code in ("204", "304") else max(next(lengths, sys.maxsize), 0)
         return self.write
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes, last: bool = False) -> None:
         if not isinstance(data, bytes):
             raise TypeError(f"a WSGI application must yield bytes, not {type(data).__name__}")
         if len(data) > self._room:
@@ -55,37 +73,100 @@ class _Response:
         for offset in range(0, len(data), CHUNK):
             piece = data[offset : offset + CHUNK]
             self._room -= len(piece)
-            if self._room:
-                self._send(self._frame(piece, last=False))
-            else:
-                self._held = piece
+            self._frame(piece, not self._room or (last and offset + CHUNK >= len(data)))
 
-    def end(self) -> Message:
-        return self._frame(self._held, last=True)
+    def end(self) -> None:
+        if not self.over:
+            self._frame(b"", last=True)
 
-    def _frame(self, body: bytes, last: bool) -> Message:
+    def _frame(self, body: bytes, last: bool) -> None:
         if self._head is None:
             raise RuntimeError("the application did not call start_response")
-        if self.started:
-            return Chunk(0, body, last)
-        self._head.body, self._head.last, self.started = body, last, True
-        return self._head
+        started, self.started, self.over = self.started, True, last
+        if started:
+            self._send(Chunk(0, body, last))
+        else:
+            self._head.body, self._head.last = body, last
+            self._send(self._head)
 
 
-def serve(application: WSGIApplication, environ: dict[str, Any], send: Callable[[Message], None]) -> Message:
-    """Sends the response but for its last frame, which it returns."""
-    response = _Response(send, environ["REQUEST_METHOD"])
-    try:
-        result = application(environ, response.start)
+class Server:
+    """Lets SIGINT interrupt the application, but never a frame that is half sent."""
+
+    def __init__(self, channel: socket.socket, application: WSGIApplication, root_path: str) -> None:
+        self._channel, self._application = channel, application
+        self._root_path = os.fsencode(root_path).decode("latin-1")
+        self._interruptible = self._interrupted = False
+        self._began = 0.0
+        self._news = select.poll()
+        self._news.register(channel, select.POLLIN)
+
+    def run(self) -> None:
+        signal.signal(signal.SIGINT, self._interrupt)
+        for environ in self._requests():
+            self._began = time.process_time()
+            response = _Response(self._send, environ["REQUEST_METHOD"])
+            with contextlib.suppress(KeyboardInterrupt):
+                self._interrupted, self._interruptible = False, True
+                self._serve(environ, response)
+                self._interruptible = False
+            self._interruptible = False
+            done = encode(Report(value=time.process_time() - self._began))
+            self._channel.sendall(done if response.over else _RAISED + done)
+
+    def _serve(self, environ: dict[str, Any], response: _Response) -> None:
         try:
-            for data in result:
-                response.write(data)
-                if response.overfull:
-                    break
-        finally:
-            if hasattr(result, "close"):
-                result.close()
-        return response.end()
-    except Exception:
-        traceback.print_exc()
-        return Failed(0, 500, "the application raised an exception; the worker's log has it")
+            result = self._application(environ, response.start)
+            try:
+                whole = isinstance(result, list | tuple) and len(result) == 1
+                for data in result:
+                    response.write(data, whole)
+                    if response.overfull:
+                        break
+                response.end()
+            finally:
+                if hasattr(result, "close"):
+                    result.close()
+        except _ClientLeft:
+            pass
+        except Exception:
+            traceback.print_exc()
+
+    def _interrupt(self, number: int, frame: FrameType | None) -> None:
+        self._interrupted = True
+        if self._interruptible:
+            self._interruptible = False
+            raise KeyboardInterrupt
+
+    def _send(self, piece: Reply | Chunk) -> None:
+        piece.service = time.process_time() - self._began
+        self._interruptible = False
+        try:
+            self._channel.sendall(encode(piece))
+        except ConnectionError:
+            sys.exit()  # The worker is gone, which is no fault of the application's.
+        self._interruptible = True
+        if self._interrupted:
+            self._interrupt(signal.SIGINT, None)
+        if type(piece) is Chunk and not piece.last and self._cancelled():
+            raise _ClientLeft
+
+    def _cancelled(self) -> bool:
+        """In the middle of a request, the worker has nothing else to say."""
+        return bool(self._news.poll(0))
+
+    def _requests(self) -> Iterator[dict[str, Any]]:
+        decoder = Decoder()
+        while data := self._channel.recv(CHUNK):
+            for message in decoder.feed(data):
+                if isinstance(message, Submit):
+                    request, body = message, io.BytesIO()
+                    body.write(message.body)
+                elif isinstance(message, Upload):
+                    body.write(message.data)
+                else:
+                    continue
+                if body.tell() == request.length:
+                    with body:
+                        body.seek(0)
+                        yield make_environ(request, body, self._root_path)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from sizewise.config.address import LOOPBACK, Address
+from sizewise.config.address import LOOPBACK, UNIX, Address
 from sizewise.config.setting_types import checked, parsed_by, parser_for
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
 from sizewise.errors import UsageError, quoted
@@ -50,6 +50,8 @@ class Group:
 
     def members(self) -> Iterator[dict[str, Any]]:
         fixed = {name: at for name, at in self.given.items() if isinstance(at, Address) and at.port}
+        if self.count > 1 and any(isinstance(at, Address) and at.path for at in self.given.values()):
+            raise UsageError(f"{self.origin}{self.count} processes cannot share a Unix socket")
         for name, at in fixed.items():
             if at.port + self.count > 2**16:
                 raise UsageError(f"{self.origin}{name} {at} leaves no room for {self.count} ports up to 65535")
@@ -91,7 +93,7 @@ def dispatcher_settings(path: Path, overrides: Mapping[str, Any]) -> DispatcherS
     file = read_cluster_file(path)
     given = dict(file.dispatchers.given)
     listens = [member["listen"] for group in file.workers for member in group.members() if "listen" in member]
-    if found := [str(reachable(address)) for address in listens if address.port]:
+    if found := [str(reachable(address)) for address in listens if address.port or address.path]:
         given["worker"] = (*given.get("worker", ()), *found)
     if overrides.get("worker") or overrides.get("backend"):
         given = {name: value for name, value in given.items() if name not in ("worker", "backend")}
@@ -121,6 +123,9 @@ def reachable(address: Address) -> Address:
 def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The same settings, with relative paths made to start from `folder`."""
     paths: dict[str, Any] = {name: folder.absolute() / at for name, at in given.items() if isinstance(at, Path)}
+    for name, at in given.items():
+        if isinstance(at, Address) and at.path:
+            paths[name] = Address.parse(f"{UNIX}{folder.absolute() / at.path}")
     if given.get("access_log") not in (None, "-"):
         paths["access_log"] = str(folder.absolute() / given["access_log"])
     return {**given, **paths}
@@ -174,8 +179,9 @@ def _advice(key: str, keys: list[str]) -> str:
 
 
 def _value(value: Any, kind: Any) -> Any:
-    if typing.get_origin(kind) is tuple:
-        return tuple(_value(item, typing.get_args(kind)[0]) for item in (value if type(value) is list else [value]))
+    bare = typing.get_args(kind)[0] if typing.get_origin(kind) is Annotated else kind
+    if typing.get_origin(bare) is tuple and typing.get_args(bare)[0] is str:
+        return tuple(_value(item, str) for item in (value if type(value) is list else [value]))
     parse = parser_for(kind)
     text = value if isinstance(value, str) else json.dumps(value, default=str)
     if parse in (str, Path) and not (isinstance(value, str) and value and "\0" not in value):

@@ -12,9 +12,11 @@ from sizewise.config.setting_types import Bytes, Count, Duration, HostPort, Numb
 DEFAULT_POLICY = "guarded-least-delay"
 DEFAULT_SCHEDULER = "srpt"
 BUILT_IN_TASKS = ("cpu", "timer")
+OWN_CODE = ("wsgi", "command")
 
 _LIMITS = Parameter(group="Limits")
 _ACCESS = Parameter(group="Access")
+_APPLICATION = Parameter(group="Your application")
 _EXPECTED = Parameter(group="Workload (learned if not given)")
 
 
@@ -42,6 +44,8 @@ class Settings:
     """Open HTTP connections. One more gets 503."""
     client_timeout: Annotated[Duration, _LIMITS] = 75.0
     """How long a client may stay silent, take over its headers, or leave a response unread."""
+    timeout: Annotated[Duration, _LIMITS] = 600.0
+    """How long a request may wait for its response to start (504) and for each piece, or run with no client."""
     grace: Annotated[Time, _LIMITS] = 30.0
     """How long to keep working on accepted jobs after SIGTERM."""
     secret_file: Annotated[Path | None, _ACCESS] = None
@@ -52,6 +56,9 @@ class Settings:
     """Its private key, if the certificate's file does not hold it."""
     ignore_job_headers: Annotated[bool, _ACCESS] = False
     """Drop clients' Job-* headers, for clients that are not trusted."""
+    trust_proxy: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
+    """Believe the X-Forwarded-* and Forwarded headers of these peers, or of none. Repeat it for each."""
+
     expect_sizes: Annotated[str | None, _EXPECTED] = None
     """The distribution of sizes."""
     expect_rate: Annotated[Positive | None, _EXPECTED] = None
@@ -91,8 +98,6 @@ class DispatcherSettings(Settings):
     """Append a line of JSON for each request to this file; - is standard output."""
     seed: Whole | None = None
     """Seed the policy's random choices."""
-    timeout: Annotated[Duration, _LIMITS] = 600.0
-    """How long a request may wait for its response to start (504), and then for each further piece."""
     retries: Annotated[Whole, _LIMITS] = 2
     """How often a job that is safe to repeat goes to another worker after losing one."""
     retry_budget: Annotated[Number, _LIMITS] = 0.2
@@ -105,9 +110,38 @@ class DispatcherSettings(Settings):
     """The distribution of values."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Application:
+    """The user's own code and how to run it, as both `worker` and `up` take them."""
+
+    wsgi: Annotated[str | None, _APPLICATION] = None
+    """Serve this WSGI application: MODULE:APP, or a factory such as app:make('prod')."""
+    command: Annotated[str | None, _APPLICATION] = None
+    """Run this program for each request, with the body on its standard input. No shell is involved."""
+    processes: Annotated[Count | None, _APPLICATION] = None
+    """The most requests that a worker has begun at once; 32, or four for each slot, if not given."""
+    size_is: Annotated[Literal["cpu", "wall"] | None, _APPLICATION] = None
+    """What a request costs: its CPU time (the default), or with wall its waiting too, as on a GPU."""
+    preload: Annotated[bool | None, _APPLICATION, Parameter(negative="--no-preload")] = None
+    """Import the application once and fork it. If not given, that is done wherever it is safe."""
+    on_hangup: Annotated[Literal["finish", "interrupt"] | None, _APPLICATION] = None
+    """What becomes of a request that has begun when its client leaves; finish if not given."""
+    max_requests: Annotated[Count | None, _APPLICATION] = None
+    """Replace a process once it has served this many requests."""
+    max_memory: Annotated[Bytes | None, _APPLICATION] = None
+    """Replace a process, between requests, once its resident memory is over this."""
+    root_path: Annotated[str | None, _APPLICATION] = None
+    """The path under which the application is mounted, such as /shop; the variable SCRIPT_NAME if not given."""
+
+    @property
+    def code(self) -> tuple[str, str] | None:
+        """The flag that names the user's code, and its value."""
+        return next(((kind, text) for kind in OWN_CODE if (text := getattr(self, kind)) is not None), None)
+
+
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class WorkerSettings(Settings):
+class WorkerSettings(Settings, Application):
     listen: HostPort = Address(LOOPBACK, 9000)
     """Take dispatchers' links here."""
     http: HostPort | None = None
@@ -120,12 +154,6 @@ class WorkerSettings(Settings):
     """Jobs that run at once."""
     task: Literal["cpu", "timer"] | None = None
     """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
-    wsgi: str | None = None
-    """Serve this WSGI application, given as MODULE:APP."""
-    command: str | None = None
-    """Run this program for each request, with the body on its standard input. No shell is involved."""
-    processes: Count | None = None
-    """Requests that --wsgi or --command may have begun, running or stopped; 7 more than --slots by default."""
     report_gap: Time = 0.0005
     """The least time between state reports, for each dispatcher connected."""
     insecure: Annotated[bool, _ACCESS] = False

@@ -1,6 +1,7 @@
 """The admin port. It only shows: nothing that is sent here changes anything."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 from typing import Any, Protocol
@@ -11,10 +12,11 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.registry import Collector
 
 from sizewise.config.address import Address
-from sizewise.http.connection import Connection
+from sizewise.http.connection import TurnedAway
 from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
 from sizewise.runtime.process import listen
 
+_MAX_CONNECTIONS = 1000
 _INDEX = "/metrics\n/healthz\n/readyz\n/status\n"
 _PAGE_POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
@@ -66,10 +68,17 @@ async def serve_admin(
 ) -> AsyncIterator[Address]:
     """`unready` gives the reason why the process should get no traffic, if there is one."""
     admin = _Admin(observed, unready, page)
-    handlers = web.Server(admin.handle)
-    server, bound = await listen(
-        lambda: Connection(handlers, max_connections=1000, max_header_size=2**16, timeout=75), address
+    # aiohttp would log a traceback for each connection that is not HTTP.
+    handlers = web.Server(
+        admin.handle, access_log=None, logger=logging.Logger("admin", logging.CRITICAL), keepalive_timeout=75
     )
+
+    def accept() -> asyncio.BaseProtocol:
+        if len(handlers.connections) >= _MAX_CONNECTIONS:
+            return TurnedAway(f"the admin port takes at most {_MAX_CONNECTIONS:,} connections")
+        return handlers()
+
+    server, bound = await listen(accept, address)
     watcher = asyncio.create_task(watch_loop_lag(admin.lag))
     try:
         yield bound

@@ -15,10 +15,10 @@ from urllib.parse import urlsplit
 
 import httptools
 
-from sizewise.config.address import Address
+from sizewise.config.address import UNIX, Address
 from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import HeaderList
-from sizewise.runtime.process import explain
+from sizewise.runtime.process import connect, explain
 from sizewise.wire.credentials import client_tls
 
 _MAX_HEAD = 2**20
@@ -31,6 +31,9 @@ class Call(ABC):
 
     connection: "Connection | None" = None
     abandoned = False
+
+    def on_interim(self, status: int, reason: bytes, headers: HeaderList) -> None:  # noqa: B027
+        """A 1xx response before the real one."""
 
     @abstractmethod
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None: ...
@@ -94,6 +97,8 @@ class Connection(asyncio.Protocol):
         if self._complete:
             self._reusable = False  # A second response, to no request.
         elif status < 200 and status != 101:
+            if status > 101 and self.call:
+                self.call.on_interim(status, self._reason, self._headers)
             self._reason, self._headers = b"", []
         else:
             self._status, self._reusable = status, self._parser.should_keep_alive()
@@ -188,14 +193,19 @@ class Origin:
 
     def __init__(self, url: str, tls: ssl.SSLContext | None = None, connect_timeout: float = 10.0) -> None:
         try:
-            parts = urlsplit(url if "://" in url else f"http://{url}")
+            parts = urlsplit(
+                "http://localhost" if url.startswith(UNIX) else url if "://" in url else f"http://{url}"
+            )
             secure = {"http": False, "https": True}[parts.scheme]
             if not (parts.hostname and url.isascii() and url.isprintable()) or " " in url or parts.username:
                 raise ValueError
             parts.hostname.encode("idna")
             self.address = Address(parts.hostname, parts.port or (443 if secure else 80))
+            self.name = parts.netloc
+            if url.startswith(UNIX):
+                self.address, self.name = Address.parse(url), url
         except (ValueError, KeyError):
-            raise UsageError(f"{quoted(url)} is not a URL such as http://127.0.0.1:8080") from None
+            raise UsageError(f"{quoted(url)} is not a URL such as http://127.0.0.1:8080, or unix:PATH") from None
         self.host = parts.netloc.encode()
         self.path = (parts.path + (f"?{parts.query}" if parts.query else "")).encode()
         self._tls = (tls or client_tls(None, "")) if secure else None
@@ -228,9 +238,7 @@ class Origin:
 
     async def connect(self) -> Connection:
         async with asyncio.timeout(self._connect_timeout):
-            _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: Connection(self), self.address.host, self.address.port, ssl=self._tls
-            )
+            connection = await connect(lambda: Connection(self), self.address, self._tls)
         # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy it is.
         if not (self.address.is_loopback or connection.transport.is_closing()):
             channel = connection.transport.get_extra_info("socket")

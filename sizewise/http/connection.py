@@ -1,104 +1,244 @@
-"""A client's connection: aiohttp's, bent to our needs."""
+"""A client's connection. Its methods stand in the order of a request, and it has one exchange at a time."""
 
 import asyncio
-import logging
+import contextlib
+import math
+import socket
+import struct
+import time
 import typing
-from typing import Any
+from typing import Protocol
 
-from aiohttp import StreamReader, web
-from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+from sizewise.config.address import LOOPBACK
+from sizewise.config.settings import Settings
+from sizewise.errors import Refusal
+from sizewise.http.parsing import Head, RequestReader
+from sizewise.http.response import HttpExchange, problem
 
-from sizewise.errors import Refusal, quoted
-from sizewise.http.response import problem
-
-log = logging.getLogger(__name__)
-
-_MAX_HEADERS = 128
-_PER_REQUEST = web.RequestHandler._handle_request.__code__
+_LINGER = 5.0
+"""Seconds for which a refused client may go on sending. Closing sooner would reset it before it has read why."""
+_READ_AHEAD = 2**16
+_FIRST_PROBE, _LAST_PROBE = 0.005, 1.0
 
 
-class Connection(web.RequestHandler):
-    body: StreamReader | None = None
-    """The latest request body that a handler has waited for."""
+class Owner(Protocol):
+    """The front, as a connection needs it."""
 
-    def __init__(self, server: web.Server, max_connections: int, max_header_size: int, timeout: float) -> None:
-        super().__init__(
-            server,
-            loop=asyncio.get_running_loop(),
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            keepalive_timeout=timeout,  # It also runs while a head is coming in.
-            max_headers=_MAX_HEADERS,
-            max_line_size=max_header_size,
-            max_field_size=max_header_size,
-        )
-        self._server, self._max_connections = server, max_connections
+    settings: Settings
+    connections: set["Connection"]
+    max_connections: int
+    uploading: int
+    """Bytes of the bodies that are still coming in."""
+
+    def open_exchange(self, head: Head, connection: "Connection") -> HttpExchange: ...
+
+    def check(self, head: Head, exchange: HttpExchange) -> None:
+        """Raises `Refusal`."""
+
+    def submit(self, exchange: HttpExchange) -> None: ...
+
+    def settle(self, exchange: HttpExchange) -> None: ...
+
+
+class TurnedAway(asyncio.Protocol):
+    """Answers a connection that is one too many, and gives the client a moment to read that."""
+
+    def __init__(self, why: str) -> None:
+        self._why = why
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        if len(self._server._connections) >= self._max_connections:
-            self._turn_away(typing.cast(asyncio.Transport, transport))
-        else:
-            super().connection_made(transport)
-            self.client: str = (transport.get_extra_info("peername") or [""])[0]
-
-    def connection_lost(self, exc: BaseException | None) -> None:
-        super().connection_lost(exc)
-        self.body = None  # It refers back to us.
-
-    def _turn_away(self, transport: asyncio.Transport) -> None:
-        """Answer, and give the client a moment to read that."""
-        status, reason, headers, body = problem(Refusal(503, "too many connections are open (--max-connections)"))
+        status, reason, headers, body = problem(Refusal(503, self._why))
         fields = *headers, (b"Content-Length", b"%d" % len(body)), (b"Connection", b"close")
-        transport.write(b"\r\n".join([b"HTTP/1.1 %d %s" % (status, reason), *map(b": ".join, fields), b"", body]))
-        self.close()
-        self._loop.call_later(0.25, transport.close)
+        lines = b"HTTP/1.1 %d %s" % (status, reason), *map(b": ".join, fields), b"", body
+        typing.cast(asyncio.Transport, transport).write(b"\r\n".join(lines))
+        asyncio.get_running_loop().call_later(0.25, transport.close)
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, front: Owner) -> None:
+        self._front, self._timeout = front, front.settings.client_timeout
+        self.reader = RequestReader(front.settings.max_header_size)
+        self.exchange: HttpExchange | None = None
+        self.deadline = time.monotonic() + self._timeout
+        """For the client's next move, while it is the client's turn."""
+        self.congested = self.closing = self._finished_sending = self._holding = False
+        self._upload: bytearray | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = typing.cast(asyncio.Transport, transport)
+        if len(self._front.connections) >= self._front.max_connections:
+            self.closing = True
+            TurnedAway("too many connections are open (--max-connections)").connection_made(transport)
+            return
+        self._front.connections.add(self)
+        peer = transport.get_extra_info("peername")
+        self.peer: str = peer[0] if isinstance(peer, tuple) else LOOPBACK  # A Unix socket's is on this machine.
+
+    # The request.
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
-        # aiohttp queues an error in a body as if it were the next request, and leaves the reader waiting.
-        if self.body and self._messages and not self.body.is_eof():
-            self.body.set_exception(web.RequestPayloadError())
-            self.body.feed_eof()
+        if self.closing:
+            return
+        exchange = self.exchange
+        if exchange and exchange.sink:
+            exchange.sink.feed_data(data)
+            return
+        self.reader.feed(data)
+        if not exchange or self._upload is not None:
+            self._read()
+        elif len(self.reader.unread) > _READ_AHEAD:
+            self.hold(True)
 
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """Bytes that are not HTTP get a refusal like any other, and leave no traceback in the log."""
-        if not isinstance(exc, HttpProcessingError):
-            return super().handle_error(request, status, exc, message)
-        cause = (message or "").partition("\n")[0].rstrip(":")
-        if isinstance(exc, LineTooLong) or "Too many headers" in cause:
-            refusal = Refusal(431, f"a line is over --max-header-size, or there are over {_MAX_HEADERS} headers")
+    def _read(self) -> None:
+        try:
+            if self.exchange or self._read_head():
+                self._read_body()
+        except Refusal as refusal:
+            self._refuse(refusal)
+
+    def _read_head(self) -> bool:
+        """Returns whether a body is to be read."""
+        if not (head := self.reader.head()):
+            return False
+        self.exchange = exchange = self._front.open_exchange(head, self)
+        self._front.check(head, exchange)
+        if not self.reader.in_body:
+            self.deadline = math.inf
+            self._front.submit(exchange)
+            return False
+        if head.modern and head.notable.get(b"expect", b"").lower() == b"100-continue":
+            self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._upload = bytearray()
+        return True
+
+    def _read_body(self) -> None:
+        """All of it, so that it can be sized, and sent again if a worker is lost."""
+        front, exchange, body = self._front, self.exchange, self._upload
+        assert exchange and body is not None
+        body += (piece := self.reader.body())
+        front.uploading += len(piece)
+        if len(body) > front.settings.max_body:
+            raise too_large(front.settings)
+        if front.uploading > front.settings.max_queued_bytes:
+            raise Refusal(503, "too many bytes are being uploaded (--max-queued-bytes)")
+        if self.reader.in_body:
+            self.deadline = time.monotonic() + self._timeout
+            return
+        self._end_upload()
+        exchange.body, exchange.job.arrival, self.deadline = body, time.monotonic(), math.inf
+        exchange.held_bytes += len(body)
+        front.submit(exchange)
+
+    def _end_upload(self) -> None:
+        self._front.uploading -= len(self._upload or b"")
+        self._upload = None
+
+    def _refuse(self, refusal: Refusal) -> None:
+        """Bytes that are not HTTP get an exchange too, and so are counted and logged."""
+        self.exchange = exchange = self.exchange or self._front.open_exchange(Head("-", b"-", 0), self)
+        exchange.keep_alive &= not self.reader.in_body
+        self._end_upload()
+        exchange.fail(refusal)
+
+    def hold(self, held: bool) -> None:
+        """Stop reading from the client, or go on."""
+        if held != self._holding and not (self.transport.is_closing() or self._finished_sending):
+            self._holding = held
+            (self.transport.pause_reading if held else self.transport.resume_reading)()
+
+    def eof_received(self) -> bool:
+        """Returns whether to stay open. A client that has sent all that it will may still want its answer."""
+        exchange, self._finished_sending = self.exchange, True
+        if not exchange or exchange.sink or exchange.encrypted or self.closing or self._upload is not None:
+            return False
+        asyncio.get_running_loop().call_later(_FIRST_PROBE, self._probe, exchange, _FIRST_PROBE)
+        return True
+
+    def _probe(self, exchange: HttpExchange, pause: float) -> None:
+        """A client that has left looks the same, until it is sent a byte and answers that with a reset."""
+        if self.exchange is exchange and not (exchange.over or self.transport.is_closing()):
+            exchange.send_ahead()
+            if self.transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                self.transport.abort()
+            else:
+                asyncio.get_running_loop().call_later(pause, self._probe, exchange, min(2 * pause, _LAST_PROBE))
+
+    # The response.
+
+    def pause_writing(self) -> None:
+        self.congested, self.deadline = True, time.monotonic() + self._timeout
+        if self.exchange and self.exchange.source:
+            self.exchange.source.pause()
+
+    def resume_writing(self) -> None:
+        self.congested = False
+        if not self.exchange:
+            self._await_next()
+            return
+        self.deadline = math.inf
+        if self.exchange.source:
+            self.exchange.source.resume()
+
+    def finished(self, exchange: HttpExchange) -> None:
+        self._front.settle(exchange)
+
+    def carry_on(self, exchange: HttpExchange) -> None:
+        """The front has settled the exchange."""
+        self.exchange = None
+        if self._holding:
+            self.hold(False)
+        if not exchange.keep_alive:
+            self._close(linger=bool(exchange.refusal) or self.reader.begun)
+        elif not self.congested:
+            self._await_next()
+
+    def _await_next(self) -> None:
+        self.deadline = time.monotonic() + self._timeout
+        if self.reader.unread and not self.closing:
+            self._read()
+        if self._finished_sending and (not self.exchange or not self.eof_received()):
+            self._close(linger=False)
+
+    # The end.
+
+    def _close(self, linger: bool) -> None:
+        self.closing, transport = True, self.transport
+        if not linger or self._finished_sending or transport.is_closing():
+            self.deadline = time.monotonic() + self._timeout
+            transport.close()
+            return
+        self.deadline = time.monotonic() + (self._timeout if transport.get_write_buffer_size() else _LINGER)
+        if transport.can_write_eof():
+            with contextlib.suppress(OSError):
+                transport.write_eof()
+
+    def expire(self) -> None:
+        """The deadline has passed."""
+        self.deadline = time.monotonic() + _LINGER
+        if self._upload is not None:
+            self._refuse(Refusal(408, f"the body stalled for {self._timeout:g} s (--client-timeout)"))
+        elif self.exchange:
+            self.exchange.fail(Refusal(408, "the client stopped reading"))
+        elif self.transport.get_write_buffer_size():
+            self.reset()
         else:
-            refusal = Refusal(400, f"the request is not valid HTTP: {quoted(cause)}")
-        log.debug("refused %s: %s", request.remote, refusal)
-        status, _, headers, body = problem(refusal)
-        response = web.Response(status=status, body=body, headers={k.decode(): v.decode() for k, v in headers})
-        response.force_close()
-        return response
+            self.transport.abort()
+
+    def reset(self) -> None:
+        """A clean close would pass for the end of a response that has no length."""
+        self.closing = True
+        with contextlib.suppress(OSError, AttributeError):
+            linger = struct.pack("ii", 1, 0)
+            self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+        self.transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closing = True
+        self._front.connections.discard(self)
+        self._end_upload()
+        if self.exchange:
+            self.exchange.desert()
 
 
-class Written(web.StreamResponse):
-    """Tells aiohttp that the response has gone out, and whether to keep the connection."""
-
-    def __init__(self, keep_alive: bool) -> None:
-        super().__init__()
-        self._keep_alive = keep_alive
-
-    async def prepare(self, request: web.BaseRequest) -> None:
-        pass
-
-    async def write_eof(self, data: bytes = b"") -> None:
-        pass
-
-
-def make_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> Any:
-    """A task factory. aiohttp makes a task for each request, only to await it at once. Awaiting the coroutine
-    itself saves two turns of the loop. The task is there to copy context variables, and we use none."""
-    if getattr(coroutine, "cr_code", None) is _PER_REQUEST:
-        return coroutine
-    return asyncio.Task(coroutine, loop=loop, **options)
+def too_large(settings: Settings) -> Refusal:
+    return Refusal(413, f"the body is over the limit of {settings.max_body} bytes (--max-body)")

@@ -18,6 +18,14 @@ class Source(Protocol):
     def resume(self) -> None: ...
 
 
+class Sink(Protocol):
+    """Where a client's bytes go once it has switched protocols."""
+
+    def feed_data(self, data: bytes) -> None: ...
+
+    def feed_eof(self) -> None: ...
+
+
 class Exchange(ABC):
     """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
 
@@ -26,14 +34,17 @@ class Exchange(ABC):
     """Whether the job's size was given, rather than assumed."""
     method = "GET"
     target = b"/"
-    headers: tuple[tuple[bytes, bytes], ...] = ()
+    headers: HeaderList = ()
     body: bytes | bytearray = b""
     held_bytes = 0
     """What its head and whole body take in memory."""
+    peer = ""
     client = ""
     secure = False
-    upgrade = False
-    """Whether the client asks to switch protocols."""
+    """The connection's other end; and the client's address and scheme, as far as trusted proxies tell them."""
+    websocket = False
+    """Whether the client asks to switch to that."""
+    sink: Sink | None = None
 
     source: Source | None = None
     worker = ""
@@ -46,6 +57,17 @@ class Exchange(ABC):
     over = False
     """Whether the head of the response has gone out, and whether all of it has."""
     status = 0
+
+    def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:  # noqa: B027
+        """An interim response, such as 103. It may be dropped."""
+
+    @abstractmethod
+    def switch(self, sink: Sink) -> None:
+        """After a 101, whatever the client sends goes to `sink`."""
+
+    @abstractmethod
+    def hold(self, held: bool) -> None:
+        """The sink is behind, or has caught up."""
 
     @abstractmethod
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None: ...

@@ -19,7 +19,7 @@ HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer transfer-encoding "
     b"upgrade".split()
 )
-_REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-proto", b"x-forwarded-host"}
+_REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-host", b"x-forwarded-proto"}
 
 _SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
 _parse_time = functools.lru_cache(maxsize=64)(parse_time)  # Most clients know only a few classes of size.
@@ -68,6 +68,7 @@ def connection_options(headers: HeaderList) -> set[bytes]:
 def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
     """The request's headers as an application should get them, with the whole body in hand."""
     kept, hops, host, framed, options = [], [], None, False, False
+    believed: dict[bytes, bytes] = {}
     for header in exchange.headers:
         name = header[0].lower()
         if name == b"x-forwarded-for":
@@ -80,13 +81,28 @@ def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
             options = header[1].lower() not in (b"keep-alive", b"close") or options
         elif name in (b"content-length", b"transfer-encoding"):
             framed = True
+        elif name.startswith(b"x-forwarded-"):
+            believed.setdefault(name, header[1])
     if options:
         private = connection_options(exchange.headers) - {b"host"}
         kept = [header for header in kept if header[0].lower() not in private]
     if framed:
         kept.append((b"Content-Length", b"%d" % len(exchange.body)))
-    kept.append((b"X-Forwarded-For", b", ".join([*hops, exchange.client.encode()])))
-    kept.append((b"X-Forwarded-Proto", b"https" if exchange.secure else b"http"))
-    if host is not None:
+    kept.append((b"X-Forwarded-For", b", ".join([*hops, exchange.peer.encode()])))
+    kept.append(
+        (b"X-Forwarded-Proto", believed.get(b"x-forwarded-proto", b"https" if exchange.secure else b"http"))
+    )
+    if (host := believed.get(b"x-forwarded-host", host)) is not None:
         kept.append((b"X-Forwarded-Host", host))
     return kept
+
+
+def request_head(exchange: Exchange, target: bytes, host: bytes, *more: tuple[bytes, bytes]) -> bytes:
+    """For an HTTP server. `host` stands in where the client named none, as HTTP/1.0 allows."""
+    headers = forwarded(exchange)
+    if not any(name.lower() == b"host" for name, _ in headers):
+        headers.append((b"Host", host))
+    if exchange.websocket:
+        headers += (b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")
+    line = b"%s %s HTTP/1.1" % (exchange.method.encode(), target)
+    return b"\r\n".join([line, *map(b": ".join, headers), *map(b": ".join, more), b"\r\n"])

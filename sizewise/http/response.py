@@ -1,26 +1,18 @@
-"""Writing a response to a client.
-
-aiohttp's own response classes add a `Content-Type` and re-encode header bytes, and a proxy must do neither. So
-the head is put together here, and goes out with the body in one write.
-"""
+"""Writing a response to a client: its head goes out with the start of its body, in one write."""
 
 import asyncio
 import contextlib
 import functools
 import json
-import socket
-import struct
 import time
 from email.utils import formatdate
 from http import HTTPStatus
 from typing import Protocol
 
-from aiohttp.http import HttpVersion11, RawRequestMessage
-from aiohttp.web import RequestHandler
-
 from sizewise.errors import Refusal
-from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.headers import HOP_BY_HOP, connection_options
+from sizewise.http.parsing import Head, RequestReader
 from sizewise.model.job import Job
 
 _REPLACED = HOP_BY_HOP | {b"content-length", b"job-worker"}
@@ -55,6 +47,8 @@ def _head(status: int, reason: bytes, headers: HeaderList, second: int) -> tuple
                 if not value.strip().isdigit() or length not in (None, int(value)):
                     raise ValueError("its Content-Length is malformed")
                 length = int(value)
+            elif lower == b"transfer-encoding" and value.strip().lower() != b"chunked":
+                raise ValueError("it has a Transfer-Encoding other than chunked")
             elif lower == b"connection" and value.lower() not in (b"keep-alive", b"close"):
                 private = connection_options(headers)
             continue
@@ -67,31 +61,43 @@ def _head(status: int, reason: bytes, headers: HeaderList, second: int) -> tuple
     return head if dated else head + _date(second), length
 
 
-class Sink(Protocol):
-    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
-        """Returns whether to close the connection, and bytes that aiohttp ignores."""
+class Wire(Protocol):
+    """The client's connection, as an exchange needs it."""
 
-    def feed_eof(self) -> None: ...
+    transport: asyncio.Transport
+    reader: RequestReader
+
+    def finished(self, exchange: "HttpExchange") -> None: ...
+
+    def carry_on(self, exchange: "HttpExchange") -> None: ...
+
+    def hold(self, held: bool) -> None: ...
+
+    def reset(self) -> None: ...
 
 
 class HttpExchange(Exchange):
-    """An exchange with an HTTP client. Its handler sleeps on `woken`, which fires at the end or on congestion."""
+    """An exchange with an HTTP client."""
 
-    def __init__(
-        self, job: Job, request: RawRequestMessage, protocol: RequestHandler, woken: asyncio.Future[None]
-    ) -> None:
-        self.job, self.protocol, self.woken = job, protocol, woken
-        self.method, self.headers, self.upgrade = request.method, request.raw_headers, request.upgrade
-        self.target = request.path.encode("utf-8", "surrogateescape")
-        held = len(self.target)
-        for name, value in request.raw_headers:
-            held += len(name) + len(value)
-        self.held_bytes = held
-        self.keep_alive, self.can_chunk = not request.should_close, request.version >= HttpVersion11
-        self.refusal: Refusal | None = None
-        self.started = self.over = self.congested = self._chunked = self._bodiless = False
-        self._unsent: int | None = None
-        """Of the declared length."""
+    declared = encrypted = deserted = _chunked = _bodiless = False
+    is_job = True
+    refusal: Refusal | None = None
+    _unsent: int | None = None
+    """Of the declared length."""
+    _ahead = b""
+    """What `send_ahead` has sent of the next write."""
+
+    def __init__(self, job: Job, head: Head, connection: Wire) -> None:
+        self.job, self.connection, self.held_bytes = job, connection, head.size
+        self.method, self.target, self.headers = head.method, head.target, head.headers
+        self.keep_alive, self.can_chunk = head.keep_alive, head.modern
+        if b"upgrade" in head.notable:
+            self.websocket = head.notable[b"upgrade"].lower() == b"websocket"
+
+    def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
+        if self.can_chunk and not (self.started or self.over):
+            with contextlib.suppress(ValueError):
+                self._write(_head(status, reason, tuple(headers), int(time.time()))[0] + b"\r\n")
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         if self.over:
@@ -121,18 +127,33 @@ class HttpExchange(Exchange):
             self.worker = ""
             self.respond(*problem(refusal), last=True)
             return
-        if transport := self.protocol.transport:
-            with contextlib.suppress(OSError, AttributeError):
-                # Reset the connection. A clean close would pass for the end of a response that has no length.
-                linger = struct.pack("ii", 1, 0)
-                transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
-            transport.abort()
-        self.over, self.keep_alive = True, False
-        self._wake()
+        self.connection.reset()
+        self.keep_alive = False
+        self._end()
 
     def switch(self, sink: Sink) -> None:
-        """After a 101, whatever the client sends goes to `sink`."""
-        self.protocol.set_parser(sink)  # type: ignore[arg-type]
+        self.sink, reader = sink, self.connection.reader
+        early, reader.unread = reader.unread, b""
+        if self.over:
+            sink.feed_eof()
+        elif early:
+            self.connection.hold(False)
+            sink.feed_data(early)
+
+    def hold(self, held: bool) -> None:
+        self.connection.hold(held)
+
+    def desert(self) -> None:
+        """The connection is gone."""
+        if not self.over:
+            self.deserted = not self.sink
+            self._end()
+
+    def send_ahead(self) -> None:
+        """Send one byte of whatever will come next: of a status line, or a zero before a chunk's size."""
+        if not self._ahead and (self._chunked or not self.started):
+            self._ahead = b"0" if self.started else b"H"
+            self.connection.transport.write(self._ahead)
 
     def _framing(self, status: int, length: int | None, whole: int | None) -> bytes:
         """The end of the head, which says how the client will know the end of the body (RFC 9112, 6.3)."""
@@ -167,18 +188,19 @@ class HttpExchange(Exchange):
                 return
         elif self._chunked:
             body = (b"%x\r\n%s\r\n" % (len(body), body) if body else b"") + (b"0\r\n\r\n" if last else b"")
-        transport = self.protocol.transport
-        if transport and not transport.is_closing():
-            transport.write(head + body)
+        self._write(head + body)
         if last:
-            self.over = True
-            self._wake()
-        elif self.protocol.writing_paused and not self.congested:
-            self.congested = True
-            if self.source:
-                self.source.pause()
-            self._wake()
+            self._end()
 
-    def _wake(self) -> None:
-        if not self.woken.done():
-            self.woken.set_result(None)
+    def _write(self, data: bytes) -> None:
+        if self._ahead == b"H":
+            data, self._ahead = data[1:], b""
+        if not (transport := self.connection.transport).is_closing():
+            transport.write(data)
+
+    def _end(self) -> None:
+        self.over = True
+        if sink := self.sink:
+            self.sink = None
+            sink.feed_eof()
+        self.connection.finished(self)

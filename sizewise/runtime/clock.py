@@ -5,8 +5,11 @@ microseconds, so we let it do the waiting, on the one descriptor that stands for
 """
 
 import asyncio
+import math
 import select
 import selectors
+import time
+from collections.abc import Callable
 
 
 class _FineSelector(selectors.DefaultSelector):
@@ -20,3 +23,11 @@ class _FineSelector(selectors.DefaultSelector):
 
 def fine_loop() -> asyncio.AbstractEventLoop:
     return asyncio.SelectorEventLoop(_FineSelector())
+
+
+def call_at(loop: asyncio.AbstractEventLoop, when: float, callback: Callable[[], None]) -> asyncio.TimerHandle:
+    """By `time.monotonic`, and never early. uvloop rounds to whole milliseconds, and would spin through the
+    rest."""
+    if isinstance(loop, asyncio.SelectorEventLoop):
+        return loop.call_at(when, callback)
+    return loop.call_later(max(math.ceil((when - time.monotonic()) * 1000), 1) / 1000, callback)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import gc
 import json
 import logging
@@ -10,16 +11,27 @@ import resource
 import signal
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
 
 from sizewise.config.address import Address
 from sizewise.errors import SizewiseError
 
 log = logging.getLogger(__name__)
 
+P = TypeVar("P", bound=asyncio.BaseProtocol)
 LIFELINE = "SIZEWISE_LIFELINE"
 """Names a socket that the launcher holds the other end of. We say on it when we are ready; it closes if the
 launcher dies."""
+HELD = "SIZEWISE_HELD"
+"""If set, the launcher has started us early, so that we import while the workers boot."""
+
+
+def await_launcher() -> None:
+    """Returns once the launcher has written our settings, and has said so with a byte on the lifeline."""
+    if os.environ.pop(HELD, None) and not os.read(int(os.environ[LIFELINE]), 1):
+        raise SystemExit
 
 
 def start_logging(level: str, name: str) -> None:
@@ -33,10 +45,6 @@ def allow_many_files() -> int:
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2**20 if hard < 0 else min(hard, 2**20)), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def explain(error: BaseException) -> str:
@@ -57,19 +65,36 @@ async def listen(
     patience: float = 10.0,
 ) -> tuple[asyncio.Server, Address]:
     """The server, and its address with the port filled in if that was 0. A TLS handshake may take `patience`."""
+    loop = asyncio.get_running_loop()
+    options: dict[str, Any] = {"backlog": 4096, "ssl": tls, "ssl_handshake_timeout": patience if tls else None}
     try:
-        loop = asyncio.get_running_loop()
-        server = await loop.create_server(
-            factory,
-            address.host,
-            address.port,
-            backlog=4096,
-            ssl=tls,
-            ssl_handshake_timeout=patience if tls else None,
-        )
+        if address.path:
+            return await loop.create_unix_server(factory, sock=_bound(address.path), **options), address
+        server = await loop.create_server(factory, address.host, address.port, **options)
     except OSError as error:
         raise SizewiseError(f"cannot listen on {address}: {explain(error)}") from None
     return server, Address(address.host, server.sockets[0].getsockname()[1])
+
+
+def _bound(path: str) -> socket.socket:
+    """It takes the place of a socket that nobody listens on. As on loopback, anyone who can reach it may
+    connect."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        if Path(path).is_socket() and probe.connect_ex(path) == errno.ECONNREFUSED:
+            Path(path).unlink()
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(path)
+    Path(path).chmod(0o666)
+    return listener
+
+
+async def connect(factory: Callable[[], P], address: Address, tls: ssl.SSLContext | None, name: str = "") -> P:
+    """`name` is what the certificate must have, if not the address's host."""
+    loop = asyncio.get_running_loop()
+    options: dict[str, Any] = {"ssl": tls, "server_hostname": (name or address.host) if tls else None}
+    if address.path:
+        return (await loop.create_unix_connection(factory, address.path, **options))[1]
+    return (await loop.create_connection(factory, address.host, address.port, **options))[1]
 
 
 class Lifecycle:
@@ -82,7 +107,7 @@ class Lifecycle:
         self._loop = asyncio.get_running_loop()
         self._loop.add_signal_handler(signal.SIGTERM, self._terminate)
         self._loop.add_signal_handler(signal.SIGINT, self._hurry)
-        self.on_reload(lambda: log.warning("SIGHUP ignored: there is no cluster file to read"))
+        self.on_reload(lambda: log.warning("SIGHUP ignored: there is nothing to load again"))
         self._lifeline = None
         if descriptor := os.environ.pop(LIFELINE, None):
             self._lifeline = socket.socket(fileno=int(descriptor))
@@ -92,17 +117,28 @@ class Lifecycle:
     def on_reload(self, reload: Callable[[], None]) -> None:
         self._loop.add_signal_handler(signal.SIGHUP, reload)
 
-    def ready(self, **addresses: Address | None) -> None:
-        """Booting is over, or a reload is."""
+    def ready(self, addresses: Mapping[str, Address | None], refused: bool = False) -> None:
+        """Booting is over, or a reload is, which may have been `refused`."""
         # What has been imported stays for good. Collections that skip it pause for microseconds, not for 20 ms.
         if not self._booted:  # Later it would also keep for good whatever is in flight.
             self._booted = True
             gc.freeze()
-            gc.set_threshold(20_000, 10, 10)
         if self._lifeline:
-            line = json.dumps({name: str(address) for name, address in addresses.items() if address})
+            said = {name: str(address) for name, address in addresses.items() if address}
+            line = json.dumps({**said, "refused": True} if refused else said)
             with contextlib.suppress(OSError):
                 self._lifeline.sendall(line.encode() + b"\n")
+
+    async def unless_stopped(self, step: Coroutine[Any, Any, None]) -> bool:
+        """Run a step of booting, which may take long. Returns False if it was cancelled by a signal to stop."""
+        booting, stopping = asyncio.create_task(step), asyncio.create_task(self.stopping.wait())
+        await asyncio.wait([booting, stopping], return_when=asyncio.FIRST_COMPLETED)
+        stopping.cancel()
+        if booting.cancel():
+            await asyncio.wait([booting])
+            return False
+        booting.result()
+        return True
 
     async def drain(self, done: Callable[[], bool], grace: float) -> bool:
         """Wait until `done`, but no longer than `grace`, and not at all if hurried. Returns whether it is."""

@@ -84,6 +84,8 @@ class Submit(_Message, tag=6):
     length: Whole = 0
     """Of the whole body. What `body` lacks follows in `Upload` messages."""
     body: bytes = b""
+    peer: str = ""
+    """The proxy or client that the request came from. If empty, that is `client`, and the headers are unchecked."""
 
 
 class Upload(_Message, tag=7):
@@ -99,7 +101,11 @@ class Credit(_Message, tag=8):
 
 
 class Cancel(_Message, tag=9):
+    """Nobody waits for the job any more."""
+
     id: Whole
+    patience: Amount | None = None
+    """For how long it may still run, if it has begun and is the user's code."""
 
 
 class Shed(_Message, tag=20):

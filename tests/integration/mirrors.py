@@ -1,5 +1,6 @@
 """Running `apps/mirror.py` on each path, and steering its requests."""
 
+import json
 import shlex
 import socket
 import subprocess
@@ -38,6 +39,7 @@ class Gate:
     def __init__(self, path):
         self.path = path
         self.linger = f"/linger?gate={path}"
+        self.spin = f"{self.linger}&spin=1"
 
     @property
     def reached(self):
@@ -46,6 +48,14 @@ class Gate:
     @property
     def unwound(self):
         return Path(f"{self.path}.unwound").exists()
+
+    @property
+    def finished(self):
+        return Path(f"{self.path}.finished").exists()
+
+    def rest(self, resting=True):
+        """A request that spins sleeps instead."""
+        Path(f"{self.path}.rest").touch() if resting else Path(f"{self.path}.rest").unlink()
 
     async def process(self):
         await until(lambda: self.reached)
@@ -78,3 +88,13 @@ def stalled(progress):
         before = now
         time.sleep(0.2)
     return now
+
+
+def family(worker):
+    """Every process below the worker that has not ended."""
+    return [each for each in psutil.Process(worker.pid).children(recursive=True) if not gone(each)]
+
+
+def pid_of(response):
+    assert response.status == 200, response.data
+    return json.loads(response.data)["pid"]

@@ -16,6 +16,7 @@ from tests.integration.processes import Processes, until
 
 WRAPPED = shlex.join(["sh", "-c", f"{AS_COMMAND}; exit"])
 """The mirror as a shell's child, which the worker knows nothing of."""
+BY_CLOCK = "--size-is=wall", "--on-hangup=interrupt"
 
 
 def serve(start, command, *flags, **options):
@@ -38,7 +39,7 @@ async def test_gzip(start, job):
 
 
 async def test_the_whole_group_is_stopped_continued_and_cancelled(start, send, tmp_path):
-    worker, (large, small, waiting) = serve(start, WRAPPED, "--processes=2"), gates(tmp_path, 3)
+    worker, (large, small, waiting) = serve(start, WRAPPED, "--processes=2", *BY_CLOCK), gates(tmp_path, 3)
     preempted = send(worker, "900s", large.linger)
     group = [inner := await large.process(), inner.parent()]
     assert group[1].ppid() == worker.pid
@@ -59,7 +60,7 @@ async def test_the_whole_group_is_stopped_continued_and_cancelled(start, send, t
 
 
 async def test_no_stopped_group_outlives_a_killed_worker(start, send, tmp_path):
-    worker, (large, small) = serve(start, WRAPPED), gates(tmp_path, 2)
+    worker, (large, small) = serve(start, WRAPPED, *BY_CLOCK), gates(tmp_path, 2)
     send(worker, "900s", large.linger)
     inner = await large.process()
     send(worker, "100s", small.linger)

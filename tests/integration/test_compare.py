@@ -12,7 +12,7 @@ from loadgen.setups import Setup
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
-from sizewise.runtime.process import cores
+from sizewise.runtime.machine import cores
 from tests.integration.processes import until
 from tests.integration.runs import outcome, run, running, runs
 

@@ -47,7 +47,7 @@ async def test_each_side_finishes_its_jobs_and_takes_no_more(start, job, tmp_pat
         dispatcher.signal(signal.SIGTERM)
         await until(lambda: ask(dispatcher.admin, REQUEST.replace(b"/", b"/readyz", 1)).data == b"draining\n")
         kept_alive.sendall(REQUEST)
-        assert "shutting down" in refusal(response := read_response(kept_alive), 503)
+        assert "no worker" in refusal(response := read_response(kept_alive), 503)
         assert response.will_close
     for process in (worker, dispatcher):
         with pytest.raises(ConnectionRefusedError):

@@ -103,7 +103,7 @@ def test_request_headers(http):
         "x-empty": "",
         "authorization": "Basic x",
         "x-forwarded-for": "192.0.2.1, 127.0.0.1",
-        "x-forwarded-proto": "http",
+        "x-forwarded-proto": "https",
         "x-forwarded-host": f"{http.host}:{http.port}",
     }
 

@@ -1,4 +1,4 @@
-"""`worker --wsgi`: the pool of processes, preemption, and what goes wrong."""
+"""`worker --wsgi`: preemption, and what goes wrong. Requests sleep at their gates, so sizes are by the clock."""
 
 import asyncio
 import json
@@ -11,26 +11,26 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.integration.mirrors import APPS, gates, gone, stalled, stopped
+from tests.integration.mirrors import APPS, family, gates, gone, pid_of, stalled, stopped
 from tests.integration.processes import until
 
 
 def serve(start, *flags, processes=2):
-    return start.worker("--wsgi=mirror:wsgi", "--http=0", f"--processes={processes}", *flags, cwd=APPS)
+    fixed = "--wsgi=mirror:wsgi", "--http=0", "--size-is=wall", f"--processes={processes}"
+    worker = start.worker(*fixed, *flags, cwd=APPS)
+    while worker.status()["pool"]["processes"] < 2:
+        assert worker.popen.poll() is None
+    return worker
 
 
 def children(worker):
+    """The template's."""
     found = set()
-    for each in psutil.Process(worker.pid).children():
+    for each in family(worker):
         with suppress(psutil.NoSuchProcess):  # It may end between the listing and the look.
-            if "sizewise.child" in each.cmdline():
+            if each.ppid() != worker.pid:
                 found.add(each.pid)
     return found
-
-
-def pid_of(response):
-    assert response.status == 200, response.data
-    return json.loads(response.data)["pid"]
 
 
 async def test_small_jobs_preempt_until_the_pool_is_full_and_then_wait_in_order(start, send, tmp_path):
@@ -149,7 +149,7 @@ async def test_a_crash_fails_only_its_own_request(start, send, tmp_path):
 
 
 async def test_a_cancelled_request_is_unwound_and_its_process_kept(start, client, send, tmp_path):
-    worker, (paused, running, stream, stubborn) = serve(start), gates(tmp_path, 4)
+    worker, (paused, running, stream, stubborn) = serve(start, "--on-hangup=interrupt"), gates(tmp_path, 4)
     dispatcher, pool = start.dispatcher([worker]), children(worker)
     first = send(dispatcher, "900s", paused.linger)
     await paused.process()
@@ -170,6 +170,7 @@ async def test_a_cancelled_request_is_unwound_and_its_process_kept(start, client
     request.cancel()
     await until(lambda: gone(process) and len(children(worker)) == 2)
     assert worker.status()["jobs"] == 0
+    assert "interrupting GET '/linger" in worker.log
 
 
 async def test_sigterm_lets_stopped_requests_finish(start, send, tmp_path):
@@ -195,15 +196,15 @@ async def test_no_stopped_child_outlives_its_worker(start, send, tmp_path, endin
     send(worker, "100s", small.linger)
     await small.process()
     await until(lambda: stopped(process))
-    family = psutil.Process(worker.pid).children()
+    everyone = family(worker)
     if "reaper" in ending:  # What is left is the SIGHUP that the kernel sends to a stopped group of orphans.
-        [reaper] = [each for each in family if each.pid not in children(worker)]
+        worker.signal(signal.SIGSTOP)
+        [reaper] = [each for each in everyone if each.cmdline()[-1].endswith("reaper.py")]
         reaper.kill()
     worker.signal(signal.SIGINT if ending == "SIGINT" else signal.SIGKILL)
-    await until(lambda: gone(process))
     if "reaper" in ending:
         small.open()
-    await until(lambda: all(map(gone, family)))
+    await until(lambda: all(map(gone, everyone)))
     assert "Traceback" not in worker.log
 
 

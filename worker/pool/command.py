@@ -7,63 +7,131 @@ import os
 import shlex
 import shutil
 import time
-from asyncio.subprocess import PIPE, Process
+from subprocess import PIPE
+from typing import IO
 
 from sizewise.child.environ import cgi_variables
 from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
-from worker.pool.processes import ProcessTask, Run
-from worker.runqueue import RunQueue
+from worker.pool.run import Host, Run
+from worker.pool.spawner import Spawned
 
 log = logging.getLogger(__name__)
 
 _HOLD = 0.25
-"""Seconds of service. The first output waits this long for the exit status, so that a failure is still a 502."""
+"""Seconds, while it is not stopped. The first output waits this long for the exit status, so that a failure is
+still a 502."""
 _LOGGED_ERRORS = 16 * 2**10
 
 
-class Command(ProcessTask):
+def program(flag: str, command: str) -> list[str]:
+    try:
+        words = shlex.split(command)
+    except ValueError as error:
+        raise UsageError(f"{flag} takes a program and its arguments: {error}") from None
+    if not words or not shutil.which(words[0]):
+        raise UsageError(f"{flag}: there is no program {quoted(''.join(words[:1]))} to run")
+    return words
+
+
+class Command(Host):
     name = "command"
 
-    def __init__(self, queue: RunQueue, limit: int, command: str) -> None:
-        try:
-            self._argv = shlex.split(command)
-        except ValueError as error:
-            raise UsageError(f"--command takes a program and its arguments: {error}") from None
-        if not self._argv or not shutil.which(self._argv[0]):
-            raise UsageError(f"--command: there is no program {quoted(''.join(self._argv[:1]))} to run")
-        super().__init__(queue, limit)
+    async def start(self) -> None:
+        self._argv = program("--command", self.settings.command or "")
+        self._tasks: set[asyncio.Task[None]] = set()
 
-    async def begin(self, run: Run) -> None:
-        exchange = run.exchange
+    def begin(self, run: Run) -> None:
         try:
-            process = await asyncio.create_subprocess_exec(
-                *self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=_environment(exchange), process_group=0
-            )
+            variables = _environment(run.exchange)
+            spawned = self.spawner.spawn(self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=variables)
         except OSError as error:
-            raise Refusal(502, f"the command could not be started: {error.strerror}") from None
-        self.reaper.watch(process.pid)
-        run.attach(process.pid)
-        feeding = asyncio.create_task(_feed(process, exchange.body))
-        errors = asyncio.create_task(_last_errors(process))
+            run.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
+            asyncio.get_running_loop().call_soon(run.end)
+        else:
+            self._tasks.add(task := asyncio.create_task(_Execution(run, spawned).see_through(self._argv[0])))
+            task.add_done_callback(self._tasks.discard)
+
+
+class _Execution:
+    def __init__(self, run: Run, spawned: Spawned) -> None:
+        self._run, self._spawned = run, spawned
+        self._readable = asyncio.Event()
+        self._readable.set()
+        self._pipes: list[asyncio.BaseTransport] = []
+        run.begin(
+            self,
+            spawned.family,
+        )
+
+    def pause(self) -> None:
+        self._readable.clear()
+
+    def resume(self) -> None:
+        self._readable.set()
+
+    def hang_up(self) -> None:
+        """Its next output finds that nobody is there."""
+
+    def interrupt(self) -> None:
+        self._spawned.family.kill()
+        for pipe in self._pipes:  # A process that has left the group may still hold them.
+            pipe.close()
+
+    async def see_through(self, name: str) -> None:
+        run, (process, _, ended) = self._run, self._spawned
         try:
-            rest = await _relay_output(process, run)
-            status, text = await process.wait(), await errors
+            feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
+            feed.write(run.exchange.body)
+            feed.write_eof()
+            output = await self._open(process.stdout)
+            errors = asyncio.create_task(_last_errors(await self._open(process.stderr)))
+            rest = await self._relay(output)
+            ending, text = await ended, await errors
+            if feed.get_write_buffer_size():
+                feed.abort()
+            run.used(ending.cpu)
+            if ending.status and not run.deserted:
+                log.warning("%s %s; its standard error: %r", name, ending, text)
+                run.fail(Refusal(502, f"the command {ending}"))
+            else:
+                if text:
+                    log.info("standard error of %s: %r", name, text)
+                self._send(rest, last=True)
         finally:
-            self.reaper.kill(process.pid)
-            run.attach(None)
-            feeding.cancel()
-            errors.cancel()
-            process._transport.close()  # type: ignore[attr-defined]  # Unread output would keep its pipes open.
-        if status:
-            ending = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
-            log.warning("%s %s; its standard error: %r", self._argv[0], ending, text)
-            raise Refusal(502, f"the command {ending}")
-        if text:
-            log.info("standard error of %s: %r", self._argv[0], text)
-        _send(run, rest, last=True)
+            self.interrupt()
+            run.end()
+
+    async def _open(self, pipe: IO[bytes] | None) -> asyncio.StreamReader:
+        reader, loop = asyncio.StreamReader(), asyncio.get_running_loop()
+        self._pipes.append((await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), pipe))[0])
+        return reader
+
+    async def _relay(self, output: asyncio.StreamReader) -> bytes:
+        """Stream a long or slow output. Returns a short one whole, and unsent."""
+        run, held = self._run, await output.read(CHUNK)
+        until = run.running_for(time.monotonic()) + _HOLD
+        while len(held) < WINDOW and (left := until - run.running_for(time.monotonic())) > 0:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(max(left, 0.01)):
+                    if not (piece := await output.read(CHUNK)):
+                        return held
+                    held += piece
+        while held:
+            self._send(held, last=False)
+            await self._readable.wait()
+            if (held := await output.read(CHUNK)) and run.deserted:
+                self._pipes[0].close()  # As in a shell, its next write brings SIGPIPE.
+                break
+        return b""
+
+    def _send(self, body: bytes, last: bool) -> None:
+        if self._run.exchange.started:
+            self._run.write(body, last)
+        else:
+            self._run.respond(200, b"OK", [(b"Content-Type", b"application/octet-stream")], body, last)
 
 
 def _environment(exchange: Exchange) -> dict[bytes, bytes]:
@@ -72,43 +140,8 @@ def _environment(exchange: Exchange) -> dict[bytes, bytes]:
     return {**os.environb, **{name.encode(): value.encode("latin-1") for name, value in variables.items()}}
 
 
-def _send(run: Run, body: bytes, last: bool) -> None:
-    if run.stamp().started:
-        run.exchange.write(body, last)
-    else:
-        run.exchange.respond(200, b"OK", [(b"Content-Type", b"application/octet-stream")], body, last)
-
-
-async def _relay_output(process: Process, run: Run) -> bytes:
-    """Stream a long or slow output. Returns a short one whole, and unsent."""
-    assert process.stdout
-    held = await process.stdout.read(CHUNK)
-    until = run.served(time.monotonic()) + _HOLD
-    while len(held) < WINDOW and (left := until - run.served(time.monotonic())) > 0:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(max(left, 0.01)):
-                if not (piece := await process.stdout.read(CHUNK)):
-                    return held
-                held += piece
-    while held:
-        _send(run, held, last=False)
-        await run.readable.wait()
-        held = await process.stdout.read(CHUNK)
-    return b""
-
-
-async def _feed(process: Process, body: bytes | bytearray) -> None:
-    assert process.stdin
-    with contextlib.suppress(ConnectionError):  # A program need not read its input.
-        for offset in range(0, len(body), CHUNK):
-            process.stdin.write(body[offset : offset + CHUNK])
-            await process.stdin.drain()
-    process.stdin.close()
-
-
-async def _last_errors(process: Process) -> str:
-    assert process.stderr
+async def _last_errors(errors: asyncio.StreamReader) -> str:
     tail = b""
-    while piece := await process.stderr.read(CHUNK):
+    while piece := await errors.read(CHUNK):
         tail = (tail + piece)[-_LOGGED_ERRORS:]
     return tail.decode(errors="replace").strip()

@@ -13,28 +13,31 @@ import sys
 
 class Reaper:
     def __init__(self) -> None:
+        self._groups: set[int] = set()
+        self.start()
+
+    def start(self) -> None:
+        """Also after it has been killed."""
         command = [sys.executable, "-I", "-S", __file__]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
+        for group in self._groups:
+            self._tell(group)
 
     def watch(self, group: int) -> None:
+        self._groups.add(group)
         self._tell(group)
 
-    def kill(self, group: int) -> None:
-        _kill(group)
+    def forget(self, group: int) -> None:
+        self._groups.discard(group)
         self._tell(-group)
 
     def close(self) -> None:
-        self._process.communicate()
+        self.process.communicate()
 
     def _tell(self, number: int) -> None:
-        assert self._process.stdin
+        assert self.process.stdin
         with contextlib.suppress(OSError, ValueError):
-            self._process.stdin.write(b"%+d\n" % number)
-
-
-def _kill(group: int) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(group, signal.SIGKILL)
+            self.process.stdin.write(b"%+d\n" % number)
 
 
 def _reap() -> None:
@@ -44,7 +47,8 @@ def _reap() -> None:
     for group in map(int, sys.stdin):
         (groups.add if group > 0 else groups.discard)(abs(group))
     for group in groups:
-        _kill(group)
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(group, signal.SIGKILL)
 
 
 if __name__ == "__main__":

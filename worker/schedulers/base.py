@@ -65,5 +65,9 @@ class Scheduler(ABC):
     @abstractmethod
     def plan(self, slots: int, now: float) -> Plan: ...
 
+    def charge(self, job: Job, age: float) -> None:
+        """The job's service has been measured, and this is its age."""
+        job.age = age
+
     def settle(self, job: Job) -> None:  # noqa: B027
         """Bring the job's age up to date, if it is served through a pool."""

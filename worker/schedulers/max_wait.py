@@ -36,6 +36,9 @@ class MaxWait(Scheduler):
             self._deadlines.discard(job)
             self._patience.pop(job, None)
 
+    def charge(self, job: Job, age: float) -> None:
+        self._inner.charge(job, age)
+
     def plan(self, slots: int, now: float) -> Plan:
         while self._deadlines and self._deadlines.peek()[0] <= now:
             self._inner.remove(job := self._deadlines.pop())

@@ -45,6 +45,12 @@ class Ranked(Scheduler):
         else:
             self._waiting.discard(job)
 
+    def charge(self, job: Job, age: float) -> None:
+        job.age = age
+        if job in self._waiting.items:
+            self._waiting.discard(job)
+            self._waiting.push(self.rank(job), job, job.arrival)
+
     def plan(self, slots: int, now: float) -> Plan:
         if slots != self._slots:  # Under max-wait, overdue jobs take some.
             self._slots = slots

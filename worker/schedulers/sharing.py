@@ -31,6 +31,11 @@ class ProcessorSharing(Scheduler):
         if self._waiting.items:
             self._pool.add(self._waiting.pop())
 
+    def charge(self, job: Job, age: float) -> None:
+        job.age = age
+        if job in self._pool.offsets:
+            self._pool.offsets[job] = self._pool.age - age
+
     def plan(self, slots: int, now: float) -> Plan:
         sharing = self._pool.slots
         return [(self._pool, slots / sharing if sharing > slots else 1.0, math.inf)] if sharing else []
@@ -59,6 +64,11 @@ class ForegroundBackground(Scheduler):
         level.remove(job)
         if not level.slots:
             self._levels.remove(level)
+
+    def charge(self, job: Job, age: float) -> None:
+        self.remove(job)
+        job.age = age
+        self.add(job, 0.0)
 
     def plan(self, slots: int, now: float) -> Plan:
         levels, last = self._levels, 0

@@ -23,8 +23,14 @@ class Task:
     async def start(self) -> None:
         pass
 
+    async def reload(self) -> None:
+        """Load the user's code again, or raise `UsageError`."""
+
     async def stop(self) -> None:
         pass
+
+    def status(self) -> dict[str, int]:
+        return {}
 
     def prepare(self, exchange: Exchange) -> None:
         """The exchange's job is about to enter the run queue."""
@@ -33,6 +39,10 @@ class Task:
 
     def abandon(self, job: Job) -> None:
         """The job has left the run queue."""
+
+    def sees_through(self, job: Job, patience: float | None) -> bool:
+        """Nobody waits for the job. Returns whether it stays all the same, for at most `patience` seconds."""
+        return False
 
     def can_shed(self, job: Job) -> bool:
         """Whether the job can be refused without harm: it is waiting, or gets only its share of a pool."""

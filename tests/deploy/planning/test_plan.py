@@ -119,3 +119,18 @@ def test_check_passes_the_examples_and_describes_them(capsys):
     said = capsys.readouterr().out
     assert said.count("is valid") == len(EXAMPLES) > 0
     assert "2 dispatchers: guarded-least-delay\n10 workers: srpt, cpu task, speed 0.1, 1 slot\n" in said
+
+
+@pytest.mark.parametrize(
+    ("cores", "shape", "slots"),
+    [
+        (2, {}, [2]),
+        (40, {}, [14, 14, 14]),
+        (8, {"workers": 2}, [4, 4]),
+        (2, {"workers": 4}, [1, 1, 1, 1]),
+        (8, {"slots": 4}, [4, 4]),
+        (8, {"processes": 3}, [3]),
+    ],
+)
+def test_the_users_code_gets_a_slot_for_each_core(plan, cores, shape, slots):
+    assert [each.slots for each in plan(cores=cores, wsgi="app:app", **shape).layout.workers] == slots

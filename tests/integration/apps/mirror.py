@@ -10,7 +10,9 @@ import hashlib
 import json
 import os
 import signal
+import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from urllib.parse import parse_qsl
@@ -20,11 +22,12 @@ PACKED = gzip.compress(bytes(range(256)) * 100, mtime=0)
 PIECE = 2**16
 
 
-def wait_at(gate):
+def wait_at(gate, spin=False):
     Path(f"{gate}.new").write_text(str(os.getpid()))
     Path(f"{gate}.new").rename(f"{gate}.pid")
     while not Path(gate).exists():
-        time.sleep(0.002)
+        if not spin or Path(f"{gate}.rest").exists():
+            time.sleep(0.002)
 
 
 def events(gate, broken=False):
@@ -42,14 +45,24 @@ def flood(pieces, progress):
             file.write(b".")
 
 
-def linger(gate, lock=None, stubborn=False):
+def linger(gate, lock=None, stubborn=False, spin=False):
     if stubborn:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         with Path(lock or os.devnull).open("w") as file:
             if lock:
                 fcntl.flock(file, fcntl.LOCK_EX)
-            wait_at(gate)
+            if spin == "thread":
+                (thread := threading.Thread(target=wait_at, args=(gate, True))).start()
+                thread.join()
+            elif spin in ("program", "session"):
+                code = f"import mirror; mirror.wait_at({gate!r}, True)"
+                subprocess.run(
+                    [sys.executable, "-c", code], cwd=Path(__file__).parent, start_new_session=spin == "session"
+                )
+            else:
+                wait_at(gate, spin)
+            Path(f"{gate}.finished").touch()
     finally:
         Path(f"{gate}.unwound").touch()
 
@@ -82,6 +95,8 @@ def answer(method, target, headers, body):
             end = time.process_time() + float(asked["seconds"])
             while time.process_time() < end:
                 pass
+        case "/sleep":
+            time.sleep(float(asked["seconds"]))
         case "/raise":
             raise RuntimeError("raised on purpose")
         case "/exit":

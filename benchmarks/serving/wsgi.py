@@ -1,0 +1,143 @@
+"""`sizewise up --wsgi`, with no other flag, beside gunicorn's sync and threaded workers, all preloaded.
+
+    python -m benchmarks.serving.wsgi [CASE…]
+
+| Case | Application | Load |
+|---|---|---|
+| wagtail | A new Wagtail site, with its production settings | 16 closed-loop clients on its home page |
+| waiting | `apps/waiting.py` | The same |
+| model | `apps/model.py` | The same |
+| shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time alone while the other
+cores are busy | | example | `examples/flask_app.py` | The same |
+
+The servers take turns in each round, and a row is the median round, or for Poisson arrivals all rounds together.
+Under closed load Sizewise is held against the gunicorn of the highest throughput, and otherwise against the best
+gunicorn for each figure.
+"""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import cyclopts
+
+from benchmarks.support.checks import Check, Row, conclude
+from benchmarks.support.mixes import mix
+from benchmarks.support.servers import APPS, CORES, python, rounded, serving, sizewise
+from tests.integration.processes import free_port
+
+PRODUCTION = """
+from .base import *
+DEBUG, SECRET_KEY, ALLOWED_HOSTS = False, "for a benchmark", ["*"]
+"""
+
+
+def servers(target: str) -> dict[str, list[str]]:
+    def gunicorn(*flags: str) -> list[str]:
+        return python("gunicorn", "--bind=127.0.0.1:{port}", "--preload", *flags, target)
+
+    return {
+        "Sizewise": sizewise(f"--wsgi={target}"),
+        f"gunicorn -w {CORES}": gunicorn(f"-w{CORES}"),
+        f"gunicorn -w {2 * CORES + 1}": gunicorn(f"-w{2 * CORES + 1}"),  # As its manual advises.
+        f"gunicorn -w {CORES} --threads 8": gunicorn(f"-w{CORES}", "--threads=8"),
+    }
+
+
+def saturated(
+    case: str, target: str, folder: Path, rounds: int, limits: Mapping[str, float], **variables: str
+) -> tuple[list[Row], list[Check]]:
+    measured: dict[str, list[dict[str, float]]] = {name: [] for name in servers(target)}
+    for _ in range(rounds):
+        for name, command in servers(target).items():
+            with serving(command, folder, **variables) as server:
+                measured[name].append({"ready_s": server.ready, **server.saturate("/", seconds=5)})
+    rows = [
+        {"case": case, "server": name, **{key: statistics.median(each[key] for each in runs) for key in runs[0]}}
+        for name, runs in measured.items()
+    ]
+    ours, best = rows[0], max(rows[1:], key=lambda row: row["per_second"])
+    ratios = {key: ours[key] / best[key] for key in ("ready_s", "memory_mb")}
+    ratios["time_a_request"] = best["per_second"] / ours["per_second"]
+    checks = [
+        Check(f"{case}: {key} ÷ {best['server']}", round(ratios[key], 2), most) for key, most in limits.items()
+    ]
+    return list(map(rounded, rows)), [
+        *checks,
+        Check(f"{case}: errors", sum(r["errors"] for r in measured["Sizewise"])),
+    ]
+
+
+def wagtail(folder: Path) -> None:
+    subprocess.run(
+        [Path(sys.executable).with_name("wagtail"), "start", "cms", folder], check=True, capture_output=True
+    )
+    (folder / "cms/settings/production.py").write_text(PRODUCTION)
+    subprocess.run([sys.executable, "manage.py", "migrate"], cwd=folder, check=True, capture_output=True)
+
+
+@contextmanager
+def postgresql(folder: Path) -> Iterator[str]:
+    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [Path(shutil.which("initdb") or "")]
+    if not found[-1].is_file():
+        raise SystemExit("PostgreSQL is not installed; on Debian: apt-get install postgresql")
+    user, port = "nobody" if os.geteuid() == 0 else None, free_port()  # It refuses to run as root.
+    if user:
+        shutil.chown(folder, user)
+
+    def run(program: str, *arguments: object) -> None:
+        command = [found[-1].with_name(program), *map(str, arguments)]
+        subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+    run("initdb", "-D", "data", "-U", "shop", "--auth=trust", "--no-sync")
+    options = f"-p {port} -h 127.0.0.1 -k {folder} -c synchronous_commit=off"
+    run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", options)
+    try:
+        address = f"postgresql://shop@127.0.0.1:{port}/postgres"
+        run("psql", address, "-c", "create table stock as select 0 as sold, 0 as price")
+        yield address
+    finally:
+        run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
+
+
+def run_case(case: str, folder: Path, rounds: int, load: float, duration: float) -> tuple[list[Row], list[Check]]:
+    nine_tenths = round(1 / 0.9, 3)
+    match case:
+        case "wagtail":
+            wagtail(folder)
+            limits = {"ready_s": 2, "memory_mb": 1.5, "time_a_request": nine_tenths}
+            return saturated(
+                case, "cms.wsgi", folder, rounds, limits, DJANGO_SETTINGS_MODULE="cms.settings.production"
+            )
+        case "waiting":
+            return saturated(case, "waiting:app", APPS, rounds, {"time_a_request": nine_tenths})
+        case "model":
+            return saturated(case, "model:app", APPS, rounds, {"memory_mb": 1.5})
+        case "shop":
+            shares = {"/cheap": 0.7, "/order": 0.2, "/heavy": 0.085, "/reprice": 0.015}
+            with postgresql(folder) as address:
+                return mix(case, servers("shop:app"), APPS, shares, load, duration, rounds, DATABASE=address)
+        case "example":
+            shares = {"/products/7": 0.9, "/products/7/forecast": 0.1}
+            return mix(case, servers("flask_app:app"), APPS.parents[2] / "examples", shares, load, duration, rounds)
+    raise SystemExit(f"there is no case {case}")
+
+
+def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, json: bool = False) -> None:
+    tables: dict[str, Sequence[Row]] = {}
+    checks = []
+    for case in cases or ("wagtail", "waiting", "model", "shop", "example"):
+        with tempfile.TemporaryDirectory() as folder:
+            tables[case], more = run_case(case, Path(folder), rounds, load, duration)
+        checks += more
+    conclude(tables, checks, json)
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)

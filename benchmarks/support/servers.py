@@ -1,0 +1,154 @@
+"""Application servers side by side: starting one, its memory, and its answers under closed and open load.
+
+Every server has all the machine's cores, which it shares with the load generator and any database.
+"""
+
+import asyncio
+import contextlib
+import http.client
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks.support.peers import find
+from loadgen.live.client import measure, run_live
+from loadgen.workloads.workload import JobClass, Workload
+from sizewise.model.distributions import Constant
+from sizewise.runtime.machine import cores
+from tests.integration.processes import free_port
+
+CORES = cores()
+APPS = Path(__file__).parents[1] / "serving/apps"
+
+
+def python(module: str, *arguments: str) -> list[str]:
+    return [sys.executable, "-m", module, *arguments]
+
+
+def sizewise(*flags: str) -> list[str]:
+    return python("sizewise", "up", "--port={port}", *flags)
+
+
+@dataclass
+class Server:
+    port: int
+    process: psutil.Popen
+    ready: float = 0.0
+    """Seconds from its start to its first good answer."""
+
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    @property
+    def family(self) -> list[psutil.Process]:
+        return [self.process, *self.process.children(recursive=True)]
+
+    @property
+    def memory(self) -> float:
+        """MB of PSS, over all its processes."""
+        total = 0
+        for each in self.family:
+            with contextlib.suppress(psutil.Error):
+                total += each.memory_full_info().pss
+        return total / 1e6
+
+    def get(self, path: str) -> float:
+        """How long a good answer takes."""
+        start = time.perf_counter()
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            response.read()
+        if response.status != 200:
+            raise ConnectionError(f"{path} gave {response.status}")
+        return time.perf_counter() - start
+
+    def time_alone(self, path: str, requests: int = 15) -> float:
+        return statistics.median(self.get(path) for _ in range(requests))
+
+    def saturate(self, path: str, seconds: int, clients: int = 16) -> dict[str, float]:
+        """Closed-loop clients, after two seconds of warming up. Memory is the most seen under that load."""
+        command = [find("wrk"), "-t1", f"-c{clients}", "--timeout=30s", "--latency", self.url + path]
+        subprocess.run([*command, "-d2s"], capture_output=True, check=True)
+        with subprocess.Popen([*command, f"-d{seconds}s"], stdout=subprocess.PIPE, text=True) as wrk:
+            memory = 0.0
+            for _ in range(2):
+                time.sleep(seconds * 0.45)
+                memory = max(memory, self.memory)
+            processes = len(self.family)
+            said = wrk.communicate()[0]
+        p99, unit = re.search(r"99% +([\d.]+)(\w+)", said).groups()
+        return {
+            "per_second": float(re.search(r"Requests/sec: +(\S+)", said)[1]),
+            "p99_ms": float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit],
+            "errors": sum(map(int, re.findall(r"(?:responses:|connect|read|write|timeout) (\d+)", said))),
+            "memory_mb": memory,
+            "processes": processes,
+        }
+
+    def offer(self, rates: Mapping[str, float], duration: float, seed: int) -> dict[str, np.ndarray]:
+        """One Poisson stream for each path, with no sizes. Gives the response times in milliseconds."""
+
+        async def together():
+            streams = (
+                Workload(
+                    classes=(JobClass(1.0, 1, Constant(0)),), rate=rate, duration=duration, seed=100 * seed + n
+                )
+                for n, rate in enumerate(rates.values())
+            )
+            sending = (
+                measure([self.url + at], each, at, declare=False) for at, each in zip(rates, streams, strict=True)
+            )
+            return await asyncio.gather(*sending)
+
+        results = run_live(together())
+        if failed := [each.run.warnings for each in results if each.run.errors]:
+            raise SystemExit(f"requests failed: {failed}")
+        return {each.run.setup: np.asarray(each.records.response) * 1e3 for each in results}
+
+
+@contextlib.contextmanager
+def serving(command: Sequence[str], folder: Path, path: str = "/", **variables: str) -> Iterator[Server]:
+    """`{port}` in the command, and the variable PORT, say where to listen."""
+    port, start = free_port(), time.perf_counter()
+    words = [word.replace("{port}", str(port), 1) if "--serve" not in word else word for word in command]
+    environment = {**os.environ, **variables, "PORT": str(port)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package is compiled already.
+    with tempfile.TemporaryFile("w+") as log:
+        server = Server(port, psutil.Popen(words, cwd=folder, env=environment, stdout=log, stderr=log))
+        try:
+            while not server.ready:
+                try:
+                    server.get(path)
+                    server.ready = time.perf_counter() - start
+                except ConnectionError:
+                    if server.process.poll() is not None or time.perf_counter() > start + 120:
+                        log.seek(0)
+                        raise SystemExit(f"{words} did not start: {log.read()}") from None
+                    time.sleep(0.01)
+            yield server
+        finally:
+            family = server.family if server.process.poll() is None else []
+            server.process.terminate()
+            for each in psutil.wait_procs(family, timeout=5)[1]:
+                each.kill()
+
+
+def rates_for(load: float, shares: Mapping[str, float], sizes: Mapping[str, float]) -> dict[str, float]:
+    total = load * CORES / sum(share * sizes[path] for path, share in shares.items())
+    return {path: share * total for path, share in shares.items()}
+
+
+def rounded(row: Mapping[str, object]) -> dict[str, object]:
+    return {key: float(f"{x:.3g}") if isinstance(x, float) else x for key, x in row.items()}

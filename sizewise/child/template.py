@@ -1,0 +1,39 @@
+"""The template: a process that has imported the application, serves no request, and forks those that do."""
+
+import contextlib
+import os
+import signal
+import socket
+import warnings
+
+from sizewise.child.greeting import Greeting, greet
+
+
+def fork() -> int:
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # About threads, which we check.
+        return os.fork()
+
+
+def fork_on_demand(control: socket.socket) -> socket.socket | None:
+    """Returns in each child, with its socket. In the template it returns None, once the worker is done with it.
+
+    The worker says so with a byte and no socket. We then wait for the last child, since the application's exit
+    handlers are about to run. If the worker has died we do not, and the kernel hangs up on any that is stopped.
+    """
+    usual = signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then leaves no zombie.
+    while (received := socket.recv_fds(control, 1, 1))[1]:
+        channel = socket.socket(fileno=received[1][0])
+        channel.set_inheritable(False)
+        try:
+            if not fork():
+                os.setpgid(0, 0)
+                signal.signal(signal.SIGCHLD, usual or signal.SIG_DFL)
+                control.close()
+                return channel
+        except OSError as error:
+            greet(channel, Greeting(error=f"cannot fork: {error.strerror}"))
+        channel.close()
+    if received[0]:
+        with contextlib.suppress(ChildProcessError):
+            os.wait()
+    return None

@@ -1,0 +1,201 @@
+"""Reading requests (RFC 9112). No I/O happens here, and any split of the bytes gives the same requests.
+
+llhttp, through httptools, judges the syntax of each head and takes chunks apart. It does not say where in its input
+a request ends, so it is never given more than could be the rest of one. Each body goes on with a length that we
+write ourselves, so no server behind us can disagree on where it ends.
+"""
+
+import re
+from typing import NoReturn
+
+import httptools
+
+from sizewise.errors import Refusal, quoted
+
+MAX_HEADERS = 128
+_END = b"\r\n\r\n"
+_AS_ASCII = bytes(range(128)) + b"," * 128
+"""llhttp refuses a target in raw UTF-8, which nginx passes on. A comma is allowed there, but in no name."""
+_CHUNKED = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
+_HOST = re.compile(rb"(?:\[[\w:.%-]+\]|[\w.~%!$&'()*+,;=-]*)(?::(\d{0,5}))?")
+_ABSOLUTE = re.compile(rb"https?://([^/?#]+)(.*)", re.IGNORECASE)
+_NOTABLE = frozenset(
+    b"host connection content-length transfer-encoding expect upgrade max-forwards forwarded te trailer keep-alive "
+    b"proxy-authenticate proxy-authorization proxy-connection".split()
+)
+
+
+class Head:
+    __slots__ = ("headers", "keep_alive", "length", "method", "modern", "notable", "size", "target")
+
+    def __init__(self, method: str, target: bytes, size: int) -> None:
+        self.method, self.target, self.size = method, target, size
+        self.headers: list[tuple[bytes, bytes]] = []
+        self.notable: dict[bytes, bytes] = {}
+        """The headers that a gateway acts on, by name in lower case. Repeated ones are joined."""
+        self.modern = True
+        """Whether it is HTTP/1.1, and not 1.0."""
+        self.keep_alive = False
+        self.length: int | None = 0
+        """Of the body; None if that comes in chunks."""
+
+
+def _invalid(cause: object) -> NoReturn:
+    raise Refusal(400, f"the request is not valid HTTP: {quoted(cause)}") from None
+
+
+class RequestReader:
+    """Take a `head`, and then `body` for as long as `in_body`. After a `Refusal` nothing more can be read."""
+
+    def __init__(self, max_head: int) -> None:
+        self._max_head = max_head
+        self._judge = httptools.HttpRequestParser(None)
+        self.unread = b""
+        self._opening = bytearray()
+        """As much of a head as has come."""
+        self._host: bytes | None = None
+        """The last that was found valid."""
+        self._left = 0
+        self._chunks: _Chunks | None = None
+        self.in_body = False
+
+    @property
+    def begun(self) -> bool:
+        return bool(self.unread or self._opening or self.in_body)
+
+    def feed(self, data: bytes) -> None:
+        self.unread = self.unread + data if self.unread else data
+
+    def head(self) -> Head | None:
+        """None until it is whole."""
+        opening = self._opening
+        data = self.unread if opening else self.unread.lstrip(b"\r\n")
+        overlap = bytes(opening[-3:]) if opening else b""
+        found = (overlap + data).find(_END)
+        end = len(data) if found < 0 else found + 4 - len(overlap)
+        piece, self.unread = data[: min(end, self._max_head - len(opening))], data[end:]
+        try:
+            self._judge.feed_data(piece if piece.isascii() else piece.translate(_AS_ASCII))
+        except httptools.HttpParserUpgrade:
+            pass
+        except httptools.HttpParserError as error:
+            _invalid(error)
+        if len(piece) < end:
+            raise Refusal(431, f"the head is over the limit of {self._max_head} bytes (--max-header-size)")
+        if found < 0 or opening:
+            opening += piece
+            if found < 0:
+                return None
+            piece, self._opening = bytes(opening), bytearray()
+        head = self._split(piece)
+        if len(head.notable) > 1 or not head.modern:
+            self._frame(head)
+        return head
+
+    def _split(self, raw: bytes) -> Head:
+        first, *lines = raw[:-4].split(b"\r\n")
+        words = first.split()
+        if len(words) != 3 or words[2] not in (b"HTTP/1.1", b"HTTP/1.0"):
+            raise Refusal(505, "only HTTP/1.1 and HTTP/1.0 are served")
+        if len(lines) > MAX_HEADERS:
+            raise Refusal(431, f"there are over {MAX_HEADERS} headers")
+        head = Head(words[0].decode(), words[1], len(raw))
+        head.modern = head.keep_alive = words[2] == b"HTTP/1.1"
+        headers, notable = head.headers, head.notable
+        for line in lines:
+            name, _, value = line.partition(b":")
+            headers.append((name, value := value.strip(b" \t")))
+            if (name := name.lower()) in _NOTABLE or name.startswith((b"job-", b"x-forwarded-")):
+                notable[name] = notable[name] + b", " + value if name in notable else value
+        if (host := notable.get(b"host")) is None or host != self._host:
+            self._check_host(host, head)
+        if head.target[0] != 0x2F:
+            self._to_origin_form(head)
+        return head
+
+    def _check_host(self, host: bytes | None, head: Head) -> None:
+        if host is None and head.modern:
+            _invalid("it has no Host")
+        if not (match := _HOST.fullmatch(host or b"")) or int(match[1] or 0) > 65535:
+            _invalid("its Host is malformed, or given twice")
+        self._host = host
+
+    def _to_origin_form(self, head: Head) -> None:
+        """A whole URL as the target overrides the Host (3.2.2)."""
+        if head.method == "CONNECT":
+            raise Refusal(400, "CONNECT is not served: this is a reverse proxy")
+        if match := _ABSOLUTE.fullmatch(head.target):
+            self._check_host(match[1], head)
+            head.target, head.notable[b"host"] = b"/" + match[2].removeprefix(b"/"), match[1]
+            head.headers = [(b"Host", match[1]), *(each for each in head.headers if each[0].lower() != b"host")]
+        elif (head.method, head.target) != ("OPTIONS", b"*"):
+            _invalid("its target is not a path")
+
+    def _frame(self, head: Head) -> None:
+        """Find how the body ends, and whether the connection outlasts the request (6.3 and 9.3)."""
+        notable = head.notable
+        if b"connection" in notable:
+            options = [each.strip() for each in notable[b"connection"].lower().split(b",")]
+            head.keep_alive = b"close" not in options and (head.modern or b"keep-alive" in options)
+            if b"upgrade" not in options or not head.modern:
+                notable.pop(b"upgrade", None)
+        else:
+            notable.pop(b"upgrade", None)
+        if (coding := notable.get(b"transfer-encoding")) is not None:
+            if not head.modern or not coding or b"content-length" in notable:
+                _invalid("Transfer-Encoding is empty, or stands beside HTTP/1.0 or a Content-Length")
+            if coding.lower() != b"chunked":
+                raise Refusal(501, "no Transfer-Encoding is served but chunked")
+            head.length, self._chunks = None, _Chunks(self._max_head)
+        elif b"content-length" in notable:
+            head.length = self._left = int(notable[b"content-length"][-20:])
+        self.in_body = head.length != 0
+        self._judge = httptools.HttpRequestParser(None)  # The old one may expect a body, or nothing at all.
+
+    def body(self) -> bytes:
+        """What has come since the last time."""
+        if self._chunks:
+            piece, self.unread = self._chunks.take(self.unread)
+            if self._chunks.complete:
+                self._chunks, self.in_body = None, False
+        else:
+            piece, self.unread = self.unread[: self._left], self.unread[self._left :]
+            self._left -= len(piece)
+            self.in_body = self._left > 0
+        return piece
+
+
+class _Chunks:
+    """One chunked body. Its extensions and trailers are dropped."""
+
+    def __init__(self, max_idle: int) -> None:
+        self._parser = httptools.HttpRequestParser(self)
+        self._parser.feed_data(_CHUNKED)
+        self._pieces: list[bytes] = []
+        self._max_idle, self._idle = max_idle, 0
+        self.complete = False
+
+    def on_body(self, piece: bytes) -> None:
+        self._pieces.append(piece)
+
+    def on_message_complete(self) -> None:
+        self.complete = True
+
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        """The content in `data`, and what follows the body's end."""
+        start = 0
+        while start < len(data) and not self.complete:
+            # The body ends with an empty line, which may have begun before `data`.
+            found = data.find(_END, start - 3) if start >= 3 else None
+            end = start + 1 if found is None else len(data) if found < 0 else found + 4
+            try:
+                self._parser.feed_data(data[start:end])
+            except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+                _invalid(f"its body is malformed: {error}")
+            start = end
+        content = b"".join(self._pieces)
+        self._pieces.clear()
+        self._idle = 0 if content else self._idle + start
+        if self._idle > self._max_idle:
+            raise Refusal(431, "the body's trailers are over the limit (--max-header-size)")
+        return content, data[start:]

@@ -1,0 +1,91 @@
+"""Whom a request is really from: `--trust-proxy`, and the headers in which proxies say so.
+
+A trusted peer's headers are believed, and stay. Anyone else's are dropped.
+"""
+
+import functools
+import ipaddress
+import re
+from collections.abc import Sequence
+
+from sizewise.errors import UsageError, quoted
+from sizewise.http.exchange import Exchange
+
+_PAIR = re.compile(r'([a-z]{1,16})=(?:"([^"]*)"|([^;,\s]*))|,')
+"""Of `Forwarded` (RFC 7239), or the comma between two hops."""
+_NODE = re.compile(r"\[([^]]*)\].*|([^:]*):[^:]*|(.*)")
+"""An address, with or without a port."""
+_MOST_HOPS = 32
+_SCHEMES = {
+    b"x-forwarded-proto": ("https", "wss"),
+    b"x-forwarded-protocol": ("https", "ssl"),
+    b"x-forwarded-ssl": ("on",),
+}
+"""Each header that may give the scheme, with its words for a secure one."""
+
+
+class Proxies:
+    def __init__(self, trusted: Sequence[str]) -> None:
+        self._networks = []
+        for text in (each.strip() for listed in trusted for each in listed.split(",")):
+            try:
+                self._networks += [] if text == "none" else [ipaddress.ip_network(text, strict=False)]
+            except ValueError:
+                raise UsageError(
+                    f"--trust-proxy takes a network such as 10.0.0.0/8, or none, not {quoted(text)}"
+                ) from None
+        self._trusts = functools.lru_cache(maxsize=1024)(self._holds)
+
+    def identify(self, exchange: Exchange) -> None:
+        """From the exchange's `peer`, set its `client`, and perhaps `secure`."""
+        exchange.client = exchange.peer
+        said: dict[bytes, str] = {}
+        for name, value in exchange.headers:
+            if (name := name.lower()).startswith(b"x-forwarded-") or name == b"forwarded":
+                said[name] = said.get(name, "") + "," + value.decode("latin-1").lower()
+        if not said:
+            return
+        if not self._trusts(exchange.peer):
+            exchange.headers = [each for each in exchange.headers if each[0].lower() not in said]
+            return
+        hop = self._client_among(_hops(said))
+        exchange.client = hop.get("for", exchange.peer)
+        if name := next((name for name in _SCHEMES if name in said), b""):
+            exchange.secure = said[name].split(",")[1].strip() in _SCHEMES[name]
+        elif "proto" in hop:
+            exchange.secure = hop["proto"] in ("https", "wss")
+
+    def _client_among(self, hops: list[dict[str, str]]) -> dict[str, str]:
+        """The nearest hop that is not a trusted proxy. What stands before it may be the client's invention."""
+        found: dict[str, str] = {}
+        for hop in reversed(hops[-_MOST_HOPS:]):
+            address = _address(hop.pop("for", ""))
+            found |= {**hop, "for": address} if address else hop
+            if not (address and self._trusts(address)):
+                break
+        return found
+
+    def _holds(self, peer: str) -> bool:
+        address = ipaddress.ip_address(_address(peer) or "0.0.0.0")
+        return any(address in network for network in self._networks)
+
+
+def _hops(said: dict[bytes, str]) -> list[dict[str, str]]:
+    if b"x-forwarded-for" in said:
+        return [{"for": node} for node in said[b"x-forwarded-for"].split(",")[1:]]
+    hops: list[dict[str, str]] = [{}]
+    for key, in_quotes, bare in _PAIR.findall(said.get(b"forwarded", "")):
+        if key:
+            hops[-1][key] = in_quotes or bare
+        else:
+            hops.append({})
+    return hops
+
+
+def _address(node: str) -> str | None:
+    match = _NODE.fullmatch(node.strip())
+    try:
+        address = ipaddress.ip_address("".join(match.groups("")).partition("%")[0] if match else "")
+    except ValueError:
+        return None
+    return str(getattr(address, "ipv4_mapped", None) or address)

@@ -1,0 +1,42 @@
+"""WebSockets: after a server's 101, bytes pass both ways untouched, each way as fast as its reader."""
+
+from collections.abc import Callable
+
+from sizewise.errors import Refusal
+from sizewise.http.client import Call, Connection
+from sizewise.http.exchange import Exchange, HeaderList
+
+
+class Tunnel(Call):
+    def __init__(
+        self, exchange: Exchange, connection: Connection, closed: Callable[[], None] = lambda: None
+    ) -> None:
+        self._exchange, self.connection, self._closed = exchange, connection, closed
+        exchange.source = connection.call = self
+        connection.on_congestion = exchange.hold
+
+    # From the server.
+
+    def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        self._exchange.respond(status, reason, headers, body, last)
+        self._exchange.switch(self)
+
+    def on_data(self, body: bytes, last: bool) -> None:
+        self._exchange.write(body, last)
+
+    def on_failure(self, reason: str, sent: bool) -> None:
+        self._exchange.fail(Refusal(502, reason, "worker_lost"))
+
+    # From the client.
+
+    def feed_data(self, data: bytes) -> None:
+        if self.connection and not self.connection.transport.is_closing():
+            self.connection.transport.write(data)
+
+    def feed_eof(self) -> None:
+        """However the exchange has ended."""
+        self._exchange.source = None
+        if connection := self.connection:
+            connection.call = connection.on_congestion = self.connection = None
+            connection.transport.close()  # What the client sent last still goes out.
+        self._closed()

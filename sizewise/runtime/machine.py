@@ -1,0 +1,56 @@
+"""What this process may use of the machine, within its affinity and its control group's limits."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def cores(root: Path = Path("/")) -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for group in _groups("cpu", root):
+        if len(limit := _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")) == 2:
+            usable = min(usable, math.ceil(limit[0] / limit[1]))
+    return usable
+
+
+def spare_memory(root: Path = Path("/")) -> float:
+    """Bytes. The cache of files counts as spare, since the kernel gives it up."""
+    spare = _field(root / "proc/meminfo", "MemAvailable:") * 1024 or math.inf
+    for group in _groups("memory", root):
+        names = "memory.max", "memory.current", "memory.limit_in_bytes", "memory.usage_in_bytes"
+        if len(limit := _numbers(group, *names)) == 2:
+            cache = max(_field(group / "memory.stat", name) for name in ("inactive_file", "total_inactive_file"))
+            spare = min(spare, limit[0] - limit[1] + cache)
+    return spare
+
+
+def private_memory(pid: int) -> int:
+    """Bytes that the process shares with no other."""
+    return _field(Path(f"/proc/{pid}/smaps_rollup"), "Private_Dirty:") * 1024
+
+
+def _groups(controller: str, root: Path) -> Iterator[Path]:
+    """The folders of our group and of those above it, in version 1 or 2 of cgroups."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            ours = Path(path.lstrip("/"))
+            yield from (root / "sys/fs/cgroup" / controllers / each for each in (ours, *ours.parents))
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """What these files hold, but for "max" and -1, which stand for no limit."""
+    return [int(word) for name in names for word in _text(group / name).split() if word.isdigit()]
+
+
+def _field(file: Path, name: str) -> int:
+    words = _text(file).split()
+    return int(words[words.index(name) + 1]) if name in words else 0
+
+
+def _text(file: Path) -> str:
+    with contextlib.suppress(OSError):
+        return file.read_text()
+    return ""

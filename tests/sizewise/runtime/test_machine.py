@@ -1,0 +1,43 @@
+import os
+
+import pytest
+
+from sizewise.runtime.machine import cores, spare_memory
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
+
+    def make(line, files):
+        files = {"../../../proc/self/cgroup": line, "../../../proc/meminfo": "MemAvailable: 9 kB", **files}
+        for name, text in files.items():
+            (file := (tmp_path / "sys/fs/cgroup" / name).resolve()).parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(text)
+        return tmp_path
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "usable"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 3),
+        (
+            "2:cpu,cpuacct:/x",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            2,
+        ),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_cores_are_bounded_by_a_quota(machine, line, files, usable):
+    assert cores(machine(line, files)) == usable
+
+
+@pytest.mark.parametrize(("limit", "spare"), [("max", 9216), ("1000", 400)])
+def test_memory_is_bounded_by_a_limit(machine, limit, spare):
+    files = {"memory.max": limit, "memory.current": "700", "memory.stat": "anon 5\ninactive_file 100"}
+    assert spare_memory(machine("0::/", files)) == spare

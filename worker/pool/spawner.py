@@ -1,0 +1,75 @@
+"""Starting processes and collecting those that end, the orphans of their families included."""
+
+import asyncio
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from worker.pool.family import Family
+from worker.pool.reaper import Reaper
+
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+class Ending(NamedTuple):
+    status: int
+    cpu: float
+
+    def __str__(self) -> str:
+        return f"exited with status {self.status}" if self.status >= 0 else f"was killed by signal {-self.status}"
+
+
+class Spawned(NamedTuple):
+    process: subprocess.Popen[bytes]
+    family: Family
+    ended: asyncio.Future[Ending]
+
+
+def _home() -> str:
+    """The current folder, by the name that the shell has for it. A deployment may point that link at new code."""
+    named = os.environ.get("PWD", "")
+    with contextlib.suppress(OSError):
+        if named and Path(named).samefile("."):
+            return named
+    return str(Path.cwd())
+
+
+class Spawner:
+    def __init__(self) -> None:
+        self.reaper, self._home = Reaper(), _home()
+        self._spawned: dict[int, Spawned] = {}
+        self._loop = asyncio.get_running_loop()
+        # uvloop keeps this signal from `add_signal_handler`.
+        signal.signal(signal.SIGCHLD, lambda *_: self._loop.call_soon_threadsafe(self._collect))
+        # Orphans come to us, as they would if we were process 1. So a template's children can outlive it: the
+        # kernel hangs up on a stopped group that has no parent in its session.
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+    def spawn(self, command: Sequence[str], **options: Any) -> Spawned:
+        """In a process group of its own. Raises `OSError`."""
+        process = subprocess.Popen(command, process_group=0, cwd=self._home, **options)
+        self._spawned[process.pid] = Spawned(process, Family(process.pid, self.reaper), self._loop.create_future())
+        return self._spawned[process.pid]
+
+    def close(self) -> None:
+        """Kill whatever is left."""
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        self.reaper.close()
+
+    def _collect(self) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (found := os.wait4(-1, os.WNOHANG))[0]:
+                pid, status, usage = found[0], os.waitstatus_to_exitcode(found[1]), found[2]
+                if spawned := self._spawned.pop(pid, None):
+                    spawned.process.returncode = status
+                    if not spawned.ended.done():
+                        spawned.ended.set_result(Ending(status, usage.ru_utime + usage.ru_stime))
+                elif pid == self.reaper.process.pid:
+                    self.reaper.process.returncode = status
+                    self.reaper.start()

@@ -1,0 +1,131 @@
+"""The worker's end of `sizewise.child`: one version of a Python application, and the children that run it."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Generic, NamedTuple, Self
+
+import msgspec
+
+from sizewise.child.greeting import Greeting, Orders
+from sizewise.config.settings import WorkerSettings
+from sizewise.errors import UsageError
+from worker.pool.family import Family
+from worker.pool.spawner import Spawned, Spawner
+from worker.pool.standing import P
+
+log = logging.getLogger(__name__)
+
+
+class Newborn(NamedTuple):
+    channel: socket.socket
+    family: Family
+    greeting: Greeting
+
+
+def root_path_of(settings: WorkerSettings) -> str:
+    given = os.environ.get("SCRIPT_NAME", "") if settings.root_path is None else settings.root_path
+    return f"/{given.strip('/')}".rstrip("/")
+
+
+class Template(Generic[P]):
+    """Forks its children if it can. Else each imports the application by itself."""
+
+    def __init__(
+        self, settings: WorkerSettings, spawner: Spawner, adopt: Callable[[Newborn], Awaitable[P]]
+    ) -> None:
+        assert settings.code
+        self._flag, target = settings.code
+        self._orders = Orders(target, root_path_of(settings), settings.preload)
+        self._spawner, self._adopt = spawner, adopt
+        self.costly = True
+        self._unclaimed: Newborn | None = None
+        self._control: socket.socket | None = None
+        self._template: Spawned | None = None
+        self._reviving = asyncio.Lock()
+
+    async def load(self, strict: bool) -> Self:
+        spawned, newborn = await self._spawn()
+        greeting = newborn.greeting
+        if greeting.flaw and strict:
+            newborn.channel.close()
+            raise self._failure(greeting.flaw)
+        if greeting.flaw:
+            log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
+        if greeting.template:
+            self._template, self._control, self.costly = spawned, newborn.channel, False
+            spawned.ended.add_done_callback(lambda _: spawned.family.kill())
+            return self
+        if greeting.hazard:
+            facts = self._orders.target, greeting.hazard
+            log.warning("%s %s at import, so each process imports it anew; --preload forks it anyway", *facts)
+        self._orders.preload, self._template, self._unclaimed, self.costly = False, None, newborn, True
+        return self
+
+    async def make(self) -> P:
+        async with self._reviving:
+            if self._template and self._template.ended.done():
+                log.warning("the template %s; importing the application again", self._template.ended.result())
+                await self.load(strict=False)
+        if newborn := self._unclaimed:
+            self._unclaimed = None
+        elif self._template:
+            newborn = await self._fork()
+        else:
+            _, newborn = await self._spawn()
+        return await self._adopt(newborn)
+
+    async def close(self) -> None:
+        if self._unclaimed:
+            self._unclaimed.channel.close()
+        if self._control:
+            with self._control, contextlib.suppress(OSError):
+                self._control.send(b".")
+        if template := self._template:
+            await asyncio.shield(template.ended)
+
+    async def _spawn(self) -> tuple[Spawned, Newborn]:
+        ours, theirs = socket.socketpair()
+        orders = msgspec.json.encode(self._orders).decode()
+        with theirs:
+            command = sys.executable, "-P", "-u", "-m", "sizewise.child", orders, str(theirs.fileno())
+            try:
+                spawned = self._spawner.spawn(command, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()])
+            except OSError as error:
+                ours.close()
+                raise self._failure(error.strerror) from None
+        try:
+            return spawned, Newborn(ours, spawned.family, await self._greeting(ours))
+        except BaseException:
+            spawned.family.kill()
+            raise
+
+    async def _fork(self) -> Newborn:
+        assert self._control
+        ours, theirs = socket.socketpair()
+        with theirs, contextlib.suppress(OSError):  # If the template is gone, no greeting comes.
+            socket.send_fds(self._control, [b"+"], [theirs.fileno()])
+        greeting = await self._greeting(ours)
+        return Newborn(ours, Family(greeting.pid, self._spawner.reaper), greeting)
+
+    async def _greeting(self, channel: socket.socket) -> Greeting:
+        """Closes the channel unless a good one comes."""
+        with contextlib.ExitStack() as unless_good:
+            unless_good.enter_context(channel).setblocking(False)
+            line = b""
+            while not line.endswith(b"\n"):
+                if not (more := await asyncio.get_running_loop().sock_recv(channel, 4096)):
+                    raise self._failure("its process ended")
+                line += more
+            if (greeting := msgspec.json.decode(line, type=Greeting)).error:
+                raise self._failure(greeting.error)
+            unless_good.pop_all()
+        return greeting
+
+    def _failure(self, cause: str | None) -> UsageError:
+        return UsageError(f"--{self._flag}: cannot load {self._orders.target}: {cause}")
