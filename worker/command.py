@@ -21,6 +21,8 @@ from sizewise.wire.credentials import SECRET_VARIABLE, read_secret, server_tls
 from worker.links import Links
 from worker.pool.command import Command
 from worker.pool.run import Host
+from worker.pool.servers.asgi import Asgi
+from worker.pool.servers.program import Serve
 from worker.pool.spawner import Spawner
 from worker.pool.task import ProcessTask
 from worker.pool.wsgi import Wsgi
@@ -32,10 +34,17 @@ from worker.tasks.cpu import Cpu
 
 log = logging.getLogger(__name__)
 
-_HOSTS: dict[str, Callable[[WorkerSettings, Spawner], Host]] = {"wsgi": Wsgi, "command": Command}
+_HOSTS: dict[str, Callable[[WorkerSettings, Spawner], Host]] = {
+    "wsgi": Wsgi,
+    "asgi": Asgi,
+    "serve": Serve,
+    "command": Command,
+}
 _GO_WITH = {
     **dict.fromkeys(("size_is", "on_hangup"), OWN_CODE),
-    **dict.fromkeys(("preload", "root_path", "max_requests", "max_memory"), ("wsgi",)),
+    **dict.fromkeys(("max_requests", "max_memory"), ("wsgi", "asgi", "serve")),
+    **dict.fromkeys(("preload", "root_path"), ("wsgi", "asgi")),
+    "start_timeout": ("serve",),
 }
 
 
@@ -137,9 +146,7 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, se
             front = Front(service, settings)
             http = await front.open(settings.http, tls)
             stack.push_async_callback(front.close)
-        if (
-            settings.admin
-        ):  # aiohttp and prometheus-client would double the time that a plain worker takes to start.
+        if settings.admin:  # aiohttp and prometheus-client would double the time that starting takes.
             from sizewise.http.admin import serve_admin
             from worker.telemetry import Telemetry
 

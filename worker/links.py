@@ -12,7 +12,7 @@ from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
 from sizewise.runtime.clock import call_at
-from sizewise.wire.codec import MAX_FRAME, WINDOW
+from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.wire.credentials import prove
 from sizewise.wire.link import BEATS, Link, unexpected
 from sizewise.wire.messages import (
@@ -56,7 +56,8 @@ class _LinkExchange(Exchange):
         self.length = request.length
         self.body = request.body if len(request.body) == request.length else bytearray(request.body)
         self.held_bytes = self.length + len(self.target) + sum(len(k) + len(v) for k, v in self.headers)
-        self._credit = WINDOW
+        self.guessed, self.websocket = request.guessed, request.websocket
+        self._credit, self._owed, self._held = WINDOW, 0, False
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self.started = True
@@ -71,9 +72,26 @@ class _LinkExchange(Exchange):
 
     def switch(self, sink: Sink) -> None:
         self.sink = sink
+        if self._link.exchanges.get(self._id) is not self:
+            self.close_sink()
+
+    def pass_on(self, sink: Sink, data: bytes) -> None:
+        if self._owed > WINDOW + MAX_FRAME:
+            raise PeerError("the dispatcher writes to a WebSocket without waiting for credit")
+        self._owed += len(data)
+        sink.feed_data(data)
+        self.hold(self._held)
 
     def hold(self, held: bool) -> None:
-        pass
+        self._held = held
+        if self._owed >= CHUNK and not held:
+            self._link.send(Credit(self._id, self._owed))
+            self._owed = 0
+
+    def close_sink(self) -> None:
+        if sink := self.sink:
+            self.sink = None
+            sink.feed_eof()
 
     def grant(self, size: int) -> None:
         exhausted, self._credit = self._credit <= 0, self._credit + size
@@ -87,6 +105,7 @@ class _LinkExchange(Exchange):
         self._credit -= size
         if last:
             del self._link.exchanges[self._id]
+            self.close_sink()
             if self._link.peer.wants.reports:
                 self._link.report()
         elif self._credit <= 0 and self.source:
@@ -149,6 +168,7 @@ class _DispatcherLink(Link):
             case Credit() if exchange := self.exchanges.get(message.id):
                 exchange.grant(message.size)
             case Cancel() if exchange := self.exchanges.pop(message.id, None):
+                exchange.close_sink()
                 self._worker.withdraw(exchange, message.patience)
                 self.report()
             case Shed() if exchange := self.exchanges.get(message.id):
@@ -186,6 +206,9 @@ class _DispatcherLink(Link):
             self._worker.reporter.departed(exchange.job)
 
     def _upload(self, exchange: _LinkExchange, data: bytes) -> None:
+        if exchange.sink:
+            exchange.pass_on(exchange.sink, data)
+            return
         if not data or len(exchange.body) + len(data) > exchange.length:
             raise PeerError("a body is not as long as its job said")
         exchange.body += data
@@ -233,6 +256,7 @@ class _DispatcherLink(Link):
         self._worker.reporter.drop(self.peer)
         exchanges, self.exchanges = self.exchanges, {}
         for exchange in exchanges.values():
+            exchange.close_sink()
             self._worker.withdraw(exchange)
         probe = stranger and self._state == self._greet and reason.startswith("the other end closed")
         orderly = not stranger and not exchanges and reason.startswith(("the other end", "the worker"))

@@ -81,7 +81,7 @@ class Worker:
 
     def shed(self, exchange: Exchange) -> None:
         """Refuse the job after all, if it is still waiting."""
-        if self.task.can_shed(exchange.job):
+        if exchange.job in self._exchanges and self.task.can_shed(exchange.job):
             exchange.fail(full())
             self.withdraw(exchange)
 

@@ -45,7 +45,7 @@ class Telemetry:
         yield counter("worker_completed_jobs", "Jobs that ran to their end.", now["completed"])
         yield counter("worker_preemptions", "Times that a running job was put back to wait.", now["preemptions"])
         if pool := now["pool"]:
-            states = {state: pool[state] for state in ("running", "asleep", "stopped")}
+            states = {state: pool[state] for state in ("running", "asleep", "stopped", "sharing")}
             yield gauge("worker_requests", "Requests that the user's code has begun.", states, "state")
         if "processes" in pool:
             yield gauge("worker_processes", "Processes that hold the application.", pool["processes"])

@@ -7,8 +7,8 @@
 | wagtail | A new Wagtail site, with its production settings | 16 closed-loop clients on its home page |
 | waiting | `apps/waiting.py` | The same |
 | model | `apps/model.py` | The same |
-| shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time alone while the other
-cores are busy | | example | `examples/flask_app.py` | The same |
+| shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time alone on a busy machine
+| | example | `examples/flask_app.py` | The same |
 
 The servers take turns in each round, and a row is the median round, or for Poisson arrivals all rounds together.
 Under closed load Sizewise is held against the gunicorn of the highest throughput, and otherwise against the best

@@ -80,7 +80,8 @@ class Learned(Estimator):
             self._learn(exchange, work)
 
     def _estimate(self, exchange: Exchange) -> float:
-        for key in _keys(exchange):
+        for depth, key in enumerate(_keys(exchange)):
+            exchange.guessed = depth > 1
             if mean := self._means.get(key):
                 return mean.value
         return self._settings.default_size

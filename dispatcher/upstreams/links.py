@@ -13,6 +13,7 @@ from dispatcher.relaying.relay import Relay
 from dispatcher.view import ReportedView
 from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.errors import PeerError, Refusal
+from sizewise.http.exchange import Exchange
 from sizewise.wire import messages
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.wire.credentials import prove
@@ -60,6 +61,51 @@ class _LinkAttempt:
         self.upload = None
 
 
+class _LinkTunnel:
+    """A WebSocket on a link. Each way has a window of its own, so a slow reader holds up nobody else."""
+
+    def __init__(self, link: "WorkerLink", exchange: Exchange) -> None:
+        self._link, self.exchange, self._id = link, exchange, exchange.job.id
+        self._owed, self._credit, self._paused = 0, WINDOW, False
+        exchange.source = link.tunnels[self._id] = self
+
+    def receive(self, message: Message) -> None:
+        if type(message) is Chunk and self._owed <= WINDOW + MAX_FRAME:
+            self._owed += len(message.body)
+            self.exchange.write(message.body, message.last)
+            self._pay()
+        elif type(message) is messages.Credit:
+            self._credit += message.size
+            self.exchange.hold(self._credit <= 0)
+        elif type(message) is Failed:
+            self.exchange.fail(Refusal(message.status, message.detail))
+        elif type(message) is not messages.Kept:
+            raise unexpected(message)
+
+    def pause(self) -> None:
+        self._paused = True
+
+    def resume(self) -> None:
+        self._paused = False
+        self._pay()
+
+    def _pay(self) -> None:
+        if self._owed >= CHUNK and not self._paused:
+            self._link.send(messages.Credit(self._id, self._owed))
+            self._owed = 0
+
+    def feed_data(self, data: bytes) -> None:
+        self._link.send(messages.Upload(self._id, data))
+        self._credit -= len(data)
+        self.exchange.hold(self._credit <= 0)
+
+    def feed_eof(self) -> None:
+        self.exchange.source = None
+        if self._link.tunnels.pop(self._id, None):
+            self._link.send(messages.Cancel(self._id))
+            self._link.released(0.0)
+
+
 class WorkerLink(Link, Upstream):
     """Each connection has a view of its own, so nothing counted on an old one can leak into the next."""
 
@@ -69,6 +115,7 @@ class WorkerLink(Link, Upstream):
         super().__init__(relay.settings.heartbeat_timeout)
         self._name, self.relay, self._secret = name, relay, secret
         self._attempts: dict[int, _LinkAttempt] = {}
+        self.tunnels: dict[int, _LinkTunnel] = {}
         self._state: Callable[[Message], None] = self._prove
         self.welcomed: asyncio.Future[str] = self._loop.create_future()
         """Its result describes the worker."""
@@ -106,7 +153,9 @@ class WorkerLink(Link, Upstream):
         self.relay.roster.join(self)
 
     def _serve(self, message: Message) -> None:
-        if type(message) is Reply or type(message) is Chunk:
+        if self.tunnels and (tunnel := self.tunnels.get(getattr(message, "id", -1))):
+            tunnel.receive(message)
+        elif type(message) is Reply or type(message) is Chunk:
             if attempt := self._attempts.get(message.id):  # Else it was cancelled meanwhile.
                 self._pass_on(attempt, message)
         elif type(message) is Failed:
@@ -119,6 +168,8 @@ class WorkerLink(Link, Upstream):
         elif type(message) is messages.Draining:
             log.info("worker %s: it is stopping", self._name)
             self.retire()
+        elif type(message) is messages.Credit:
+            pass  # Its WebSocket has closed meanwhile.
         elif answer := self.relay.router.receive(self.view, message, time.monotonic()):
             self.send(answer)
 
@@ -130,6 +181,9 @@ class WorkerLink(Link, Upstream):
         if attempt.owed > WINDOW + MAX_FRAME:
             raise PeerError("the worker sends a response without waiting for credit")
         exchange.queue, exchange.service = flight.sent - flight.job.arrival + piece.queue, piece.service
+        if type(piece) is Reply and piece.status < 200:
+            self._switch(attempt, piece)
+            return
         if piece.last:
             self.forget(attempt)
         if isinstance(piece, Reply):
@@ -140,6 +194,16 @@ class WorkerLink(Link, Upstream):
             attempt.owed += len(piece.body)
             if not flight.paused:
                 attempt.resume()
+
+    def _switch(self, attempt: _LinkAttempt, reply: Reply) -> None:
+        exchange = attempt.flight.exchange
+        if reply.status != 101 or not exchange.websocket:
+            raise PeerError(f"a response has the status {reply.status}")
+        self.forget(attempt)
+        tunnel = _LinkTunnel(self, exchange)
+        self.relay.hand_over(attempt.flight)
+        exchange.respond(101, reply.reason, reply.headers, reply.body, reply.last)
+        exchange.switch(tunnel)
 
     def start(self, flight: Flight) -> _LinkAttempt:
         job, exchange = flight.job, flight.exchange
@@ -152,7 +216,7 @@ class WorkerLink(Link, Upstream):
                 tuple(exchange.headers),
             )
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
-            request.peer = exchange.peer
+            request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
             if request.length <= CHUNK and self.writable.is_set():
                 request.body = bytes(exchange.body)
             elif request.length:
@@ -192,7 +256,7 @@ class WorkerLink(Link, Upstream):
         self.released(0.0)
 
     def released(self, now: float) -> None:
-        if self.retiring and not self._attempts:
+        if self.retiring and not (self._attempts or self.tunnels):
             self.close("the dispatcher has all its answers")
 
     def beat(self) -> None:
@@ -208,6 +272,8 @@ class WorkerLink(Link, Upstream):
     def lost(self, reason: str) -> None:
         if self.welcomed.done():
             self.relay.roster.leave(self)
+        for tunnel in list(self.tunnels.values()):
+            tunnel.exchange.fail(Refusal(502, reason, "worker_lost"))
         for attempt in list(self._attempts.values()):
             self.forget(attempt)
             self.relay.lost(attempt.flight, reason, delivered=not attempt.upload)

@@ -12,6 +12,7 @@ import gc
 import os
 import socket
 import sys
+from collections.abc import Callable
 
 import msgspec
 
@@ -22,6 +23,21 @@ from sizewise.child.loading import describe, load, warm_up
 from sizewise.child.template import fork_on_demand
 
 
+def _prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
+    """Gives the function that greets the worker and then serves it."""
+    if orders.interface == "asgi":
+        from sizewise.child import asgi
+
+        return asgi.prepare(orders)
+    application = load(orders.target, "wsgi")
+
+    def serve(channel: socket.socket, greeting: Greeting) -> None:
+        greet(channel, greeting)
+        wsgi.Server(channel, application, orders.root_path).run()
+
+    return serve
+
+
 def main() -> None:
     orders, descriptor = msgspec.json.decode(sys.argv[1], type=Orders), int(sys.argv[2])
     del sys.argv[1:]  # The application may have a parser of its own.
@@ -30,7 +46,7 @@ def main() -> None:
     safety = ForkSafety()
     try:
         with safety.watching():
-            application = load(orders.target)
+            serve = _prepare(orders)
             flaw = warm_up()
     except (Exception, SystemExit) as error:
         greet(channel, Greeting(error=describe(error)))
@@ -45,8 +61,7 @@ def main() -> None:
         channel, hazard, flaw = forked, "", ""
         safety.mend()
     os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.
-    greet(channel, Greeting(os.getpid(), hazard=hazard, flaw=flaw))
-    wsgi.Server(channel, application, orders.root_path).run()
+    serve(channel, Greeting(os.getpid(), hazard=hazard, flaw=flaw))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,16 @@
 """What a worker tells a new process, and the one line of JSON with which that answers."""
 
 import socket
+from typing import Literal
 
 import msgspec
 
+CLIENT = b"sizewise-client"
+"""The last header of each request to an ASGI child: the client's address, and an s if it is secure."""
+
 
 class Orders(msgspec.Struct):
+    interface: Literal["wsgi", "asgi"]
     target: str
     root_path: str
     preload: bool | None
@@ -13,6 +18,8 @@ class Orders(msgspec.Struct):
 
 class Greeting(msgspec.Struct):
     pid: int = 0
+    port: int = 0
+    """Where an ASGI child listens, on loopback."""
     template: bool = False
     hazard: str = ""
     """Why the application cannot be forked."""

@@ -6,15 +6,16 @@ import inspect
 import pkgutil
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
-from wsgiref.types import WSGIApplication
 
+_A = {"wsgi": "a WSGI", "asgi": "an ASGI"}
 _OUR_PACKAGES = "worker", "dispatcher", "deploy", "loadgen"
 
 
-def load(target: str) -> WSGIApplication:
+def load(target: str, interface: str) -> Callable[..., Any]:
     """`target` is MODULE:APP, MODULE:FACTORY(LITERALS), or a MODULE that has an `application`."""
     name, bracket, arguments = target.partition("(")
     if "/" in name or name.partition(":")[0].endswith(".py"):
@@ -25,10 +26,20 @@ def load(target: str) -> WSGIApplication:
     found = found(*call[0], **call[1]) if call else found
     found = getattr(found, "application", None) if isinstance(found, ModuleType) else found
     if not callable(found):
-        raise TypeError("it is not a WSGI application; name one as MODULE:APP")
-    if inspect.iscoroutinefunction(found) or inspect.iscoroutinefunction(type(found).__call__):
-        raise TypeError("it is an ASGI application; run it under uvicorn, and name that with --backend")
-    return cast(WSGIApplication, found)
+        raise TypeError(f"it is not {_A[interface]} application; name one as MODULE:APP")
+    if (its := _interface_of(found) or interface) != interface:
+        raise TypeError(f"it is {_A[its]} application; serve it with --{its}")
+    return cast(Callable[..., Any], found)
+
+
+def _interface_of(application: Callable[..., Any]) -> str | None:
+    if inspect.iscoroutinefunction(application) or inspect.iscoroutinefunction(type(application).__call__):
+        return "asgi"
+    with contextlib.suppress(TypeError, ValueError):
+        arguments = inspect.signature(application).parameters.values()
+        needed = sum(each.kind <= each.POSITIONAL_OR_KEYWORD and each.default is each.empty for each in arguments)
+        return {2: "wsgi", 3: "asgi"}.get(needed) if len(arguments) == needed else None
+    return None
 
 
 def _literals(text: str) -> tuple[list[Any], dict[str, Any]]:

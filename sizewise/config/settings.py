@@ -12,7 +12,7 @@ from sizewise.config.setting_types import Bytes, Count, Duration, HostPort, Numb
 DEFAULT_POLICY = "guarded-least-delay"
 DEFAULT_SCHEDULER = "srpt"
 BUILT_IN_TASKS = ("cpu", "timer")
-OWN_CODE = ("wsgi", "command")
+OWN_CODE = ("wsgi", "asgi", "serve", "command")
 
 _LIMITS = Parameter(group="Limits")
 _ACCESS = Parameter(group="Access")
@@ -116,10 +116,14 @@ class Application:
 
     wsgi: Annotated[str | None, _APPLICATION] = None
     """Serve this WSGI application: MODULE:APP, or a factory such as app:make('prod')."""
+    asgi: Annotated[str | None, _APPLICATION] = None
+    """Serve this ASGI application with uvicorn, named in the same way."""
+    serve: Annotated[str | None, _APPLICATION] = None
+    """Run copies of this HTTP server, each told its port by the variable PORT or by {port} in the command."""
     command: Annotated[str | None, _APPLICATION] = None
     """Run this program for each request, with the body on its standard input. No shell is involved."""
     processes: Annotated[Count | None, _APPLICATION] = None
-    """The most requests that a worker has begun at once; 32, or four for each slot, if not given."""
+    """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
     size_is: Annotated[Literal["cpu", "wall"] | None, _APPLICATION] = None
     """What a request costs: its CPU time (the default), or with wall its waiting too, as on a GPU."""
     preload: Annotated[bool | None, _APPLICATION, Parameter(negative="--no-preload")] = None
@@ -130,6 +134,8 @@ class Application:
     """Replace a process once it has served this many requests."""
     max_memory: Annotated[Bytes | None, _APPLICATION] = None
     """Replace a process, between requests, once its resident memory is over this."""
+    start_timeout: Annotated[Duration | None, _APPLICATION] = None
+    """How long a copy of --serve may take to answer on its port; a minute if not given."""
     root_path: Annotated[str | None, _APPLICATION] = None
     """The path under which the application is mounted, such as /shop; the variable SCRIPT_NAME if not given."""
 

@@ -101,7 +101,8 @@ class Connection(asyncio.Protocol):
                 self.call.on_interim(status, self._reason, self._headers)
             self._reason, self._headers = b"", []
         else:
-            self._status, self._reusable = status, self._parser.should_keep_alive()
+            # A server whose handler has raised may close without saying so, as uvicorn does.
+            self._status, self._reusable = status, self._parser.should_keep_alive() and status != 500
             self._complete = self._bodiless
 
     def on_body(self, piece: bytes) -> None:

@@ -32,6 +32,8 @@ class Exchange(ABC):
     job: Job
     declared = True
     """Whether the job's size was given, rather than assumed."""
+    guessed = False
+    """Whether its size is a mere guess, since nothing like it has been seen."""
     method = "GET"
     target = b"/"
     headers: HeaderList = ()

@@ -13,7 +13,7 @@ Amount = Annotated[float, Meta(ge=0, le=1e18)]
 Signed = Annotated[float, Meta(ge=-1e18, le=1e18)]
 Whole = Annotated[int, Meta(ge=0)]
 Slots = Annotated[int, Meta(ge=1, le=65536)]
-Status = Annotated[int, Meta(ge=200, le=999)]
+Status = Annotated[int, Meta(ge=101, le=999)]
 Headers = tuple[tuple[bytes, bytes], ...]
 
 
@@ -86,6 +86,9 @@ class Submit(_Message, tag=6):
     body: bytes = b""
     peer: str = ""
     """The proxy or client that the request came from. If empty, that is `client`, and the headers are unchecked."""
+    guessed: bool = False
+    websocket: bool = False
+    """The client asks for one. After a `Reply` of 101, `Upload` carries its bytes and `Credit` goes both ways."""
 
 
 class Upload(_Message, tag=7):
@@ -94,7 +97,7 @@ class Upload(_Message, tag=7):
 
 
 class Credit(_Message, tag=8):
-    """The worker may send this many more bytes of a job's response."""
+    """The other end may send this many more bytes of a job's response, or into its WebSocket."""
 
     id: Whole
     size: Whole

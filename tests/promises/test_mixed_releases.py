@@ -8,6 +8,8 @@ from tests.integration.mirrors import APPS
 from tests.integration.peers import settled
 from tests.promises.released import unpack
 
+UPGRADE = {"Connection": "Upgrade", "Upgrade": "websocket"}
+
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
@@ -25,3 +27,15 @@ async def test_requests_pass_whole(start, send, released, old):
     assert [each.data for each in answers] == bodies
     assert (await send(dispatcher, path="/raise")).status == 500
     await settled(dispatcher)
+
+
+async def test_a_released_dispatcher_serves_through_asgi_without_websockets(start, job, released):
+    worker = start.worker("--asgi=mirror:asgi", cwd=APPS)
+    dispatcher = start.dispatcher([worker], env=released)
+    assert (await job(dispatcher, method="POST", path="/echo", data=b"whole")).data == b"whole"
+    assert (await job(dispatcher, headers=UPGRADE)).status == 200
+
+
+async def test_a_released_worker_answers_a_websocket_request_as_a_plain_one(start, job, released):
+    worker = start.worker("--wsgi=mirror:wsgi", "--processes=2", cwd=APPS, env=released)
+    assert (await job(start.dispatcher([worker]), headers=UPGRADE)).status == 200

@@ -44,7 +44,8 @@ class Run:
         """Since when it has been kept from running, if it is."""
         self.running_since = self.due = 0.0
         """When it was last let run, and when to look at it next."""
-        self.interrupted = False
+        self.interrupted = self.shares = False
+        """Whether it has been told to end; and whether its process serves others, whose CPU time is not its own."""
         self.cold = False
         """Whether it is the first in its process, and so also pays for what the application loads lazily."""
         self.paused = self.deserted = self.answered = False
@@ -76,11 +77,8 @@ class Run:
 
     def proceed(self, now: float) -> None:
         if self.waiting_since is not None:
-            self._waited, self.waiting_since, self.running_since = (
-                self._waited + now - self.waiting_since,
-                None,
-                now,
-            )
+            self._waited += now - self.waiting_since
+            self.waiting_since, self.running_since = None, now
             if self.family:
                 self.family.resume()
 
@@ -88,7 +86,7 @@ class Run:
         """Its CPU time, or under `--size-is wall` the time for which it has been let run."""
         if self._by_clock:
             return self.running_for(now)
-        if self.family:
+        if self.family and not self.shares:
             self.used(self.family.cpu() - self._cpu_before)
         return self._cpu
 
@@ -128,9 +126,8 @@ class Run:
         if self.deserted or self.answered:
             return False
         now, self.answered = time.monotonic(), last
-        if (
-            last and self.family and self.running_for(now) > 2 * self._cpu + 0.002
-        ):  # Perhaps a program did the rest.
+        # A program that it has started may have done the rest.
+        if last and self.family and not self.shares and self.running_for(now) > 2 * self._cpu + 0.002:
             self.family.census(now)
         self.exchange.service, self.exchange.queue = self.served(now), self._kept_waiting(now)
         return True
@@ -155,6 +152,8 @@ class Host(ABC):
     name: str
     changed: Callable[[], None] = staticmethod(lambda: None)
     """Set by the task, to be told that a process has come free."""
+    unseat: Callable[[Run], None]
+    """Set by the task, to be told that a run goes on in a process that is no longer its own."""
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
         self.settings, self.spawner = settings, spawner
@@ -176,6 +175,13 @@ class Host(ABC):
     @abstractmethod
     def begin(self, run: Run) -> None:
         """Only when it is `ready`."""
+
+    def carry(self, run: Run, stranger: bool = False) -> bool:
+        """Begin the run beside others in a process that is never stopped, if that suits it.
+
+        A `stranger` is small and unlike all that have a process, and has found none ready.
+        """
+        return False
 
     def grow(self) -> None:  # noqa: B027
         """A run would begin if there were a process for it."""

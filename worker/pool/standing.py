@@ -31,7 +31,8 @@ class Process(ABC):
         self.family = family
         self.gone = asyncio.Event()
         self.runs: set[Run] = set()
-        self.served = 0
+        self.dismissed = False
+        self.tunnels = self.served = 0
         self.idle_since = time.monotonic()
 
     @abstractmethod
@@ -78,16 +79,19 @@ class Pool(Host, ABC, Generic[P]):
     def _costly(self) -> bool:
         return bool(self._generation and self._generation.costly)
 
-    @property
-    def _fewest(self) -> int:
+    def _fewest(self, generation: Generation[P] | None = None) -> int:
         """One for each slot, and one to preempt with. If they are slow to start, one more."""
-        return min(self.settings.slots + 1 + self._costly, self.most)
+        return min(self.settings.slots + 1 + (generation.costly if generation else self._costly), self.most)
 
     @property
     def can_grow(self) -> bool:
         at_once = max(self.settings.slots // 2, 1)
         room = len(self.members) + self._starting < self.most and not self._stopping
         return room and self._starting < at_once and time.monotonic() >= self._not_before
+
+    @property
+    def growing(self) -> bool:
+        return self._starting > 0
 
     def status(self) -> dict[str, int]:
         return {"processes": len(self._all), "started": self._started, "crashed": self._crashed}
@@ -96,22 +100,17 @@ class Pool(Host, ABC, Generic[P]):
 
     async def start(self) -> None:
         self._generation = await self.load(strict=False)
-        self._adopt(await self._generation.make())
-        self._top_up()
+        for process in await self._muster(self._generation):
+            self._adopt(process)
 
     async def check(self) -> None:
         self._generation = await self.load(strict=True)
 
     async def reload(self) -> None:
-        """The new code gets requests only once it has as many processes as the slots need."""
         generation = await self.load(strict=True)
-        fresh: list[P] = []
         try:
-            while len(fresh) < min(self.settings.slots + 1, self.most) and (not fresh or self._has_memory()):
-                fresh.append(await generation.make())
+            fresh = await self._muster(generation)
         except BaseException:
-            for process in fresh:
-                process.family.kill()
             self._see_to(generation.close())
             raise
         old, outdated, self._generation = self._generation, list(self.members), generation
@@ -122,6 +121,22 @@ class Pool(Host, ABC, Generic[P]):
         if old:
             self._see_to(old.close())
         self.changed()
+
+    async def _muster(self, generation: Generation[P]) -> list[P]:
+        """The fewest that a pool has, or as many as memory allows. One goes first, so that bad code fails once."""
+        fresh, making = [await generation.make()], []
+        try:
+            room = spare_memory() / (2 * private_memory(fresh[0].family.pid) + 1)
+            more = int(min(self._fewest(generation) - 1, room))
+            making = [asyncio.create_task(generation.make()) for _ in range(more)]
+            return fresh + list(await asyncio.gather(*making))
+        except BaseException:
+            for each in making:
+                each.cancel()
+            made = await asyncio.gather(*making, return_exceptions=True)
+            for process in [*fresh, *(each for each in made if isinstance(each, Process))]:
+                process.family.kill()
+            raise
 
     def grow(self) -> None:
         if self._generation and self.can_grow and self._has_memory():
@@ -152,7 +167,7 @@ class Pool(Host, ABC, Generic[P]):
 
     def _top_up(self) -> None:
         none_spare = self._costly and not (self.ready or self._starting)
-        if none_spare or len(self.members) + self._starting < self._fewest:
+        if none_spare or len(self.members) + self._starting < self._fewest():
             self.grow()
 
     def _has_memory(self) -> bool:
@@ -176,6 +191,10 @@ class Pool(Host, ABC, Generic[P]):
 
     def release(self, process: P, run: Run) -> None:
         process.runs.remove(run)
+        self.rest(process)
+
+    def rest(self, process: P) -> None:
+        """One of its requests or WebSockets has ended."""
         process.idle_since = time.monotonic()
         if process not in self.members:
             self._dismiss_if_idle(process)
@@ -191,9 +210,9 @@ class Pool(Host, ABC, Generic[P]):
 
     def tend(self, now: float) -> None:
         self._top_up()
-        if len(self.members) > self._fewest:
-            idle = min(self.members, key=lambda each: math.inf if each.runs else each.idle_since)
-            if not idle.runs and now > idle.idle_since + _IDLE[self._costly]:
+        if len(self.members) > self._fewest():
+            idle = min(self.members, key=lambda each: math.inf if each.runs or each.tunnels else each.idle_since)
+            if not (idle.runs or idle.tunnels) and now > idle.idle_since + _IDLE[self._costly]:
                 self.retire(idle, replace=False)
 
     def retire(self, process: P, replace: bool = True) -> None:
@@ -205,7 +224,9 @@ class Pool(Host, ABC, Generic[P]):
                 self._top_up()
 
     def _dismiss_if_idle(self, process: P) -> None:
-        if not process.runs and not process.gone.is_set():
+        """Its WebSockets do not keep it. It closes them, and their clients connect again."""
+        if not (process.runs or process.dismissed or process.gone.is_set()):
+            process.dismissed = True
             process.dismiss()
             self._see_to(self._kill_later(process, self.settings.grace))
 

@@ -1,9 +1,8 @@
 """Scheduling the user's code by its CPU time, with SIGSTOP and SIGCONT.
 
 1. The scheduler has only the jobs that want a core, and a job's age is its CPU time.
-2. While there are more jobs than slots, we look every few milliseconds at who is asleep, as SFS (Fu et al., SC
-2022)
-   does. A stopped job counts as awake.
+2. While there are more jobs than slots, we look every few milliseconds at who is asleep, as SFS does (Fu et
+   al., SC 2022). A stopped job counts as awake.
 3. The jobs in the scheduler's plan run, and the other awake ones are stopped. One that sleeps is never stopped.
 
 Under `--size-is wall` a job's age is the time for which it has had a slot, and it sleeps only while its reader is
@@ -44,6 +43,10 @@ class ProcessTask(Task):
         self._by_clock = host.settings.size_is == "wall"
         self._runs: dict[Job, Run] = {}
         """In order of arrival."""
+        self._arrived: list[Run] = []
+        self._riders: dict[Job, Run] = {}
+        """Those that share a process. They need no slot, and so are not among the others."""
+        self._deserted: set[Run] = set()
         self._begun: dict[Run, None] = {}
         self._sizes: dict[bytes, float] = {}
         """The latest of each route, since the worker was last idle."""
@@ -54,7 +57,7 @@ class ProcessTask(Task):
         self._tending: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
-        self.host.changed = self.changed
+        self.host.changed, self.host.unseat = self.changed, self._unseat
         await self.host.start()
         self._tend()
 
@@ -76,6 +79,7 @@ class ProcessTask(Task):
             "running": len(self._begun) - asleep - stopped,
             "asleep": asleep,
             "stopped": stopped,
+            "sharing": len(self._riders),
             **self.host.status(),
         }
 
@@ -86,23 +90,43 @@ class ProcessTask(Task):
         if not self._runs or len(self._sizes) > 1000:
             self._sizes.clear()
         run = self._runs[exchange.job] = Run(exchange, self._by_clock, self._ended, self._paced)
-        if (
-            self.host.thrifty
-        ):  # Estimates drift. One that was given a high one would wait for as long as load lasts.
+        self._arrived.append(run)
+        # Estimates drift. One that was given a high one would wait for as long as load lasts.
+        if self.host.thrifty:
             job, usual = run.job, self._sizes.get(run.route, 0.0)
             job.size = self._sizes[run.route] = usual if usual / ALIKE < job.size < usual * ALIKE else job.size
 
+    def _board(self) -> None:
+        """Offer each new run, once its body is whole, a place in a shared process."""
+        arrived, self._arrived = self._arrived, []
+        for run in arrived:
+            if not self.queue.jobs.get(run.job, True):
+                self._arrived.append(run)
+            elif run.job in self._runs and self.host.carry(run):
+                self._unseat(run)
+
+    def _unseat(self, run: Run) -> None:
+        self._riders[run.job] = self._runs.pop(run.job)
+        self._begun.pop(run, None)
+        run.proceed(time.monotonic())
+        run.shares = True
+        if self.queue.jobs[run.job]:
+            self.queue.hold(run.job, self.queue.clock)
+
     def abandon(self, job: Job) -> None:
-        self._begun.pop(self._runs.pop(job), None)
+        run = self._runs.pop(job, None) or self._riders.pop(job)
+        self._begun.pop(run, None)
+        self._deserted.discard(run)
         self._rations.discard(job)
 
     def can_shed(self, job: Job) -> bool:
-        return self._runs[job] not in self._begun
+        return job in self._runs and self._runs[job] not in self._begun
 
     def sees_through(self, job: Job, patience: float | None) -> bool:
-        run, now = self._runs[job], time.monotonic()
-        if run not in self._begun:
+        if self.can_shed(job):
             return False
+        run, now = self._runs.get(job) or self._riders[job], time.monotonic()
+        self._deserted.add(run)
         run.deadline = now + patience if patience is not None else job.arrival + self._settings.timeout
         if run.answered:  # The application is only cleaning up.
             run.deadline = now + self._settings.timeout
@@ -110,7 +134,7 @@ class ProcessTask(Task):
             run.deserted = True
             run.resume()
             run.attempt.hang_up()
-            if self._settings.on_hangup == "interrupt" and run.deadline > now:
+            if self._settings.on_hangup == "interrupt" and run.deadline > now and run.family:
                 self._interrupt(run, "its client has left (--on-hangup)")
         return True
 
@@ -121,7 +145,7 @@ class ProcessTask(Task):
         self._paced()
 
     def _ended(self, run: Run) -> None:
-        if run.job in self._runs:
+        if run.job in self._runs or run.job in self._riders:
             self.finished(run.exchange)
 
     def _paced(self) -> None:
@@ -132,7 +156,7 @@ class ProcessTask(Task):
 
     def _tend(self) -> None:
         self._tending, now = self._loop.call_later(_TENDING, self._tend), time.monotonic()
-        for run in [run for run in self._begun if run.deadline <= now]:
+        for run in [run for run in self._deserted if run.deadline <= now]:
             self._interrupt(run, "its time is up (--timeout)")
         self.host.tend(now)
         if self._runs:
@@ -147,13 +171,15 @@ class ProcessTask(Task):
     def follow(self, now: float) -> float:
         queue = self.queue
         queue.idle_until(now)
+        if self._arrived:
+            self._board()
         self._look(now)
         if self._rations.parked:
             for job in self._rations.next_up(queue.slots):
                 queue.release(job, now)
         while not self._seat(now):
             pass
-        if queue.used <= queue.slots and not self._rations.parked:
+        if queue.used - len(self._riders) <= queue.slots and not self._rations.parked:
             return math.inf
         wake, waiting = queue.scheduler.alarm, len(self._runs) > len(self._begun)
         for run in self._begun:
@@ -274,6 +300,9 @@ class ProcessTask(Task):
             return True
         if allowed:
             self.host.grow()
+        if worth_it and self._rations.is_stranger(run) and self.host.carry(run, stranger=True):
+            self._unseat(run)
+            return False
         self.queue.hold(run.job, now)
         self._rations.park(run)
         return False

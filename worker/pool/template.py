@@ -41,7 +41,7 @@ class Template(Generic[P]):
     ) -> None:
         assert settings.code
         self._flag, target = settings.code
-        self._orders = Orders(target, root_path_of(settings), settings.preload)
+        self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path_of(settings), settings.preload)
         self._spawner, self._adopt = spawner, adopt
         self.costly = True
         self._unclaimed: Newborn | None = None
@@ -58,7 +58,8 @@ class Template(Generic[P]):
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
         if greeting.template:
-            self._template, self._control, self.costly = spawned, newborn.channel, False
+            self._template, self._control = spawned, newborn.channel
+            self.costly = self._orders.interface == "asgi"  # A lifespan may load anything.
             spawned.ended.add_done_callback(lambda _: spawned.family.kill())
             return self
         if greeting.hazard:

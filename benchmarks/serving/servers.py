@@ -1,0 +1,113 @@
+"""`sizewise up --asgi` beside uvicorn's workers, and `--serve` beside Node.js's cluster module. No other flag.
+
+    python -m benchmarks.serving.servers [CASE…]
+
+| Case | Load |
+|---|---|
+| fastapi, node | Poisson arrivals at `--load`; one request in ten is heavy |
+| waiting | 500 requests at once that each await 200 ms, the median of five bursts; then 1,000 idle WebSockets |
+| datasette | A browser uses Datasette, which we did not write, through `--asgi` |
+"""
+
+import asyncio
+import shutil
+import sqlite3
+import statistics
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import cyclopts
+import websockets
+
+from benchmarks.support.checks import Check, Row, conclude
+from benchmarks.support.mixes import mix
+from benchmarks.support.servers import APPS, CORES, Server, python, rounded, serving, sizewise
+from sizewise.http.client import Origin
+from sizewise.runtime.process import allow_many_files
+from tests.browser import browser_page
+
+SHARES = {"/cheap": 0.9, "/heavy": 0.1}
+FASTAPI = {
+    "Sizewise": sizewise("--asgi=api:app"),
+    f"uvicorn --workers {CORES}": python(
+        "uvicorn", "api:app", "--port={port}", f"--workers={CORES}", "--no-access-log"
+    ),
+}
+NODE = {"Sizewise": sizewise("--serve=node server.js"), "cluster module": ["node", "server.js", str(CORES)]}
+
+
+async def burst(server: Server) -> float:
+    origin, start = Origin(server.url), time.perf_counter()
+    answers = await asyncio.gather(*(origin.ask("GET", b"/wait") for _ in range(500)))
+    if {status for status, _ in answers} != {200}:
+        raise SystemExit("a request failed")
+    return time.perf_counter() - start
+
+
+async def processes_for_sockets(server: Server) -> int:
+    before, url = len(server.family), f"{server.url}/socket".replace("http", "ws")
+    async with AsyncExitStack() as stack:
+        sockets = [await stack.enter_async_context(websockets.connect(url, proxy=None)) for _ in range(1000)]
+        await asyncio.sleep(2)
+        for each in sockets:
+            await each.send("hello")
+            if await each.recv() != "hello":
+                raise SystemExit("a WebSocket gave a wrong answer")
+        return len(server.family) - before
+
+
+def waiting() -> tuple[list[Row], list[Check]]:
+    allow_many_files()
+    rows = []
+    for name, command in FASTAPI.items():
+        with serving(command, APPS, "/cheap") as server:
+            server.time_alone("/wait", 5)
+            took = statistics.median(asyncio.run(burst(server)) for _ in range(5))
+            more = asyncio.run(processes_for_sockets(server))
+        rows.append({"server": name, "burst_s": took, "processes_for_sockets": more})
+    ours, peer = rows
+    return list(map(rounded, rows)), [
+        Check("waiting: a burst's time ÷ uvicorn's", round(ours["burst_s"] / peer["burst_s"], 2), 1.3),
+        Check("waiting: processes started for WebSockets", ours["processes_for_sockets"]),
+    ]
+
+
+def datasette() -> tuple[list[Row], list[Check]]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        with sqlite3.connect(folder / "shop.db") as database:
+            database.execute("create table stock (name, price)")
+            database.executemany("insert into stock values (?, ?)", [(f"item {n}", n % 7) for n in range(500)])
+        (folder / "site_of_mine.py").write_text(
+            "from datasette.app import Datasette\napp = Datasette(['shop.db']).app()"
+        )
+        with serving(sizewise("--asgi=site_of_mine:app"), folder) as server, browser_page() as page:
+            page.goto(server.url)
+            page.get_by_role("link", name="stock").click()
+            page.get_by_role("link", name="Next page").click()
+            wrong = "item 100" not in page.content()
+            page.get_by_role("link", name="View and edit SQL").click()
+            page.get_by_role("button", name="Run SQL").click()
+            wrong += "item 100" not in page.inner_text("table")
+    return [], [Check("datasette: pages that were wrong", wrong)]
+
+
+def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, json: bool = False) -> None:
+    runs = {
+        "fastapi": lambda: mix("fastapi", FASTAPI, APPS, SHARES, load, duration, rounds),
+        "node": lambda: mix("node", NODE, APPS, SHARES, load, duration, rounds),
+        "waiting": waiting,
+        "datasette": datasette,
+    }
+    if not shutil.which("node"):
+        raise SystemExit("node is not installed; on Debian: apt-get install nodejs")
+    results = {case: runs[case]() for case in cases or runs}
+    conclude(
+        {case: rows for case, (rows, _) in results.items()}, [c for _, cs in results.values() for c in cs], json
+    )
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)

@@ -1,0 +1,1 @@
+"""Copies of an HTTP server, which each hold many requests: uvicorn for `--asgi`, and any at all for `--serve`."""

@@ -1,0 +1,116 @@
+"""`--serve`: copies of any HTTP server, each on a port of its own."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+import sys
+from functools import partial
+from subprocess import DEVNULL, PIPE
+from typing import Any, TextIO
+
+from sizewise.config.settings import WorkerSettings
+from sizewise.config.units import format_time
+from sizewise.errors import UsageError
+from sizewise.http.client import Origin
+from worker.pool.command import program
+from worker.pool.servers.calls import Copy
+from worker.pool.servers.copies import Copies
+from worker.pool.spawner import Spawned, Spawner
+
+_START_TIMEOUT = 60.0
+_HELD, _TOLD = 2**16, 600
+"""Bytes of a booting server's output to keep; and characters of it to quote if the server fails."""
+
+
+class _Output(asyncio.Protocol):
+    """Passes one of a server's outputs on, but only once the server has started."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self.held, self._released = stream, b"", False
+
+    def data_received(self, data: bytes) -> None:
+        self.held = self.held[-_HELD:] + data
+        if self._released:
+            self.release()
+
+    def release(self) -> None:
+        with contextlib.suppress(OSError):
+            self._stream.buffer.write(self.held)
+            self._stream.buffer.flush()
+        self.held, self._released = b"", True
+
+
+class _Program:
+    costly = True
+
+    def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
+        self._words, self._spawner = program("--serve", settings.serve or ""), spawner
+        self._patience = settings.start_timeout or _START_TIMEOUT
+
+    async def make(self) -> Copy:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        words = [word.replace("{port}", str(port)) for word in self._words]
+        variables = {**os.environ, "PORT": str(port)}
+        try:
+            spawned = self._spawner.spawn(words, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, env=variables)
+        except OSError as error:
+            raise UsageError(f"--serve: cannot start {words[0]}: {error.strerror}") from None
+        try:
+            origin = await self._await_start(spawned, port)
+        except BaseException:
+            spawned.family.kill()
+            raise
+        copy = Copy(spawned.family, origin, lambda: spawned.family.signal(signal.SIGTERM))
+        spawned.ended.add_done_callback(lambda _: copy.gone.set())
+        return copy
+
+    async def _await_start(self, spawned: Spawned, port: int) -> Origin:
+        loop, outputs = asyncio.get_running_loop(), []
+        for pipe, stream in (spawned.process.stdout, sys.stdout), (spawned.process.stderr, sys.stderr):
+            outputs.append((await loop.connect_read_pipe(partial(_Output, stream), pipe))[1])
+        answering = asyncio.create_task(_answering(port))
+        outcomes: list[asyncio.Future[Any]] = [answering, spawned.ended]
+        try:
+            await asyncio.wait(outcomes, timeout=self._patience, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            answering.cancel()
+        if answering.done() and not spawned.ended.done():
+            for output in outputs:
+                output.release()
+            return answering.result()
+        await asyncio.sleep(0.05)  # For its last words.
+        what = (
+            f"{spawned.ended.result()} before it answered on its port"
+            if spawned.ended.done()
+            else f"did not answer within {format_time(self._patience)} (--start-timeout) on the port in PORT"
+        )
+        said = " ".join(b" ".join(each.held for each in outputs).decode(errors="replace").split())
+        raise UsageError(
+            f"--serve: {self._words[0]} {what}" + (f"; its last output: {said[-_TOLD:]!r}" if said else "")
+        )
+
+    async def close(self) -> None:
+        pass
+
+
+async def _answering(port: int) -> Origin:
+    """Some servers open their port before they have loaded, so this asks a question that is for no application."""
+    origins = Origin(f"127.0.0.1:{port}"), Origin(f"[::1]:{port}")
+    while True:
+        for origin in origins:
+            with contextlib.suppress(OSError):
+                (await origin.connect()).transport.close()
+                with contextlib.suppress(ConnectionError):  # To hang up on it is an answer too.
+                    await origin.ask("OPTIONS", b"*")
+                return origin
+        await asyncio.sleep(0.02)
+
+
+class Serve(Copies):
+    name = "serve"
+
+    async def load(self, strict: bool) -> _Program:
+        return _Program(self.settings, self.spawner)
