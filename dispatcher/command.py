@@ -66,6 +66,7 @@ class _Dispatcher:
         self._relay = Relay(
             Router(choices.policy, self._traffic, Random(settings.seed)), choices.estimator, settings
         )
+        self._relay.catalogue, self._relay.affinity = choices.catalogue, choices.affinity
         tls = client_tls(settings.upstream_ca, "--upstream-ca") if settings.upstream_ca else None
         self._discovery = Discovery(self._relay, Credentials(read_secret(settings), tls))
 
@@ -80,7 +81,7 @@ class _Dispatcher:
         async with AsyncExitStack() as stack:
             if access_log:
                 stack.callback(access_log.flush)
-            stack.push_async_callback(discovery.update, Targets(frozenset(), frozenset()))
+            stack.push_async_callback(discovery.update, Targets())
             # Listening comes last, so that the first request finds the workers that are there.
             await discovery.update(Targets.of(settings))
             address = await front.open(settings.listen, tls)
@@ -128,11 +129,14 @@ class _Dispatcher:
             log.warning("a change of %s takes a restart", ", ".join(fixed))
         new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & RELOADABLE})
         choices = Choices.of(new, self._traffic)
-        await self._discovery.update(choices.targets)
         relay.reconfigure(new)
+        await self._discovery.update(choices.targets)
+        relay.catalogue = choices.catalogue
         # Unless they change, the policy keeps its counters and the estimator what it has learned.
         if policy_of(new) != policy_of(old):
             relay.roster.set_policy(choices.policy)
         if "size_from" in changed:
             relay.estimator = choices.estimator
+        if "affinity" in changed:
+            relay.affinity = choices.affinity
         log.info("reloaded: %s, %d workers up", policy_of(new), len(relay.roster.present))

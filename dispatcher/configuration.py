@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from dispatcher.inference.affinity import Affinity
+from dispatcher.inference.models import Catalogue
 from dispatcher.policies import Policy, make_policy
 from dispatcher.sizes.estimates import Estimator, make_estimator
 from dispatcher.upstreams.discovery import Targets
+from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings
 from sizewise.errors import UsageError, quoted
 from sizewise.http.proxies import Proxies
@@ -15,7 +18,10 @@ RELOADABLE = frozenset(
         "worker",
         "backend",
         "backend_slots",
+        "backend_host",
         "health_path",
+        "affinity",
+        "queue_timeout",
         "policy",
         "size_from",
         "timeout",
@@ -28,7 +34,8 @@ RELOADABLE = frozenset(
 def policy_of(settings: DispatcherSettings) -> str:
     if settings.policy is not None:
         return settings.policy
-    return ("queue-boost" if settings.backend_slots else "jsq") if settings.backend else DEFAULT_POLICY
+    slots = settings.backend_slots or any(BackendSettings.parse(text).slots for text in settings.backend)
+    return ("queue-boost" if slots else "jsq") if settings.backend else DEFAULT_POLICY
 
 
 @dataclass(frozen=True)
@@ -36,9 +43,12 @@ class Choices:
     policy: Policy
     estimator: Estimator
     targets: Targets
+    catalogue: Catalogue | None
+    affinity: Affinity | None
 
     @classmethod
     def of(cls, settings: DispatcherSettings, traffic: Traffic) -> "Choices":
+        targets = Targets.of(settings)
         policy = make_policy(policy_of(settings), traffic)
         try:
             estimator = make_estimator(settings.size_from, settings)
@@ -62,4 +72,6 @@ class Choices:
         if max(settings.max_size, settings.default_size) > 1e12:  # Well within what a link can carry.
             raise UsageError("--max-size and --default-size take at most 1e12s")
         Proxies(settings.trust_proxy)
-        return cls(policy, estimator, Targets.of(settings))
+        catalogue = Catalogue(targets.backends, path) if targets.backends else None
+        affinity = None if settings.affinity is None else Affinity(settings.affinity)
+        return cls(policy, estimator, targets, catalogue, affinity)

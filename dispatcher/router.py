@@ -12,9 +12,33 @@ from dispatcher.policies.holding import Holding
 from dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
 from sizewise.model.heap import Heap
-from sizewise.model.job import Job
+from sizewise.model.job import NO_WISHES, Job, Wishes
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report
+
+
+class Held:
+    """The jobs that wait in the dispatcher. Those with the same wishes share a lane, and no lane blocks another."""
+
+    def __init__(self) -> None:
+        self.items: dict[Job, Wishes] = {}
+        self._lanes: dict[Wishes, Heap[Job]] = {}
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def push(self, rank: float, job: Job) -> None:
+        self.items[job] = job.wishes
+        self._lanes.setdefault(job.wishes, Heap()).push(rank, job)
+
+    def discard(self, job: Job) -> None:
+        if (wishes := self.items.pop(job, None)) is not None:
+            self._lanes[wishes].discard(job)
+            if not self._lanes[wishes]:
+                del self._lanes[wishes]
+
+    def heads(self) -> list[tuple[float, Job]]:
+        return sorted(lane.peek() for lane in self._lanes.values())
 
 
 class Router:
@@ -22,7 +46,7 @@ class Router:
         self._traffic, self._rng = traffic, rng
         self.members: list[WorkerView] = []
         self._known: set[WorkerView] = set()
-        self.held: Heap[Job] = Heap()
+        self.held = Held()
         self.resets_accepted = self.resets_ignored = 0
         self.set_policy(policy)
 
@@ -37,16 +61,19 @@ class Router:
         self.members, self._known = list(members), set(members)
         self.policy.regroup(self.members)
 
-    def route(self, job: Job, now: float, avoid: Collection[WorkerView] = ()) -> WorkerView | None:
+    def route(
+        self, job: Job, now: float, avoid: Collection[WorkerView] = (), again: bool = False
+    ) -> WorkerView | None:
         """Choose the job's worker and count the job there, or hold the job and return None.
 
         A job that is counted must be given to `release` in the end. Workers in `avoid` are a last resort.
         """
         candidates = self.members
-        if job.slots > 1 or avoid or not candidates:
-            candidates = self._able(job)
+        if job.slots > 1 or avoid or not candidates or job.wishes is not NO_WISHES:
+            if not (candidates := self.able(job)):
+                raise self.refusal(job)
             candidates = [worker for worker in candidates if worker not in avoid] or candidates
-        if self._learns and not avoid:  # A retry is no new arrival.
+        if self._learns and not (avoid or again):  # A retry is no new arrival.
             self._traffic.observe(job.size, job, now)
         if self._holding:
             self.held.push(self._holding.rank(job), job)
@@ -56,16 +83,22 @@ class Router:
     def unhold(self, now: float) -> Iterator[tuple[Job, WorkerView]]:
         """The held jobs for which a slot is free, each counted at its worker."""
         while self.held.items and self.members:
-            rank, job = self.held.peek()
-            able = [worker for worker in self.members if job.slots <= worker.widest]
-            # A worker that is idle has room for any job that it accepts, however wide.
-            free = [w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)]
-            if free:
-                yield self.held.pop(), self._assign(job, free, now)
-            elif able or rank == math.inf:
+            for rank, job in self.held.heads():
+                able = self.able(job)
+                # A worker that is idle has room for any job that it accepts, however wide.
+                free = [
+                    w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)
+                ]
+                if free and not (job.wishes.favourite and _is_worth_waiting(job, able, free, now)):
+                    self.held.discard(job)
+                    yield job, self._assign(job, free, now)
+                    break
+                if not able and rank < math.inf:  # Until one of its workers returns, it must not block the others.
+                    self.held.discard(job)
+                    self.held.push(math.inf, job)
+                    break
+            else:
                 return
-            else:  # Its workers have left. Until one returns, it must not block the others.
-                self.held.push(math.inf, self.held.pop())
 
     def release(self, job: Job, worker: WorkerView, work: float, now: float) -> None:
         """The job is over, having cost the worker `work`."""
@@ -95,21 +128,46 @@ class Router:
             raise PeerError(f"unexpected {type(message).__name__} message")
         return None
 
-    def check(self, job: Job) -> None:
-        """Raise `Refusal` if `route` would."""
-        if job.slots > 1 or not self.members:
-            self._able(job)
+    def rank(self, job: Job) -> float:
+        """Its place among jobs that wait in the dispatcher."""
+        return self._holding.rank(job) if self._holding else job.arrival
 
-    def _able(self, job: Job) -> list[WorkerView]:
-        if not self.members:
-            raise Refusal(503, "no worker is connected", "no_worker")
-        if able := [worker for worker in self.members if worker.widest >= job.slots]:
-            return able
-        widest = max(worker.widest for worker in self.members)
-        raise Refusal(400, f"Job-Slots is {job.slots}, but no worker can give a job more than {widest}")
+    def able(self, job: Job) -> list[WorkerView]:
+        """The members that can serve the job. Those that have refused it count only if there is no other."""
+        able, refused_by = [worker for worker in self.members if worker.serves(job)], job.wishes.refused_by
+        return (refused_by and [worker for worker in able if worker.name not in refused_by]) or able
+
+    def refusal(self, job: Job) -> Refusal:
+        """For a job that no member is able to serve."""
+        if job.slots > (widest := max((worker.widest for worker in self.members), default=job.slots)):
+            return Refusal(400, f"Job-Slots is {job.slots}, but no worker can give a job more than {widest}")
+        return Refusal(503, "no worker is connected", "no_worker")
 
     def _assign(self, job: Job, candidates: Sequence[WorkerView], now: float) -> WorkerView:
         worker = self.policy.choose(job, candidates, now, self._rng)
+        if job.wishes.favourite:
+            favourite = _favourite_among(job, candidates)
+            if favourite and _time_at(favourite, job.size, job) <= _time_at(worker, job.size + job.saving, job):
+                worker = favourite
+            else:
+                job.size, job.saving, job.wishes = job.size + job.saving, 0.0, job.wishes._replace(favourite=None)
         worker.sent(job, now)
         self.policy.sent(job, worker)
         return worker
+
+
+def _favourite_among(job: Job, workers: Sequence[WorkerView]) -> WorkerView | None:
+    return next((worker for worker in workers if worker.name == job.wishes.favourite), None)
+
+
+def _time_at(worker: WorkerView, size: float, job: Job) -> float:
+    """If it were sent now, and shared the worker equally with the jobs that are there."""
+    return size / worker.speed * max((worker.used + job.slots) / worker.slots, 1.0)
+
+
+def _is_worth_waiting(job: Job, able: Sequence[WorkerView], free: Sequence[WorkerView], now: float) -> bool:
+    """Whether it would end sooner at its favourite, though that is full, than at a worker that is free."""
+    if not (favourite := _favourite_among(job, able)) or favourite in free:
+        return False
+    wait = min(favourite.remaining(now), default=0.0)
+    return (wait + job.size) / favourite.speed < (job.size + job.saving) / max(worker.speed for worker in free)

@@ -18,6 +18,11 @@ class WorkerView(ABC):
         """The slots needed by this dispatcher's own unanswered jobs."""
         self.digest = 0
         """The running hash of the jobs sent."""
+        self.models: frozenset[str] = frozenset()
+
+    def serves(self, job: Job) -> bool:
+        model = job.wishes.model
+        return job.slots <= self.widest and (model is None or (model in self.models if model else not self.models))
 
     @property
     @abstractmethod
@@ -141,6 +146,9 @@ class BackendView(WorkerView):
         self._started: dict[Job, float] = {}
         self._waiting: dict[Job, None] = {}
 
+    def reshape(self, speed: float, slots: int, models: frozenset[str]) -> None:
+        self.speed, self.slots, self.widest, self.capacity, self.models = speed, slots, slots, speed * slots, models
+
     def sent(self, job: Job, now: float) -> None:
         super().sent(job, now)
         if len(self._started) < self.slots:
@@ -155,6 +163,10 @@ class BackendView(WorkerView):
         elif self._waiting:
             del self._waiting[oldest := next(iter(self._waiting))]
             self._started[oldest] = now
+
+    def ages(self, now: float) -> list[tuple[Job, float]]:
+        """Of the jobs in service."""
+        return [(job, (now - since) * self.speed) for job, since in self._started.items()]
 
     def is_waiting(self, job: Job) -> bool:
         return job in self._waiting
@@ -172,6 +184,6 @@ class BackendView(WorkerView):
         return sum(job.value for job in (*self._started, *self._waiting))
 
     def remaining(self, now: float) -> list[float]:
-        left = [(job, abs(job.size - (now - since))) for job, since in self._started.items()]
+        left = [(job, abs(job.size - age)) for job, age in self.ages(now)]
         left += [(job, job.size) for job in self._waiting]
         return [size for job, size in left for _ in range(job.slots)]

@@ -14,11 +14,14 @@ class PeerError(SizewiseError):
 
 
 class Refusal(SizewiseError):
-    """A request gets an error status in place of its result. Metrics count it under `outcome`."""
+    """A request gets an error status in place of its result. Metrics count it under `outcome`.
 
-    def __init__(self, status: int, detail: str, outcome: str | None = None) -> None:
+    With a `code`, it is also worded as OpenAI's clients expect an error.
+    """
+
+    def __init__(self, status: int, detail: str, outcome: str | None = None, code: str | None = None) -> None:
         super().__init__(detail)
-        self.status = status
+        self.status, self.code = status, code
         self.outcome = (
             outcome
             or {503: "shed", 504: "timeout"}.get(status)

@@ -28,6 +28,7 @@ from sizewise.wire.messages import (
     Hello,
     Kept,
     Message,
+    Overrun,
     Proof,
     QueueLength,
     Reply,
@@ -69,6 +70,10 @@ class _LinkExchange(Exchange):
 
     def fail(self, refusal: Refusal) -> None:
         self._send(Failed(self._id, refusal.status, str(refusal)), 0, True)
+
+    def overran(self, service: float) -> None:
+        if self._link.peer.wants.overruns:
+            self._send(Overrun(self._id, service), 0, False)
 
     def switch(self, sink: Sink) -> None:
         self.sink = sink
@@ -182,6 +187,7 @@ class _DispatcherLink(Link):
                 self._worker.reporter.answered(self.peer, message)
             case Heartbeat():
                 self.beat()
+                self.flush()  # A job that follows may be the end of us.
             case Upload() | Credit() | Cancel() | Shed():
                 pass  # The job has ended meanwhile.
             case _:

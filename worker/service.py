@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from random import Random
 
 from sizewise.config.settings import WorkerSettings
@@ -14,6 +14,7 @@ from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.clock import call_at
+from sizewise.runtime.overruns import Overruns
 from worker.reporter import Reporter
 from worker.schedulers.base import Plan
 from worker.tasks.base import Task
@@ -42,6 +43,7 @@ class Worker:
         self._timer: asyncio.TimerHandle | None = None
         self._plan: Plan = []
         self._busy = self._accounted = 0.0
+        self._overruns = Overruns(self._ages, lambda job, age: self._exchanges[job].overran(age / self.queue.speed))
 
     @property
     def tasks(self) -> str:
@@ -60,6 +62,8 @@ class Worker:
             self._exchanges[job] = exchange
             self.task.prepare(exchange)
             self.queue.add(job, now, held)
+            if job.work > job.size:
+                self._overruns.watch()
             if not job.work:
                 self._catch_up()
         finally:
@@ -90,6 +94,10 @@ class Worker:
         self._catch_up(stall=False)
         if self.queue.plan is not self._plan:
             self._follow()
+
+    def _ages(self, now: float) -> Iterable[tuple[Job, float]]:
+        self.refresh()
+        return self.task.ages(now)
 
     def _finished(self, exchange: Exchange) -> None:
         self._count(exchange.job, exchange.service * self.queue.speed)

@@ -45,7 +45,7 @@ class Client:
         """How a job of that size ends. The service time in an answer shows which request it belongs to."""
         try:
             async with asyncio.timeout(PATIENCE):
-                head, body = await self._exchange(
+                head, body = await self.exchange(
                     b"GET / HTTP/1.1\r\nHost: x\r\nJob-Size: %dus\r\n\r\n" % microseconds
                 )
         except (OSError, EOFError) as error:
@@ -63,7 +63,7 @@ class Client:
             writer.close()
         return surplus
 
-    async def _exchange(self, request: bytes) -> tuple[bytes, bytes]:
+    async def exchange(self, request: bytes) -> tuple[bytes, bytes]:
         if self._idle:
             reader, writer = self._idle.popleft()
         else:

@@ -54,7 +54,7 @@ def _listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def haproxy(folder: Path, port: int, servers: Sequence[str], maxconn: int = 0, by_size: bool = False) -> list[str]:
+def haproxy(folder: Path, port: int, servers: Sequence[str], maxconn: int = 0, by_size: bool = False, balance: str = "leastconn") -> list[str]:
     """`leastconn`. With `maxconn` the excess waits in HAProxy, and with `by_size` the smallest leaves first."""
     # Classes are integers up to 2047, so count in steps of 50 µs: 0.00125 → 00125 → 25.
     priority = (
@@ -65,7 +65,7 @@ def haproxy(folder: Path, port: int, servers: Sequence[str], maxconn: int = 0, b
         *("global", "nbthread 1", "maxconn 4000"),
         *("defaults", "mode http", "timeout connect 10s", "timeout client 10m", "timeout server 10m"),
         "timeout queue 10m",
-        *("listen all", f"bind 127.0.0.1:{port}", "balance leastconn", "http-reuse always"),
+        *("listen all", f"bind 127.0.0.1:{port}", f"balance {balance}", "http-reuse always"),
         priority if by_size else "",
         *(f"server s{i} {server} maxconn {maxconn}" for i, server in enumerate(servers)),
     ]

@@ -64,6 +64,7 @@ def _describe(upstream: Upstream, state: str, now: float) -> dict[str, Any]:
         "scheduler": upstream.scheduler,
         "speed": view.speed,
         "slots": view.slots,
+        "models": sorted(view.models),
         "jobs": view.jobs,
         "in_flight": view.in_flight,
         "work": view.work(now),

@@ -57,6 +57,7 @@ class Telemetry:
                 times.slowdown.observe(response / max(response - exchange.queue, exchange.service))
                 if job.size:
                     self._errors.observe(work / job.size)
+            self._relay.estimator.record(exchange, work, response)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
         if self._access_log:
             self._access_log.add(exchange, outcome, response)
@@ -74,6 +75,7 @@ class Telemetry:
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
             "workers": describe_workers(relay, self._discovery, now),
+            "routes": relay.estimator.routes.describe(),
         }
 
     def _counters(self) -> dict[str, int]:
@@ -102,10 +104,17 @@ class Telemetry:
         yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.router.held))
         yield gauge("queued_bytes", "The size of their heads and bodies.", relay.room.bytes)
         yield counter("retries", "Jobs sent again after their worker was lost.", relay.retries.total)
+        yield counter(
+            "throttled", "Requests that one backend was too busy for, and another took.", relay.throttling.total
+        )
 
         workers = describe_workers(relay, self._discovery, time.monotonic())
         up = {worker["name"]: float(worker["state"] == "up") for worker in workers}
         yield gauge("upstream_up", "Whether the worker or backend is given jobs.", up, "worker")
+        resting = {worker["name"]: float(worker["state"] == "aside") for worker in workers}
+        yield gauge(
+            "upstream_resting", "Whether it is set aside, for being busy or for failing.", resting, "worker"
+        )
         for name, key, text in (
             ("jobs", "jobs", "Its jobs, as this dispatcher believes."),
             ("remaining_work_seconds", "work", "The work that those have left, at speed 1."),

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
+from dispatcher.inference.affinity import Marks
 from dispatcher.view import WorkerView
 from sizewise.http.exchange import Exchange, Source
 from sizewise.wire.messages import Subscribe
@@ -16,7 +17,14 @@ class Attempt(Source, Protocol):
 
 
 class Flight:
-    __slots__ = ("active", "attempt", "exchange", "job", "paused", "retries", "sent", "tried", "upstream")
+    marks: Marks | None = None
+    """Until they have been left at its backend."""
+    slotless = False
+    """Whether it needs no slot, and so is neither queued nor counted."""
+    muddled = False
+    """Whether its service time holds more than its own work."""
+    rested: "tuple[tuple[Upstream, float], ...]" = ()
+    """Those that have said that they are too busy for it, and for how long."""
 
     def __init__(self, exchange: Exchange) -> None:
         self.exchange, self.job = exchange, exchange.job

@@ -1,20 +1,18 @@
 """Health: which upstreams the policy may choose from.
 
 An upstream that fails fast looks idle, and would attract ever more jobs. After a run of failures it is set
-aside, for twice as long each time. Those set aside are still used if nobody else is left.
+aside, for twice as long each time. So is one that says that it is busy, for as long as it asks. Those set aside are
+still used if nobody else is left to serve their models.
 """
 
 import asyncio
 import logging
 from collections.abc import Callable
 
-import msgspec
-
 from dispatcher.policies import Policy
 from dispatcher.relaying.flight import Upstream
 from dispatcher.router import Router
 from dispatcher.view import WorkerView
-from sizewise.wire.messages import Subscribe
 
 log = logging.getLogger(__name__)
 
@@ -29,23 +27,26 @@ class Roster:
         """Those that are connected and take jobs."""
         self.aside: dict[Upstream, asyncio.TimerHandle] = {}
         self._rests: dict[Upstream, float] = {}
+        self.problems: dict[str, str] = {}
+        """Why each of the others is absent, by name."""
 
     def join(self, upstream: Upstream) -> None:
         if upstream.view not in self.present:
             self.present[upstream.view] = upstream
-            self._update()
+            self.problems.pop(upstream.view.name, None)
+            self.update()
 
     def leave(self, upstream: Upstream) -> None:
         if self.present.pop(upstream.view, None):
             self._rests.pop(upstream, None)
             if timer := self.aside.pop(upstream, None):
                 timer.cancel()
-            self._update()
+            self.update()
 
     def set_policy(self, policy: Policy) -> None:
         self._router.set_policy(policy)
         for upstream in self.present.values():
-            upstream.subscribe(self._wants)
+            upstream.subscribe(policy.wants)
         self._changed()
 
     def succeeded(self, upstream: Upstream) -> None:
@@ -65,27 +66,25 @@ class Roster:
         rest = self._rests.get(upstream, _FIRST_REST)
         log.warning("setting %s aside for %g s: %s", upstream.view.name, rest, why)
         self._rests[upstream] = min(2 * rest, _LONGEST_REST)
-        self.aside[upstream] = asyncio.get_running_loop().call_later(rest, self._try_again, upstream)
-        self._update()
+        self.rest(upstream, rest)
 
-    def _try_again(self, upstream: Upstream) -> None:
-        del self.aside[upstream]
-        self._update()
+    def rest(self, upstream: Upstream, seconds: float) -> None:
+        """Set it aside for so long from now, whatever was decided before."""
+        if timer := self.aside.pop(upstream, None):
+            timer.cancel()
+        if seconds and upstream.view in self.present:
+            self.aside[upstream] = asyncio.get_running_loop().call_later(seconds, self.rest, upstream, 0.0)
+        if bool(timer) != (upstream in self.aside):
+            self.update()
 
-    def _update(self) -> None:
+    def update(self) -> None:
         # By name, so that every dispatcher gives the same worker the same place, as sita-e needs.
         views = sorted(self.present, key=lambda view: view.name)
-        before, wanted = set(self._router.members), self._wants
-        self._router.set_members([view for view in views if self.present[view] not in self.aside] or views)
+        before = set(self._router.members)
+        resting = {upstream.view for upstream in self.aside}
+        served = {model for view in views if view not in resting for model in view.models or [""]}
+        self._router.set_members([v for v in views if v not in resting or not served.issuperset(v.models or [""])])
         for view in self._router.members:
-            if view not in before or self._wants != wanted:
-                self.present[view].subscribe(self._wants)
+            if view not in before:
+                self.present[view].subscribe(self._router.policy.wants)
         self._changed()
-
-    @property
-    def _wants(self) -> Subscribe:
-        """With one worker there is nothing to choose, and so nothing to know."""
-        wants = self._router.policy.wants
-        return (
-            wants if len(self._router.members) > 1 else msgspec.structs.replace(wants, reports=False, resets=False)
-        )

@@ -7,9 +7,12 @@ has an upstream, its job is counted on that upstream's view, and `_release` take
 import asyncio
 import time
 
+from dispatcher.inference.affinity import Affinity
+from dispatcher.inference.models import Catalogue
 from dispatcher.relaying.flight import Flight
 from dispatcher.relaying.health import Roster
 from dispatcher.relaying.retries import Retries, too_risky
+from dispatcher.relaying.throttling import Throttling
 from dispatcher.router import Router
 from dispatcher.sizes.estimates import Estimator
 from dispatcher.view import WorkerView
@@ -18,11 +21,13 @@ from sizewise.config.units import format_time
 from sizewise.errors import Refusal
 from sizewise.http.admission import Room, full
 from sizewise.http.exchange import Exchange, HeaderList
-from sizewise.model.job import Job
+from sizewise.model.job import NO_WISHES, Job
 from sizewise.model.request import Request
 
 _BENCHED = 4
 """Heartbeat timeouts for which a job that is too risky for the last worker waits for a second one."""
+_SECOND_THOUGHTS = 0.05
+"""Seconds after which a job that waits for its favourite asks again whether that is worth it."""
 
 
 class Relay:
@@ -30,11 +35,17 @@ class Relay:
         self.router, self.estimator, self.settings = router, estimator, settings
         self.roster = Roster(router, self._regroup)
         self.retries = Retries(settings)
+        self.throttling = Throttling(router, self.roster, self.retries)
+        self.catalogue: Catalogue | None = None
+        """Only backends have one."""
+        self.affinity: Affinity | None = None
         self.room = Room(settings.max_jobs, settings.max_queued_bytes, self._can_shed)
         self.flights: dict[Job, Flight] = {}
         """In the order of their last progress, so that one timer serves every deadline."""
         self._alarm: asyncio.TimerHandle | None = None
         self._benched: dict[Flight, asyncio.TimerHandle] = {}
+        """Those that wait for a worker to come up."""
+        self._thinking = False
 
     @property
     def tasks(self) -> str:
@@ -47,15 +58,27 @@ class Relay:
     # From the front.
 
     def submit(self, exchange: Exchange) -> None:
-        job = exchange.job
+        job, flight = exchange.job, Flight(exchange)
         job.request = Request(exchange.method, exchange.target, exchange.headers)
-        self.estimator.size(exchange)
-        self.router.check(job)
+        if catalogue := self.catalogue:
+            if catalogue.names and catalogue.answer(exchange):
+                return
+            flight.slotless = catalogue.needs_no_slot(exchange)
+        if self.affinity and (marks := self.affinity.marks(exchange)):
+            flight.marks, cached, whole = marks, self.affinity.cached(marks), marks[-1][1]
+            exchange.unseen = whole - max(cached.values(), default=0)
+            self.estimator.size(exchange)
+            if cached:
+                self.affinity.prefer(exchange, cached, whole)
+        else:
+            self.estimator.size(exchange)
+        if job.slots > 1 and not self.router.able(job) and (refusal := self.router.refusal(job)).status == 400:
+            raise refusal
         for shed in self.room.enter(exchange):
             self._shed(self.flights[shed.job])
-        exchange.source = self.flights[job] = flight = Flight(exchange)
+        exchange.source = self.flights[job] = flight
         self.retries.earn()
-        self._route(flight, job.arrival)
+        self._route(flight, job.arrival, again=False)
         if not self._alarm:
             self._expire()
 
@@ -74,11 +97,24 @@ class Relay:
         elif flight.upstream.failures:
             self.roster.succeeded(flight.upstream)
         flight.exchange.respond(status, reason, headers, body, last)
-        self._progress(flight, last)
+        if flight.rested and status < 500:
+            self.throttling.accepted(flight)
+        self._progress(flight, body, last)
 
     def write(self, flight: Flight, body: bytes, last: bool) -> None:
         flight.exchange.write(body, last)
-        self._progress(flight, last)
+        self._progress(flight, body, last)
+
+    def bounce(self, flight: Flight, headers: HeaderList) -> bool:
+        """Its backend is busy. Returns whether it has gone back to the queue, so that the answer is not needed."""
+        assert flight.upstream and flight.attempt
+        if flight.slotless or not self.throttling.refused(flight, flight.upstream, headers):
+            return False
+        flight.attempt.abandon()
+        self.throttling.doubt(flight)
+        self._release(flight, 0.0, now := time.monotonic())
+        self._send_again(flight, now)
+        return True
 
     def refused(self, flight: Flight, refusal: Refusal) -> None:
         """The upstream has answered, but not with a result."""
@@ -108,9 +144,12 @@ class Relay:
                 give_up,
                 "it has lost two workers, and is not risked on the last",
             )
-        else:
+        self._send_again(flight, now)
+
+    def _send_again(self, flight: Flight, now: float) -> None:
+        if flight not in self._benched:
             self._route(flight, now)
-        if flight.job in self.flights:  # It may have been lost while its worker was being asked to shed it.
+        if flight.job in self.flights:  # It may have come back while its worker was being asked to shed it.
             self.kept(flight)
 
     def kept(self, flight: Flight) -> None:
@@ -124,13 +163,16 @@ class Relay:
 
     # Sending.
 
-    def _route(self, flight: Flight, now: float) -> None:
-        try:
-            view = self.router.route(flight.job, now, flight.tried)
-        except Refusal as refusal:
-            self.refused(flight, refusal)
-            return
-        if view:
+    def _route(self, flight: Flight, now: float, again: bool = True) -> None:
+        job, router = flight.job, self.router
+        if flight.slotless or job.slots > 1 or job.wishes is not NO_WISHES or not router.members:
+            if not (able := router.able(job)):
+                self._strand(flight)
+                return
+            if flight.slotless:
+                self._send(flight, min(able, key=lambda view: (view in flight.tried, view.used / view.slots)), now)
+                return
+        if view := router.route(job, now, flight.tried, again):
             self._send(flight, view, now)
         else:
             self._unhold(now)
@@ -138,6 +180,27 @@ class Relay:
     def _unhold(self, now: float) -> None:
         for job, view in self.router.unhold(now):
             self._send(self.flights[job], view, now)
+        if self.affinity and self.router.held.items and not self._thinking:
+            self._thinking = True
+            asyncio.get_running_loop().call_later(_SECOND_THOUGHTS, self._think_again)
+
+    def _think_again(self) -> None:
+        self._thinking = False
+        self._unhold(time.monotonic())
+
+    def _strand(self, flight: Flight) -> None:
+        """Nothing is up that could serve it. A question about the servers' state has its answer in that."""
+
+        def give_up() -> None:
+            why = "; ".join(f"{name}: {problem}" for name, problem in list(self.roster.problems.items())[:3])
+            what = "backend is up" if self.catalogue else "worker is connected"
+            waited = f" after {format_time(patience)} (--queue-timeout)" if patience else ""
+            self.refused(flight, Refusal(503, f"no {what} for the job{waited}" + (why and f": {why}"), "no_worker"))
+
+        if patience := 0.0 if flight.slotless else self.settings.queue_timeout:
+            self._benched[flight] = asyncio.get_running_loop().call_later(patience, give_up)
+        else:
+            give_up()
 
     def _send(self, flight: Flight, view: WorkerView, now: float) -> None:
         flight.upstream, flight.sent = self.roster.present[view], now
@@ -145,26 +208,38 @@ class Relay:
         flight.attempt = flight.upstream.start(flight)
 
     def _regroup(self) -> None:
-        """Workers have come or gone. No held job may wait for one that is not there."""
-        widest = max((view.widest for view in self.router.members), default=0)
-        for job in [job for job in self.router.held if job.slots > widest]:
-            self.router.held.discard(job)
-            self.flights[job].exchange.fail(Refusal(503, "no worker that can serve the job is left", "no_worker"))
-            self.room.leave(self.flights.pop(job).exchange)
-        for flight in [each for each in self._benched if not too_risky(each, self.router.members)]:
+        """Workers have come or gone. A held job that has none left must not keep the others waiting."""
+        router, now = self.router, time.monotonic()
+        able: dict[object, bool] = {}
+
+        def is_served(job: Job) -> bool:
+            if (need := (job.slots, job.wishes.model)) not in able:
+                able[need] = bool(router.able(job))
+            return able[need]
+
+        for job in [job for job in router.held.items if not is_served(job)]:
+            if job in router.held.items:
+                router.held.discard(job)
+                self._strand(self.flights[job])
+        freed = [each for each in self._benched if is_served(each.job) and not too_risky(each, router.members)]
+        for flight in sorted(freed, key=lambda each: router.rank(each.job)):
             if timer := self._benched.pop(flight, None):
                 timer.cancel()
-                self._route(flight, time.monotonic())
-        self._unhold(time.monotonic())
+                self._route(flight, now)
+        self._unhold(now)
 
     # Ending.
 
-    def _progress(self, flight: Flight, last: bool) -> None:
+    def _progress(self, flight: Flight, body: bytes, last: bool) -> None:
         assert flight.upstream
+        exchange, view = flight.exchange, flight.upstream.view
+        if flight.marks and (body or last) and self.affinity and exchange.status < 400:
+            work = None if flight.muddled else exchange.service * view.speed
+            exchange.unseen, flight.marks = self.affinity.served(flight.marks, view.name, work), None
         if last:
-            exchange = flight.exchange
-            exchange.measured = work = exchange.service * flight.upstream.view.speed
-            self.estimator.learn(exchange, work)
+            exchange.measured = work = exchange.service * view.speed
+            if not flight.muddled:
+                self.estimator.learn(exchange, work)
             self._land(flight, work)
         else:
             self._touch(flight)
@@ -195,7 +270,8 @@ class Relay:
     def _release(self, flight: Flight, work: float, now: float) -> None:
         assert flight.upstream
         upstream, flight.upstream, flight.attempt = flight.upstream, None, None
-        self.router.release(flight.job, upstream.view, work, now)
+        if not flight.slotless:
+            self.router.release(flight.job, upstream.view, work, now)
         upstream.released(now)
 
     def _can_shed(self, exchange: Exchange) -> bool:

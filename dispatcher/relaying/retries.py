@@ -6,15 +6,14 @@ from dispatcher.relaying.flight import Flight, Upstream
 from dispatcher.view import WorkerView
 from sizewise.config.settings import BUILT_IN_TASKS, DispatcherSettings
 from sizewise.http.exchange import Exchange
-
-_IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
+from sizewise.http.headers import IDEMPOTENT
 
 
 def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
     """Whether it does no harm that the upstream may have run the job, wholly or in part."""
     return (
-        upstream.task in BUILT_IN_TASKS
-        or exchange.method in _IDEMPOTENT
+        exchange.method in IDEMPOTENT
+        or upstream.task in BUILT_IN_TASKS
         or any(name.lower() == b"idempotency-key" for name, _ in exchange.headers)
     )
 
@@ -25,7 +24,7 @@ def too_risky(flight: Flight, members: Sequence[WorkerView]) -> bool:
 
 
 def _able(flight: Flight, members: Sequence[WorkerView]) -> int:
-    return sum(view.widest >= flight.job.slots for view in members)
+    return sum(view.serves(flight.job) for view in members)
 
 
 class Retries:
@@ -43,11 +42,10 @@ class Retries:
     def claim(self, flight: Flight, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
         """Spend a retry on the flight, or say why not."""
         settings = self.settings
-        self._saved = min(self._saved + self._requests * settings.retry_budget, settings.max_jobs)
-        self._requests = 0
         if flight.exchange.started:
             return "its response had begun"
-        if not _able(flight, members):
+        # One that has been lost before does not wait for the only worker to come back, and perhaps kill it again.
+        if not _able(flight, members) and ((delivered and flight.retries) or not settings.queue_timeout):
             return "no other worker can take the job"
         if delivered and not repeatable(flight.exchange, lost):
             return "the request may have run, and has no Idempotency-Key"
@@ -58,9 +56,17 @@ class Retries:
         if not free:
             if flight.retries >= settings.retries:
                 return "it has had all its retries (--retries)"
-            if self._saved < 1:
+            if not self.spend():
                 return "too many requests are being retried (--retry-budget)"
             flight.retries += 1
-            self._saved -= 1
-        self.total += 1
+        self.total += free
         return None
+
+    def spend(self) -> bool:
+        """Whether the budget had a retry left."""
+        self._saved = min(self._saved + self._requests * self.settings.retry_budget, self.settings.max_jobs)
+        self._requests = 0
+        if self._saved < 1 or not self.settings.retries:
+            return False
+        self._saved, self.total = self._saved - 1, self.total + 1
+        return True

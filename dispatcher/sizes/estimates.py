@@ -2,17 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import OrderedDict
-from collections.abc import Hashable, Iterator
 from typing import Annotated, Any
 
 import msgspec
 
+from dispatcher.sizes.features import Features, read_features
+from dispatcher.sizes.mean import Mean
+from dispatcher.sizes.routes import Route, Routes
 from sizewise.config.setting_types import Duration
 from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
 from sizewise.http.exchange import Exchange
-from sizewise.model.request import route_of
+from sizewise.model.job import TINY
 
 ESTIMATORS = {
     "auto": f"{__name__}:HeaderOrLearned",
@@ -22,10 +23,7 @@ ESTIMATORS = {
     "json": f"{__name__}:JsonField",
 }
 
-_MEMORY = 16
-"""Jobs. A mean forgets at this pace, and so follows drift."""
-_MAX_KEYS = 20_000
-_MAX_JSON = 16 * 2**20
+_MAX_JSON = 4 * 2**20
 
 
 def make_estimator(text: str, settings: Settings) -> "Estimator":
@@ -38,6 +36,7 @@ class Estimator:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self.routes = Routes()
 
     def size(self, exchange: Exchange) -> None:
         """Set the job's size."""
@@ -45,113 +44,141 @@ class Estimator:
     def learn(self, exchange: Exchange, work: float) -> None:
         """The job has run, and this was its true size."""
 
+    def outran(self, exchange: Exchange, work: float) -> None:
+        """The job is still running, and has cost this much already."""
 
-class _Mean:
-    __slots__ = ("count", "value")
+    def record(self, exchange: Exchange, work: float, response: float) -> None:
+        """The job is over. This is for the table of routes."""
+        home = exchange.sizing.home if exchange.sizing else self.routes.find(exchange.method, exchange.target).home
+        home.record(exchange.job.size, work, exchange.queue, response)
 
-    def __init__(self, value: float = 0.0) -> None:
-        self.value, self.count = value, 0
 
-    def add(self, x: float) -> None:
-        self.count += self.count < _MEMORY
-        self.value += (x - self.value) / self.count
+class _Sizing:
+    """What a request's estimate rested on."""
+
+    __slots__ = ("cell", "factor", "features", "home", "route", "whole")
+    route: Route
+    home: Route
+    features: Features | None
+    whole: bool
+    cell: Mean | None
+    factor: float
+
+
+def _with_unseen(exchange: Exchange, features: Features) -> Features:
+    if exchange.unseen is not None:
+        features["uncached length"] = math.log(exchange.unseen + 1)
+    return features
 
 
 class Learned(Estimator):
-    """The recent mean of like requests: those with the same method, route and body length within a factor of 2.
+    """What like requests have cost lately. A route that is new borrows from the nearest of its families."""
 
-    For a request like none before it is the mean of its route, and then of routes that differ from it only in
-    the middle or only at the end, which covers IDs that look like words.
-    """
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        self._means: OrderedDict[Hashable, _Mean] = OrderedDict()
-        """The least recently used first."""
+    hint: str | None = None
 
     def size(self, exchange: Exchange) -> None:
         job = exchange.job
         if exchange.declared and job.work == math.inf:
             job.work = job.size  # For a built-in task, that is still the truth.
-        job.size = min(self._estimate(exchange), self._settings.max_size)
-
-    def learn(self, exchange: Exchange, work: float) -> None:
-        if exchange.status < 400:  # An error is quick, and says little about the work that was asked for.
-            self._learn(exchange, work)
+        size = self._estimate(exchange)
+        job.size = size if size < self._settings.max_size else self._settings.max_size
 
     def _estimate(self, exchange: Exchange) -> float:
-        for depth, key in enumerate(_keys(exchange)):
-            exchange.guessed = depth > 1
-            if mean := self._means.get(key):
-                return mean.value
-        return self._settings.default_size
+        exchange.sizing = sizing = _Sizing()
+        sizing.route = home = source = route = self.routes.find(exchange.method, exchange.target)
+        if route.families:
+            home = source = route.home
+            if not route.known:
+                source = next((each for each in route.families if each.known and each.members > 1), home)
+        sizing.home, exchange.guessed = home, not home.known
+        sizing.whole = whole = home.curious and (bool(exchange.body) or exchange.target != route.key[1])
+        sizing.features = self._read(exchange, None if whole else source) if whole or source.places else None
+        if source.known:
+            sizing.cell, sizing.factor = cell, factor = source.cell(len(exchange.body), sizing.features)
+            size = cell.value * factor
+        else:
+            sizing.cell, sizing.factor, size = None, 1.0, self._settings.default_size
+        for outrun in route.outrun, home.outrun:
+            if outrun and outrun[0] is sizing.cell:
+                size = max(size, outrun[1] * sizing.factor)
+        return size
 
-    def _learn(self, exchange: Exchange, work: float) -> None:
-        means = self._means
-        for key in _keys(exchange):
-            if mean := means.get(key):
-                means.move_to_end(key)
-            else:
-                mean = means[key] = _Mean()
-                if len(means) > _MAX_KEYS:
-                    means.popitem(last=False)
-            mean.add(work)
-            if mean.count == _MEMORY:  # The coarser means stand in for rare requests, so only those feed them.
-                return
+    def _read(self, exchange: Exchange, reader: Route | None) -> Features:
+        return _with_unseen(
+            exchange, read_features(exchange.target, exchange.body, reader.places if reader else None)
+        )
 
+    def learn(self, exchange: Exchange, work: float) -> None:
+        # An error or a "not modified" is quick, and says little about the work that was asked for.
+        if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
+            return
+        route, home = sizing.route, sizing.home
+        if route.families:
+            route.bias += math.log((work + TINY) / (exchange.job.size + TINY)) if home is not route else 0.0
+            for other in route, *route.families:
+                if other is not home and (other is route or other.founders):
+                    other.learn(len(exchange.body), None, False, work, None)
+        home.learn(
+            len(exchange.body),
+            sizing.features and _with_unseen(exchange, sizing.features),
+            sizing.whole,
+            work,
+            self.hint,
+        )
+        if sizing.whole:
+            self.routes.sampled()
+        for each in route, home:
+            if each.outrun and each.outrun[0] in (sizing.cell, None):
+                each.outrun = None
 
-def _keys(exchange: Exchange) -> Iterator[Hashable]:
-    """From the finest to the coarsest."""
-    method, route = exchange.method, route_of(exchange.target)
-    yield method, route, len(exchange.body).bit_length()
-    yield method, route
-    segments = route.split(b"/")
-    if len(segments) > 4:
-        yield method, tuple(segments[:-2]), segments[-1]
-    if len(segments) > 3:
-        yield method, segments[1], len(segments), segments[-1]
-    yield method, route.rpartition(b"/")[0], "siblings"
+    def outran(self, exchange: Exchange, work: float) -> None:
+        """Until one of its like has finished, they are taken to cost more: as much, if none has ever run."""
+        if not (sizing := exchange.sizing):
+            return
+        route, home, cell, work = sizing.route, sizing.home, sizing.cell, work / sizing.factor
+        if cell and home.known and work > cell.value * math.exp(3 * home.error):
+            home.raise_to(cell, math.sqrt(cell.value * work))
+        if not route.known:
+            route.raise_to(cell, work)
 
 
 class HeaderOrLearned(Learned):
     def size(self, exchange: Exchange) -> None:
         if not exchange.declared:
-            super().size(exchange)
-
-    def learn(self, exchange: Exchange, work: float) -> None:
-        if not exchange.declared:
-            super().learn(exchange, work)
+            Learned.size(self, exchange)
 
 
 class _Counted(Learned, ABC):
-    """A count that the request holds, times `unit`. Without `unit`, the time for each is learned."""
+    """A count that the request holds, times `unit`. Without `unit`, the count is only a hint."""
 
-    first_unit: float
+    hint: str
 
     def __init__(self, settings: Settings, unit: Duration | None = None) -> None:
         super().__init__(settings)
         self._unit = unit
-        self._work, self._count = _Mean(self.first_unit), _Mean(1.0)
 
     @abstractmethod
     def count(self, body: bytes | bytearray) -> float | None:
         """None if the request has none, and is to get the learned size."""
 
     def _estimate(self, exchange: Exchange) -> float:
-        if (count := self.count(exchange.body)) is None:
-            return super()._estimate(exchange)
-        return count * (self._unit or self._work.value / self._count.value)
+        learned = super()._estimate(exchange)
+        if self._unit and (count := self.count(exchange.body)):
+            exchange.guessed = False
+            return count * self._unit
+        return learned
 
-    def _learn(self, exchange: Exchange, work: float) -> None:
-        super()._learn(exchange, work)
-        if not self._unit and (count := self.count(exchange.body)):
-            self._work.add(work)
-            # One absurd count must not make everybody else's jobs look free.
-            self._count.add(min(count, 100 * self._count.value) if self._count.count else count)
+    def _read(self, exchange: Exchange, reader: Route | None) -> Features:
+        if self._unit:
+            return {}
+        features = super()._read(exchange, reader)
+        if count := self.count(exchange.body):
+            features[self.hint] = math.log(count)
+        return features
 
 
 class BodyLength(_Counted):
-    first_unit = 1e-6
+    hint = "body length"
 
     def count(self, body: bytes | bytearray) -> float | None:
         return len(body) or None
@@ -160,13 +187,12 @@ class BodyLength(_Counted):
 class JsonField(_Counted):
     """`field` may be a path such as options.num_predict, or a list, of which the first that is there counts."""
 
-    first_unit = 1e-3
-
     def __init__(self, settings: Settings, field: str = "max_tokens", unit: Duration | None = None) -> None:
         super().__init__(settings, unit)
         paths = [name.split(".") for name in field.split(",")]
         if not all(step and step.isprintable() and not {'"', "\\"} & set(step) for path in paths for step in path):
             raise ValueError("field takes a name such as max_tokens or options.num_predict")
+        self.hint = field
         self._decoders = [msgspec.json.Decoder(_holding(path)) for path in paths]
 
     def count(self, body: bytes | bytearray) -> float | None:

@@ -1,25 +1,30 @@
 """Backends: HTTP servers that know nothing of Sizewise, and cannot be preempted."""
 
 import logging
-import ssl
 import time
 
 from dispatcher.relaying.flight import Flight, Upstream
 from dispatcher.relaying.relay import Relay
 from dispatcher.relaying.retries import repeatable
+from dispatcher.relaying.throttling import BUSY
 from dispatcher.view import BackendView
+from sizewise.config.backends import BackendSettings
 from sizewise.errors import Refusal
 from sizewise.http.admission import full
 from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import request_head
 from sizewise.http.tunnel import Tunnel
+from sizewise.model.job import Job
+from sizewise.runtime.overruns import Overruns
 from sizewise.wire.messages import Empty
 
 log = logging.getLogger(__name__)
 
 
 class _BackendAttempt(Call):
+    _answered = False
+
     def __init__(self, backend: "Backend", relay: Relay, flight: Flight) -> None:
         self._backend, self._relay, self._flight = backend, relay, flight
 
@@ -28,6 +33,12 @@ class _BackendAttempt(Call):
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self._stamp()
+        if status >= 400:
+            self._backend.note_refusal(status)
+            if status in BUSY:
+                self._flight.muddled, self._answered = True, True
+                if self._relay.bounce(self._flight, headers):
+                    return
         if status != 101:
             self._relay.respond(self._flight, status, reason, headers, body, last)
         elif self._flight.exchange.websocket and self.connection:
@@ -49,6 +60,15 @@ class _BackendAttempt(Call):
             log.warning("backend %s: %s", self._backend.view.name, reason)
         self._relay.lost(self._flight, reason, delivered=sent)
 
+    def pause(self) -> None:
+        self._flight.muddled = True
+        super().pause()
+
+    def abandon(self) -> None:
+        if self.connection and not self._answered:
+            self._backend.haunt()
+        super().abandon()
+
     def _stamp(self) -> None:
         flight = self._flight
         flight.exchange.queue = flight.sent - flight.job.arrival
@@ -59,27 +79,58 @@ class Backend(Upstream):
     task = "backend"
     view: BackendView
 
-    def __init__(self, url: str, slots: int | None, relay: Relay, tls: ssl.SSLContext | None) -> None:
-        self.origin = Origin(url, tls, connect_timeout=max(relay.settings.heartbeat_timeout, 3.5))
-        self.view = BackendView(self.origin.name, slots or 1)
-        self._relay, self._prefix = relay, self.origin.path.rstrip(b"/")
+    def __init__(self, origin: Origin, relay: Relay) -> None:
+        self.origin, self.view = origin, BackendView(origin.name)
+        self._relay, self._prefix = relay, origin.path.rstrip(b"/")
         self.problem: str | None = "not checked yet"
         """Why it is out of use, if it is."""
         self.complaint = ""
+        self.slots: int | None = None
+        self._haunted = self._advised = False
+        self._overruns = Overruns(self.view.ages, self._overran)
+
+    def configure(self, settings: BackendSettings) -> None:
+        self.slots = settings.slots or self._relay.settings.backend_slots
+        self.view.reshape(settings.speed, self.slots or 1, frozenset(settings.models))
+        # A queue sends the next request just when a server is likeliest to close the connection of the last.
+        self.origin.careful |= bool(self.slots)
+        if not self.problem:
+            self._relay.roster.update()
 
     def set_health(self, problem: str | None) -> None:
         if bool(problem) != bool(self.problem):
             log.log(logging.WARNING if problem else logging.INFO, "backend %s: %s", self.view.name, problem or "up")
-        self.problem = problem
-        (self._relay.roster.leave if problem else self._relay.roster.join)(self)
+        self.problem, roster = problem, self._relay.roster
+        if problem:
+            roster.problems[self.view.name] = problem
+        (roster.leave if problem else roster.join)(self)
 
     def start(self, flight: Flight) -> Call:
-        exchange = flight.exchange
-        attempt = _BackendAttempt(self, self._relay, flight)
-        self.origin.send(
-            attempt, request_head(exchange, self._prefix + exchange.target, self.origin.host), exchange.body
-        )
+        exchange, attempt = flight.exchange, _BackendAttempt(self, self._relay, flight)
+        flight.muddled = self._haunted
+        if not flight.slotless:
+            self._haunted = False
+            self._overruns.watch()
+        own_host = self._relay.settings.backend_host == "backend"
+        head = request_head(exchange, self._prefix + exchange.target, self.origin.host, own_host=own_host)
+        self.origin.send(attempt, head, exchange.body)
         return attempt
+
+    def haunt(self) -> None:
+        """We have hung up on a request. It may work on at that, while the next one waits."""
+        self._haunted = True
+        for job, _ in self.view.ages(0.0):
+            self._relay.flights[job].muddled = True
+
+    def _overran(self, job: Job, age: float) -> None:
+        if not (flight := self._relay.flights[job]).muddled:
+            self._relay.estimator.outran(flight.exchange, age)
+
+    def note_refusal(self, status: int) -> None:
+        if status in (403, 421) and not self._advised and self._relay.settings.backend_host == "client":
+            self._advised = True
+            advice = "if it answers only to its own Host, give --backend-host backend"
+            log.warning("backend %s gave %d; %s", self.view.name, status, advice)
 
     def can_shed(self, flight: Flight) -> bool:
         return self.view.is_waiting(flight.job) and repeatable(flight.exchange, self)

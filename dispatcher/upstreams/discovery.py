@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from dispatcher.relaying.relay import Relay
 from dispatcher.upstreams.keepers import BackendKeeper, Credentials, WorkerKeeper
 from sizewise.config.address import Address
+from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
@@ -21,24 +22,44 @@ _DNS_PERIOD = 2.0
 
 @dataclass(frozen=True)
 class Targets:
-    fixed: frozenset[Keeper]
-    names: frozenset[Address]
-    """Each stands for a worker at every address that it resolves to."""
+    fixed: frozenset[Keeper] = frozenset()
+    names: dict[Keeper, str] = field(default_factory=dict)
+    """Each stands for its like at every address that the name resolves to."""
+    backends: tuple[BackendSettings, ...] = ()
 
     @classmethod
     def of(cls, settings: DispatcherSettings) -> "Targets":
-        names = {_worker_address(text) for text in settings.worker if _is_name(text)}
-        addresses = {_worker_address(text) for text in settings.worker if not _is_name(text)}
-        fixed: set[Keeper] = {WorkerKeeper(address, address.host) for address in addresses}
-        for url in settings.backend:
-            try:
-                name = Origin(url).name
-            except UsageError as error:
-                raise UsageError(f"--backend: {error}") from None
-            if "?" in url:
-                raise UsageError(f"--backend takes a URL with no query, not {quoted(url)}")
-            fixed.add(BackendKeeper(url, name, settings.backend_slots, settings.health_path))
-        return cls(frozenset(fixed), frozenset(names))
+        fixed, names = set[Keeper](), dict[Keeper, str]()
+        for text in settings.worker:
+            worker = WorkerKeeper(address := _worker_address(text), address.host)
+            if _is_name(text):
+                names[worker] = address.host
+            else:
+                fixed.add(worker)
+        try:
+            backends = tuple(map(BackendSettings.parse, dict.fromkeys(settings.backend)))
+            for backend in backends:
+                url = backend.url.removeprefix("dns:") if _is_name(backend.url) else backend.url
+                keeper = BackendKeeper(url, (origin := Origin(url)).name, None, backend)
+                if "?" in url:
+                    raise UsageError(f"it takes a URL with no query, not {quoted(url)}")
+                if keeper in fixed or keeper in names:
+                    raise UsageError(f"{url} is given twice; list all its models in one place")
+                if url == backend.url:
+                    fixed.add(keeper)
+                else:
+                    names[replace(keeper, address=origin.address)] = origin.address.host
+        except UsageError as error:
+            raise UsageError(f"--backend: {error}") from None
+        return cls(frozenset(fixed), names, backends)
+
+
+def _at(keeper: Keeper, host: str) -> Keeper:
+    assert keeper.address
+    address = Address(host, keeper.address.port)
+    if isinstance(keeper, WorkerKeeper):
+        return replace(keeper, address=address)
+    return replace(keeper, address=address, name=str(address))
 
 
 def _is_name(text: str) -> bool:
@@ -55,27 +76,36 @@ def _worker_address(text: str) -> Address:
 class Discovery:
     def __init__(self, relay: Relay, credentials: Credentials) -> None:
         self._relay, self._credentials = relay, credentials
-        self._targets = Targets(frozenset(), frozenset())
+        self._targets = Targets()
         self.keepers: dict[Keeper, asyncio.Task[None]] = {}
-        self._resolved: dict[Address, set[Keeper]] = {}
-        self._unresolved: set[Address] = set()
+        self._resolved: dict[str, set[str]] = {}
+        self._unresolved: set[str] = set()
         self._updating = asyncio.Lock()
 
     async def update(self, targets: Targets | None = None) -> None:
         """The new are tried before the old are let go, so that there is no moment with neither."""
         async with self._updating:
+            changed = targets is not None
             self._targets = targets = targets or self._targets
-            self._resolved = {name: await self._resolve(name) for name in targets.names}
-            wanted = targets.fixed.union(*self._resolved.values())
+            self._resolved = {name: await self._resolve(name) for name in targets.names.values()}
+            wanted = targets.fixed | {
+                _at(each, at) for each, name in targets.names.items() for at in self._resolved[name]
+            }
             fresh = {keeper: asyncio.Event() for keeper in wanted - self.keepers.keys()}
             for keeper, tried in fresh.items():
                 self.keepers[keeper] = asyncio.create_task(keeper.keep(self._relay, self._credentials, tried))
             for tried in fresh.values():
                 await tried.wait()
+            settings = {each: each.settings for each in wanted if isinstance(each, BackendKeeper)}
+            for keeper in self.keepers if changed else ():
+                if isinstance(keeper, BackendKeeper) and keeper in settings:
+                    keeper.configure(settings[keeper])
             if gone := [self.keepers.pop(keeper) for keeper in self.keepers.keys() - wanted]:
                 for task in gone:
                     task.cancel()
                 await asyncio.wait(gone)
+                for name in self._relay.roster.problems.keys() - {keeper.name for keeper in wanted}:
+                    del self._relay.roster.problems[name]
 
     async def follow_names(self) -> None:
         while True:
@@ -83,17 +113,17 @@ class Discovery:
             if self._targets.names:
                 await self.update()
 
-    async def _resolve(self, name: Address) -> set[Keeper]:
+    async def _resolve(self, name: str) -> set[str]:
         """If the name service fails, the last answer stands."""
         try:
             async with asyncio.timeout(_DNS_PERIOD):
-                found = await asyncio.to_thread(socket.getaddrinfo, name.host, None, type=socket.SOCK_STREAM)
+                found = await asyncio.to_thread(socket.getaddrinfo, name, None, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError) as error:
             if name not in self._unresolved:
-                log.warning("cannot resolve %s: %s", name.host, explain(error))
+                log.warning("cannot resolve %s: %s", name, explain(error))
             self._unresolved.add(name)
             return self._resolved.get(name, set())
         self._unresolved.discard(name)
         # A worker with an address of each family would count twice.
         found = [each for each in found if each[0] == socket.AF_INET] or found
-        return {WorkerKeeper(Address(str(each[4][0]), name.port), name.host) for each in found}
+        return {str(each[4][0]) for each in found}

@@ -8,13 +8,15 @@ import logging
 import math
 import random
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dispatcher.relaying.health import Roster
 from dispatcher.relaying.relay import Relay
 from dispatcher.upstreams.backends import Backend
 from dispatcher.upstreams.links import WorkerLink
 from sizewise.config.address import Address
+from sizewise.config.backends import BackendSettings
+from sizewise.http.client import Origin
 from sizewise.runtime.process import connect, explain
 
 log = logging.getLogger(__name__)
@@ -53,6 +55,7 @@ class WorkerKeeper:
                 pause, complaint = _FIRST_PAUSE, None
             if reason != complaint:  # Once, not at every attempt.
                 log.log(logging.INFO if link.retiring else logging.WARNING, "worker %s: %s", self.name, reason)
+            relay.roster.problems[self.name] = reason
             tried.set()
             # Jitter keeps many dispatchers from coming back all at once.
             await asyncio.sleep(random.uniform(pause / 2, pause))
@@ -71,52 +74,66 @@ class WorkerKeeper:
             raise
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class BackendKeeper:
+    """It outlasts a change of the backend's settings, and so do the counts of its jobs."""
+
     url: str
     name: str
-    slots: int | None
-    health_path: str | None
+    address: Address | None
+    """Where a `dns:` name has led."""
+    settings: BackendSettings = field(compare=False)
+    _backend: Backend | None = field(default=None, compare=False)
+
+    def configure(self, settings: BackendSettings) -> None:
+        self.settings = settings
+        if self._backend:
+            self._backend.configure(settings)
 
     async def keep(self, relay: Relay, credentials: Credentials, tried: asyncio.Event) -> None:
-        backend = Backend(self.url, self.slots, relay, credentials.tls)
+        origin = Origin(self.url, credentials.tls, max(relay.settings.heartbeat_timeout, 3.5), self.address)
+        backend = self._backend = Backend(origin, relay)
+        backend.configure(self.settings)
         try:
             while True:
-                # A server with no slot to spare could not answer a check. Its jobs show how it is.
-                if backend.problem or not self._is_full(backend):
-                    await self._check(backend, relay)
+                # A bare connection could only get in the way of a server that is at work. Its jobs show how it is.
+                if backend.problem or relay.settings.health_path or not backend.view.in_flight:
+                    await _check(backend, relay)
                 if backend.problem and not tried.is_set():
                     log.warning("backend %s: %s", self.name, backend.problem)
                 tried.set()
-                await asyncio.sleep(_CHECK_PERIOD)
-                backend.origin.close_idle()
+                await asyncio.sleep(_CHECK_PERIOD / (5 if backend.problem and relay.flights else 1))
+                origin.close_idle()
         finally:
             relay.roster.leave(backend)
-            backend.origin.close()
+            origin.close()
 
-    def _is_full(self, backend: Backend) -> bool:
-        return backend.view.in_flight >= ((self.slots or math.inf) if self.health_path else 1)
 
-    async def _check(self, backend: Backend, relay: Relay) -> None:
-        try:
-            async with asyncio.timeout(relay.settings.heartbeat_timeout):
-                if self.health_path:
-                    status, _ = await backend.origin.ask("GET", self.health_path.encode())
-                    backend.set_health(None if status < 400 else f"its health check gave {status}")
-                else:
-                    (await backend.origin.connect()).transport.close()
-                    backend.set_health(None)
-        except TimeoutError:
-            self._bear_silence(backend, relay.roster)
-        except OSError as error:
+async def _check(backend: Backend, relay: Relay) -> None:
+    path, roster = relay.settings.health_path, relay.roster
+    full = (backend.slots or math.inf) if path else 1
+    was_full = backend.view.in_flight >= full
+    try:
+        async with asyncio.timeout(relay.settings.heartbeat_timeout):
+            if path:
+                status, _ = await backend.origin.ask("GET", path.encode())
+                backend.set_health(None if status < 400 else f"its health check gave {status}")
+            else:
+                (await backend.origin.connect()).transport.close()
+                backend.set_health(None)
+    except TimeoutError:  # It may be frozen, or only busy: with our jobs, another dispatcher's, or a cancelled one.
+        if backend.problem or not (was_full or backend.view.in_flight >= full):
+            _bear_silence(backend, roster)
+    except OSError as error:
+        if backend.problem or not was_full:  # One that is full may drop the connections that it has no room for.
             backend.set_health(explain(error))
-        else:
-            if not backend.failures:  # It was only busy, so its next rest is a short one again.
-                relay.roster.succeeded(backend)
+    else:
+        if not backend.failures:  # It was only busy, so its next rest is a short one again.
+            roster.succeeded(backend)
 
-    def _bear_silence(self, backend: Backend, roster: Roster) -> None:
-        """It may be frozen, or only busy: with our jobs, another dispatcher's, or one that was cancelled."""
-        if backend.problem or (not backend.view.in_flight and len(roster.present) > 1):
-            backend.set_health("its health check timed out")
-        elif not self._is_full(backend) and len(roster.present) > 1 and backend not in roster.aside:
-            roster.set_aside(backend, "it is busy or frozen")
+
+def _bear_silence(backend: Backend, roster: Roster) -> None:
+    if backend.problem or (not backend.view.in_flight and len(roster.present) > 1):
+        backend.set_health("its health check timed out")
+    elif len(roster.present) > 1 and backend not in roster.aside:
+        roster.set_aside(backend, "it is busy or frozen")

@@ -8,6 +8,8 @@ import secrets
 import time
 from collections.abc import Callable
 
+import msgspec
+
 from dispatcher.relaying.flight import Flight, Upstream
 from dispatcher.relaying.relay import Relay
 from dispatcher.view import ReportedView
@@ -79,7 +81,7 @@ class _LinkTunnel:
             self.exchange.hold(self._credit <= 0)
         elif type(message) is Failed:
             self.exchange.fail(Refusal(message.status, message.detail))
-        elif type(message) is not messages.Kept:
+        elif type(message) not in (messages.Kept, messages.Overrun):
             raise unexpected(message)
 
     def pause(self) -> None:
@@ -165,6 +167,9 @@ class WorkerLink(Link, Upstream):
         elif type(message) is messages.Kept:
             if attempt := self._attempts.get(message.id):
                 self.relay.kept(attempt.flight)
+        elif type(message) is messages.Overrun:
+            if attempt := self._attempts.get(message.id):
+                self.relay.estimator.outran(attempt.flight.exchange, message.service * self.view.speed)
         elif type(message) is messages.Draining:
             log.info("worker %s: it is stopping", self._name)
             self.retire()
@@ -246,7 +251,7 @@ class WorkerLink(Link, Upstream):
         self.send(messages.Shed(flight.job.id))
 
     def subscribe(self, wants: Subscribe) -> None:
-        self.send(wants)
+        self.send(msgspec.structs.replace(wants, overruns=True))
 
     def retire(self) -> None:
         """Take no more jobs, and close once the last has been answered."""

@@ -1,7 +1,7 @@
-"""The cluster file: TOML with `format = 1`, a `[dispatchers]` table and any number of `[[workers]]` groups.
+"""The cluster file: TOML with `format = 1`, a `[dispatchers]` table, and `[[workers]]` groups or `[[backends]]`.
 
-Each table takes `count` and the flags of its kind of process, spelled as the flags are. A fixed port counts up
-within its table. A relative path starts from the file's folder.
+A table of processes takes `count` and the flags of its kind of process, spelled as the flags are. A fixed port
+counts up within its table. A relative path starts from the file's folder.
 """
 
 import difflib
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 from sizewise.config.address import LOOPBACK, UNIX, Address
+from sizewise.config.backends import BackendSettings
 from sizewise.config.setting_types import checked, parsed_by, parser_for
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
 from sizewise.errors import UsageError, quoted
@@ -73,14 +74,20 @@ def read_cluster_file(path: Path) -> ClusterFile:
     if str(version) != str(FORMAT):
         raise UsageError(f"{path}: format takes {FORMAT}; put the line format = {FORMAT} above the first table")
     dispatchers, workers = document.pop("dispatchers", {}), document.pop("workers", [])
+    backends = document.pop("backends", [])
     for key in document:
-        raise UsageError(f"{path}: unknown key {quoted(key)}; the file takes format, [dispatchers] and [[workers]]")
+        parts = "format, [dispatchers] and [[workers]] or [[backends]]"
+        raise UsageError(f"{path}: unknown key {quoted(key)}; the file takes {parts}")
     if not isinstance(dispatchers, dict):
         raise UsageError(f"{path}: dispatchers takes one table, headed [dispatchers]")
-    if not isinstance(workers, list) or not all(isinstance(table, dict) for table in workers):
-        raise UsageError(f"{path}: workers takes groups, each headed [[workers]]")
+    for key, tables in ("workers", workers), ("backends", backends):
+        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+            raise UsageError(f"{path}: {key} takes groups, each headed [[{key}]]")
+    front = _group(dispatchers, DispatcherSettings, f"{path}: [dispatchers]: ", path.parent)
+    if named := [_backend(table, f"{path}: [[backends]] number {n}: ") for n, table in enumerate(backends, 1)]:
+        front = replace(front, given={**front.given, "backend": (*front.given.get("backend", ()), *named)})
     return ClusterFile(
-        _group(dispatchers, DispatcherSettings, f"{path}: [dispatchers]: ", path.parent),
+        front,
         tuple(
             _group(table, WorkerSettings, f"{path}: [[workers]] group {number}: ", path.parent)
             for number, table in enumerate(workers, 1)
@@ -156,7 +163,19 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _group(table: Mapping[str, Any], kind: type[Settings], origin: str, folder: Path) -> Group:
-    kinds = {"count": Copies, **typing.get_type_hints(kind, include_extras=True)}
+    given = _read(table, {"count": Copies, **typing.get_type_hints(kind, include_extras=True)}, origin)
+    count = given.pop("count", 1)
+    return Group(anchored(given, folder), count, origin)
+
+
+def _backend(table: Mapping[str, Any], origin: str) -> str:
+    given = _read(table, typing.get_type_hints(BackendSettings, include_extras=True), origin)
+    if "url" not in given:
+        raise UsageError(f'{origin}it needs a url, such as "http://127.0.0.1:8001"')
+    return str(BackendSettings(**given))
+
+
+def _read(table: Mapping[str, Any], kinds: Mapping[str, Any], origin: str) -> dict[str, Any]:
     names = {key_of(name): name for name in kinds}
     given = {}
     for key, value in table.items():
@@ -166,8 +185,7 @@ def _group(table: Mapping[str, Any], kind: type[Settings], origin: str, folder: 
             given[names[key]] = _value(value, kinds[names[key]])
         except UsageError as error:
             raise UsageError(f"{origin}{key} {error}") from None
-    count = given.pop("count", 1)
-    return Group(anchored(given, folder), count, origin)
+    return given
 
 
 def _advice(key: str, keys: list[str]) -> str:

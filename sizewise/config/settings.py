@@ -85,11 +85,15 @@ class DispatcherSettings(Settings):
     worker: tuple[str, ...] = ()
     """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
     backend: tuple[str, ...] = ()
-    """The URL of an HTTP server to stand in front of, in place of workers. Repeat it for each."""
+    """An HTTP server to stand in front of, in place of workers: a URL, dns:URL or unix:PATH. Repeat it for each."""
     backend_slots: Count | None = None
     """Requests that one backend serves at once."""
     health_path: str | None = None
     """Check each backend with a GET of this path. Without it, a check only connects."""
+    backend_host: Literal["client", "backend"] = "client"
+    """Whose Host header a backend gets: the client's, or the one in its own URL."""
+    affinity: str | None = None
+    """Prefer the backend that served the same prompt, header:NAME or cookie:NAME, while that is worth the wait."""
     policy: str | None = None
     """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
     size_from: str = "auto"
@@ -98,6 +102,8 @@ class DispatcherSettings(Settings):
     """Append a line of JSON for each request to this file; - is standard output."""
     seed: Whole | None = None
     """Seed the policy's random choices."""
+    queue_timeout: Annotated[Time, _LIMITS] = 30.0
+    """How long a request waits while no worker or backend is up for it, before it gets 503."""
     retries: Annotated[Whole, _LIMITS] = 2
     """How often a job that is safe to repeat goes to another worker after losing one."""
     retry_budget: Annotated[Number, _LIMITS] = 0.2

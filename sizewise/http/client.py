@@ -5,8 +5,11 @@ retries, a cap on connections), and cannot afford its cost. llhttp, through http
 """
 
 import asyncio
+import fcntl
 import socket
 import ssl
+import sys
+import termios
 import time
 import typing
 from abc import ABC, abstractmethod
@@ -18,12 +21,16 @@ import httptools
 from sizewise.config.address import UNIX, Address
 from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import HeaderList
+from sizewise.http.headers import IDEMPOTENT
 from sizewise.runtime.process import connect, explain
 from sizewise.wire.credentials import client_tls
 
 _MAX_HEAD = 2**20
 _IDLE = 1.5
 """Seconds. Servers close idle connections after as little as 2, and a request sent just then would be lost."""
+_SOON = 0.05
+"""Seconds. A server that closes within this time of a response has not merely tired of waiting."""
+_REPEATABLE = tuple(f"{method} ".encode() for method in IDEMPOTENT)
 
 
 class Call(ABC):
@@ -67,9 +74,11 @@ class Connection(asyncio.Protocol):
         self.call: Call | None = None
         self.on_congestion: Callable[[bool], None] | None = None
         self._tunnel = False
+        self.idle_since = 0.0
+        """Since its last response, if it has had one."""
 
     def begin(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
-        self.call, call.connection = call, self
+        self.call, call.connection, self._request = call, self, (head, body)
         self._bodiless = head.startswith(b"HEAD ")
         self._status = self._head_bytes = 0
         self._reason = b""
@@ -144,6 +153,25 @@ class Connection(asyncio.Protocol):
         else:
             self._head_bytes = received
 
+    def eof_received(self) -> None:
+        """A FIN acknowledges all that the server has received. If that is none of the request, it goes again."""
+        if (
+            (call := self.call)
+            and self.idle_since
+            and not (self._status or self._head_bytes or self._origin.address.path)
+        ):
+            head, body = self._request
+            queued = fcntl.ioctl(self.transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
+            if int.from_bytes(queued, sys.byteorder) + self.transport.get_write_buffer_size() >= len(head) + len(
+                body
+            ):
+                self.call = call.connection = None
+                self._origin.careful = True
+                self.transport.abort()
+                self._origin.send(call, head, body)
+        elif self in self._idle and time.monotonic() < self.idle_since + _SOON:
+            self._origin.careful = True
+
     def connection_lost(self, exc: Exception | None) -> None:
         self._idle.pop(self, None)
         if not self.call:
@@ -169,11 +197,11 @@ class Connection(asyncio.Protocol):
         self._pieces.clear()
         self._delivered = True
         if last:  # Back to the pool first: the callback may well want a connection for the next job.
-            self.call = call.connection = None
+            self.call, call.connection, self._request = None, None, (b"", b"")
             if self._reusable and not (self._origin.closed or self.transport.get_write_buffer_size()):
                 if self._bodiless:  # The parser still expects the body that the headers spoke of.
                     self._parser = httptools.HttpResponseParser(self)
-                self._idle[self] = time.monotonic()
+                self._idle[self] = self.idle_since = time.monotonic()
             else:
                 self.transport.abort()
         if first:
@@ -186,13 +214,17 @@ class Connection(asyncio.Protocol):
         call, self.call = self.call, None
         call.connection = None
         self.transport.abort()
+        self._origin.broke()
         call.on_failure(reason, sent=True)
 
 
 class Origin:
     """One server, and the idle connections to it."""
 
-    def __init__(self, url: str, tls: ssl.SSLContext | None = None, connect_timeout: float = 10.0) -> None:
+    def __init__(
+        self, url: str, tls: ssl.SSLContext | None = None, connect_timeout: float = 10.0, at: Address | None = None
+    ) -> None:
+        """`at` is where to connect, if the URL's name has been resolved already."""
         try:
             parts = urlsplit(
                 "http://localhost" if url.startswith(UNIX) else url if "://" in url else f"http://{url}"
@@ -207,15 +239,22 @@ class Origin:
                 self.address, self.name = Address.parse(url), url
         except (ValueError, KeyError):
             raise UsageError(f"{quoted(url)} is not a URL such as http://127.0.0.1:8080, or unix:PATH") from None
-        self.host = parts.netloc.encode()
+        self.host, self._certified = parts.netloc.encode(), self.address.host
+        if at:
+            self.address, self.name = at, str(at)
         self.path = (parts.path + (f"?{parts.query}" if parts.query else "")).encode()
         self._tls = (tls or client_tls(None, "")) if secure else None
         self._connect_timeout = connect_timeout
         self.idle: dict[Connection, float] = {}
-        self.closed = False
+        self.closed = self.careful = False
+        """`careful` gives each request that is unsafe to repeat a connection of its own, as nginx does."""
+        self._shaken_until = 0.0
         self._connecting: set[asyncio.Task[None]] = set()
 
     def send(self, call: Call, head: bytes, body: bytes | bytearray = b"") -> None:
+        if self.careful and not head.startswith(_REPEATABLE):
+            head = head[:-2] + b"Connection: close\r\n\r\n"
+            self.close_idle(0)  # A server with few threads may have one waiting on each.
         while self.idle:
             connection, since = self.idle.popitem()
             if time.monotonic() - since < _IDLE and not connection.transport.is_closing():
@@ -225,6 +264,11 @@ class Origin:
         task = asyncio.create_task(self._connect_and_send(call, head, body))
         self._connecting.add(task)
         task.add_done_callback(self._connecting.discard)
+
+    def broke(self) -> None:
+        """A server that is dying may still accept a connection, so the next one waits a moment."""
+        self._shaken_until = time.monotonic() + _SOON
+        self.close_idle(0)
 
     async def ask(self, method: str, target: bytes) -> tuple[int, HeaderList]:
         """The status and headers of a request with no body. Raises `ConnectionError`."""
@@ -239,7 +283,7 @@ class Origin:
 
     async def connect(self) -> Connection:
         async with asyncio.timeout(self._connect_timeout):
-            connection = await connect(lambda: Connection(self), self.address, self._tls)
+            connection = await connect(lambda: Connection(self), self.address, self._tls, self._certified)
         # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy it is.
         if not (self.address.is_loopback or connection.transport.is_closing()):
             channel = connection.transport.get_extra_info("socket")
@@ -261,6 +305,8 @@ class Origin:
         self.closed = True
 
     async def _connect_and_send(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
+        if (pause := self._shaken_until - time.monotonic()) > 0:
+            await asyncio.sleep(pause)
         try:
             connection = await self.connect()
             if connection.transport.is_closing():

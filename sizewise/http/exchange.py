@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from sizewise.errors import Refusal
 from sizewise.model.job import Job
@@ -34,6 +34,10 @@ class Exchange(ABC):
     """Whether the job's size was given, rather than assumed."""
     guessed = False
     """Whether its size is a mere guess, since nothing like it has been seen."""
+    unseen: int | None = None
+    """Under `--affinity`, the bytes of it that its backend has not seen before."""
+    sizing: Any = None
+    """Whatever the estimator wants to remember of it."""
     method = "GET"
     target = b"/"
     headers: HeaderList = ()
@@ -62,6 +66,9 @@ class Exchange(ABC):
 
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:  # noqa: B027
         """An interim response, such as 103. It may be dropped."""
+
+    def overran(self, service: float) -> None:  # noqa: B027
+        """It is still running, and has had far more service than its size."""
 
     @abstractmethod
     def switch(self, sink: Sink) -> None:

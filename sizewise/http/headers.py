@@ -19,6 +19,7 @@ HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer transfer-encoding "
     b"upgrade".split()
 )
+IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
 _REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-host", b"x-forwarded-proto"}
 
 _SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
@@ -97,9 +98,13 @@ def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
     return kept
 
 
-def request_head(exchange: Exchange, target: bytes, host: bytes, *more: tuple[bytes, bytes]) -> bytes:
-    """For an HTTP server. `host` stands in where the client named none, as HTTP/1.0 allows."""
+def request_head(
+    exchange: Exchange, target: bytes, host: bytes, *more: tuple[bytes, bytes], own_host: bool = False
+) -> bytes:
+    """For an HTTP server. `host` replaces the client's if asked to, or if there is none, as HTTP/1.0 allows."""
     headers = forwarded(exchange)
+    if own_host:
+        headers = [header for header in headers if header[0].lower() != b"host"]
     if not any(name.lower() == b"host" for name, _ in headers):
         headers.append((b"Host", host))
     if exchange.websocket:

@@ -22,7 +22,10 @@ _SERVED = b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\
 def problem(refusal: Refusal) -> tuple[int, bytes, HeaderList, bytes]:
     """The status, reason, headers and body of a refusal (RFC 9457)."""
     title = next((status.phrase for status in HTTPStatus if status == refusal.status), "Error")
-    body = json.dumps({"title": title, "status": refusal.status, "detail": str(refusal)}).encode() + b"\n"
+    fields: dict[str, object] = {"title": title, "status": refusal.status, "detail": str(refusal)}
+    if refusal.code:
+        fields["error"] = {"message": str(refusal), "type": "invalid_request_error", "code": refusal.code}
+    body = json.dumps(fields).encode() + b"\n"
     headers = [(b"Content-Type", b"application/problem+json")]
     if refusal.status == 503:
         headers.append((b"Retry-After", b"1"))

@@ -2,11 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sizewise.model.request import BLANK, Request
 
 TINY = 1e-9
 """Seconds. Sizes below this count as this wherever a logarithm or a ratio is taken."""
+
+
+class Wishes(NamedTuple):
+    """Where a job may go, and where it would rather. Workers are given by name."""
+
+    model: str | None = None
+    """One that backends list; or "" for any other, which those that list none serve."""
+    refused_by: frozenset[str] = frozenset()
+    favourite: str | None = None
+
+
+NO_WISHES = Wishes()
 
 
 @dataclass(slots=True, eq=False)
@@ -22,6 +35,9 @@ class Job:
     age: float = 0.0
     """The service that the job has had, in the unit of its size."""
     request: Request = BLANK
+    wishes: Wishes = NO_WISHES
+    saving: float = 0.0
+    """What it would cost, beyond its size, anywhere but at its favourite."""
 
     def __lt__(self, other: "Job") -> bool:
         """The last resort between jobs of one rank that arrived at one time."""

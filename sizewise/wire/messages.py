@@ -68,6 +68,7 @@ class Subscribe(_Message, tag=5):
     """Join an I-queue on having fewer jobs than this; 0 for never."""
     idle_choices: Slots = 1
     """Join the shortest of this many I-queues."""
+    overruns: bool = False
 
 
 class Submit(_Message, tag=6):
@@ -164,6 +165,13 @@ class Kept(_Message, tag=21):
     id: Whole
 
 
+class Overrun(_Message, tag=22):
+    """The job is still running, and has had far more service than its size."""
+
+    id: Whole
+    service: Amount
+
+
 class Report(_Message, tag=15):
     """The worker's state, with every dispatcher's jobs in it."""
 
@@ -220,6 +228,7 @@ Message = (
     | Chunk
     | Failed
     | Kept
+    | Overrun
     | Report
     | Empty
     | Join

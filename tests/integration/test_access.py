@@ -91,7 +91,7 @@ async def test_the_right_secret_gets_jobs_run_and_is_never_sent_or_logged(start,
 @pytest.mark.parametrize("secret", ["", "open barley"])
 async def test_a_dispatcher_without_the_secret_gets_no_job_run(start, job, worker, secret):
     completed = worker.status()["completed"]
-    dispatcher = start.dispatcher([worker], env={"SIZEWISE_SECRET": secret})
+    dispatcher = start.dispatcher([worker], "--queue-timeout=0", env={"SIZEWISE_SECRET": secret})
     assert "no worker" in refusal(await job(dispatcher, "0"), 503)
     assert "do not have the same secret" in dispatcher.log
     assert worker.status()["completed"] == completed

@@ -166,7 +166,7 @@ async def test_bad_job_headers_get_a_400_that_names_the_header(start, job):
 
 async def test_a_dispatcher_refuses_until_its_worker_appears(start, job):
     port = free_port()
-    dispatcher = start.dispatcher([port])
+    dispatcher = start.dispatcher([port], "--queue-timeout=50ms")
     response = await job(dispatcher, "1ms")
     assert (response.status, response.headers["Retry-After"]) == (503, "1")
     assert not dispatcher.status()["ready"]

@@ -35,7 +35,7 @@ async def terminate(process):
 
 async def test_each_side_finishes_its_jobs_and_takes_no_more(start, job, tmp_path):
     worker = start.worker("--command", AS_COMMAND)
-    dispatcher, [gate] = start.dispatcher([worker]), gates(tmp_path, 1)
+    dispatcher, [gate] = start.dispatcher([worker], "--queue-timeout=0"), gates(tmp_path, 1)
     accepted = asyncio.create_task(job(dispatcher, method="POST", path=gate.linger))
     await gate.process()
 

@@ -222,7 +222,7 @@ async def test_a_worker_that_fails_fast_is_set_aside_and_tried_again(stand_ins, 
 
 
 async def test_jobs_held_in_the_dispatcher_are_answered_when_the_last_worker_goes(stand_ins, job):
-    dispatcher, [worker] = await stand_ins(1, lambda *_: None, "--policy", "queue-sjf")
+    dispatcher, [worker] = await stand_ins(1, lambda *_: None, "--policy", "queue-sjf", "--queue-timeout=0")
     sent = [asyncio.create_task(job(dispatcher)) for _ in range(4)]
     await until(lambda: dispatcher.status()["held_jobs"] == 3)
     worker.stop()

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from benchmarks.failures import faults
+from benchmarks.failures import faults, flaky_backends
 
 
 def test_every_request_gets_its_one_answer_through_random_faults(capsys):
@@ -42,3 +42,9 @@ async def test_the_client_notices(sent, ending, surplus):
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         client = faults.Client(f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
         assert (await client.ask(microseconds=1000), await client.close()) == (ending, surplus)
+
+
+def test_no_post_runs_twice_through_backends_that_misbehave(capsys):
+    flaky_backends.main(requests=1000, json=True)
+    runs = [row for row in json.loads(capsys.readouterr().out) if row["part"] == "runs"]
+    assert len(runs) == 2 and all(row["200"] > 850 and row["throttle"] for row in runs)

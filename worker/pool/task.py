@@ -164,6 +164,10 @@ class ProcessTask(Task):
 
     # Scheduling.
 
+    def ages(self, now: float) -> Iterator[tuple[Job, float]]:
+        for run in self._begun:
+            yield run.job, (run.job.age if run.asleep else run.served(now) * self.queue.speed)
+
     def catch_up(self, now: float) -> Iterator[Job]:
         self.queue.idle_until(now)
         return iter(())

@@ -48,6 +48,11 @@ class Task:
         """Whether the job can be refused without harm: it is waiting, or gets only its share of a pool."""
         return all(unit is not job for unit, _, _ in self.queue.plan)
 
+    def ages(self, now: float) -> Iterator[tuple[Job, float]]:
+        """Of the jobs in service."""
+        for job in self.queue.in_service():
+            yield job, job.size - self.queue.left(job)
+
     def catch_up(self, now: float) -> Iterator[Job]:
         """Move the run queue on, as far towards `now` as the work done allows. Yields the jobs that finish."""
         while self.queue.due <= now:

@@ -1,4 +1,4 @@
-"""Where sizes come from. `tests/integration/test_backends.py` has the same through a live dispatcher."""
+"""Where sizes come from. `tests/integration/backends/test_backends.py` has the same through a live dispatcher."""
 
 import json
 import tracemalloc
@@ -6,39 +6,14 @@ import uuid
 from itertools import product
 from random import Random
 from string import ascii_lowercase
-from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dispatcher.sizes import estimates
-from dispatcher.sizes.estimates import make_estimator
-from sizewise.config.settings import DispatcherSettings
+from dispatcher.sizes import estimates, routes
 from sizewise.errors import UsageError
-from sizewise.model.job import Job
-
-DEFAULT, LIMIT = 0.0123, 1000.0
-
-
-class Sizes:
-    """An estimator, driven as the relay drives it."""
-
-    def __init__(self, spec="auto"):
-        self._estimator = make_estimator(spec, DispatcherSettings(default_size=DEFAULT, max_size=LIMIT))
-
-    def of(self, *request, **options):
-        return self._arrive(*request, **options).job.size
-
-    def teach(self, work, *request, times=1, **options):
-        for _ in range(times):
-            self._estimator.learn(self._arrive(*request, **options), work)
-
-    def _arrive(self, target="/", body=b"", method="GET", declared=None, status=200):
-        exchange = SimpleNamespace(method=method, target=target.encode(), body=body, status=status)
-        exchange.job, exchange.declared = Job(0, declared or DEFAULT), declared is not None
-        self._estimator.size(exchange)
-        return exchange
+from tests.dispatcher.sizes.driven import DEFAULT, LIMIT, Sizes
 
 
 def chat(**fields):
@@ -113,7 +88,7 @@ def test_errors_teach_nothing():
 
 
 def test_endless_routes_take_bounded_memory_and_do_not_push_out_a_busy_one(monkeypatch):
-    monkeypatch.setattr(estimates, "_MAX_KEYS", 200)
+    monkeypatch.setattr(routes, "_MAX_YOUNG", 100)
     sizes, names = Sizes(), map("".join, product(ascii_lowercase, repeat=4))
 
     def held_after(requests):
@@ -149,7 +124,7 @@ def test_a_json_field_times_its_unit():
     assert sizes.of("/", chat(max_tokens=10**12)) == LIMIT
 
 
-@pytest.mark.parametrize(("honest_before", "honest_after"), [(50, 50), (0, 500)])
+@pytest.mark.parametrize(("honest_before", "honest_after"), [(50, 50), (0, 3), (0, 500)])
 def test_one_absurd_count_does_not_make_other_jobs_look_free_for_long(honest_before, honest_after):
     sizes, honest = Sizes("json"), ("/", chat(max_tokens=100))
     sizes.teach(1, *honest, times=honest_before)

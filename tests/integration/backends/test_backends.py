@@ -7,99 +7,12 @@ import subprocess
 import sys
 
 import pytest
-from aiohttp import ClientPayloadError, web
+from aiohttp import ClientPayloadError
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.integration.peers import all_up, dispatcher_for, holding, states
+from tests.integration.backends.mocks import enqueue, holder, statuses
+from tests.integration.peers import all_up, states
 from tests.integration.processes import until
-
-
-class Backend:
-    """A server in the test's own loop. A request to /hold/NAME waits for `release`."""
-
-    def __init__(self):
-        self.port, self.status, self.health = 0, 200, 200
-        self.seen, self.cancelled, self.held = [], [], {}
-
-    async def open(self):
-        self._server = web.Server(self._handle, handler_cancellation=True)
-        self._listener = await asyncio.get_running_loop().create_server(self._server, "127.0.0.1", self.port)
-        self.port = self._listener.sockets[0].getsockname()[1]
-        self.name = f"127.0.0.1:{self.port}"
-
-    def crash(self):
-        self._listener.close()
-        for connection in self._server.connections:
-            if connection.transport:
-                connection.transport.abort()
-
-    async def release(self, name):
-        await until(lambda: name in self.held)
-        self.held.pop(name).set()
-
-    async def _handle(self, request):
-        if request.path == "/health":
-            await until(lambda: self.health)  # None is silence.
-            return web.Response(status=self.health)
-        self.path, name, body = request.raw_path, request.url.name, await request.content.read()
-        self.seen.append(name)
-        response = web.StreamResponse(status=self.status)
-        if "begin" in request.query:
-            await response.prepare(request)
-        if request.path.startswith("/hold/"):
-            try:
-                await self.held.setdefault(name, asyncio.Event()).wait()
-            except asyncio.CancelledError:
-                self.cancelled.append(name)
-                self.held.pop(name, None)
-                raise
-        await response.prepare(request)
-        await response.write(body)
-        return response
-
-
-@pytest.fixture
-async def pair():
-    backends = Backend(), Backend()
-    for backend in backends:
-        await backend.open()
-    yield backends
-    for backend in backends:
-        backend.crash()
-    await asyncio.sleep(0)
-
-
-@pytest.fixture
-def backend(pair):
-    return pair[0]
-
-
-@pytest.fixture
-def front(start):
-    """In a thread, so that the backends can answer its first checks."""
-
-    def launch(backends, *flags, prefix=""):
-        named = (f"--backend=http://{each.name}{prefix}" for each in backends)
-        return dispatcher_for(start, [], *named, *flags)
-
-    return launch
-
-
-async def enqueue(dispatcher, send, sizes, **options):
-    """One at a time, so that they arrive in this order."""
-    sent, before = [], dispatcher.status()["jobs"]
-    for size in sizes:
-        sent.append(send(dispatcher, size, f"/{size}", **options))
-        await holding(dispatcher, before + len(sent))
-    return sent
-
-
-async def holder(pair, name):
-    return await until(lambda: next((each for each in pair if name in each.held), None))
-
-
-async def statuses(sent):
-    return [each.status for each in await asyncio.gather(*sent)]
 
 
 @pytest.mark.parametrize(
@@ -166,7 +79,7 @@ async def test_a_backends_path_goes_before_the_requests(front, backend, job):
 
 async def test_a_backend_is_out_of_use_while_its_check_fails(front, pair, job):
     good, bad = pair
-    dispatcher = await front(pair, "--health-path=/health", "--heartbeat-timeout=30")
+    dispatcher = await front(pair, "--health-path=/health", "--heartbeat-timeout=30", "--queue-timeout=0")
     bad.health = 503
     await until(lambda: states(dispatcher) == {good.name: "up", bad.name: "down"})
     assert {(await job(dispatcher)).headers["Job-Worker"] for _ in range(20)} == {good.name}
@@ -181,7 +94,7 @@ async def test_a_backend_is_out_of_use_while_its_check_fails(front, pair, job):
     assert (await job(dispatcher)).status == 200
 
 
-async def test_a_silent_backend_is_out_of_use_but_a_busy_one_is_not_checked(front, pair, send):
+async def test_a_silent_backend_is_out_of_use_but_a_full_one_is_not(front, pair, send):
     dispatcher = await front(pair, "--health-path=/health", "--backend-slots=1", "--heartbeat-timeout=0.5")
     await all_up(dispatcher)
     long = send(dispatcher, None, "/hold/long")
@@ -195,7 +108,7 @@ async def test_a_silent_backend_is_out_of_use_but_a_busy_one_is_not_checked(fron
 
 async def test_a_backend_that_starts_late_joins(front, backend, job):
     backend.crash()
-    dispatcher = await front([backend])
+    dispatcher = await front([backend], "--queue-timeout=0")
     assert (await job(dispatcher)).status == 503
     await backend.open()
     await until(lambda: states(dispatcher) == {backend.name: "up"})

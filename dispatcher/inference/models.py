@@ -1,0 +1,70 @@
+"""Which model a request asks for, and which requests need none. No I/O happens here."""
+
+import re
+from collections.abc import Sequence
+
+import msgspec
+
+from sizewise.config.backends import BackendSettings
+from sizewise.errors import Refusal, quoted
+from sizewise.http.exchange import Exchange
+from sizewise.model.job import Wishes
+
+MAX_DECODED = 4 * 2**20
+_ENDS = 2**16
+_NAMED = re.compile(rb'"model"\s*:\s*"([^"\\]{1,256})"|name="model"\r\n\r\n([^\r]{1,256})\r\n')
+"""In a body that is too large to decode, or that is a multipart form."""
+_QUESTIONS = re.compile(
+    rb"(?:/v1)?/(?:models(?:/[^?]*)?|health[^?]*|(?:ready|live)z?|ping|metrics|props|slots|version"
+    rb"|api/(?:tags|ps|version))(?:\?|$)"
+)
+"""What llama.cpp, vLLM, SGLang, TGI and Ollama answer without their model."""
+
+
+class _Asking(msgspec.Struct):
+    model: str | None = None
+
+
+_decode = msgspec.json.Decoder(_Asking).decode
+
+
+def model_of(body: bytes | bytearray) -> str | None:
+    if len(body) <= MAX_DECODED and not body.startswith(b"--"):
+        try:
+            return _decode(body).model
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return None
+    found = _NAMED.search(body[:_ENDS]) or _NAMED.search(body[-_ENDS:])
+    return (found[1] or found[2]).decode(errors="replace") if found else None
+
+
+class Catalogue:
+    """The models that backends list, whether or not those are up."""
+
+    def __init__(self, backends: Sequence[BackendSettings], health_path: str | None = None) -> None:
+        self.names = dict.fromkeys(name for backend in backends for name in backend.models)
+        self._open = not all(backend.models for backend in backends)
+        self._health = (health_path or "").encode()
+
+    def needs_no_slot(self, exchange: Exchange) -> bool:
+        return exchange.method in ("GET", "HEAD") and bool(
+            self.names or exchange.target == self._health or _QUESTIONS.match(exchange.target)
+        )
+
+    def answer(self, exchange: Exchange) -> bool:
+        """Answer it here if it asks for the list. Else note its model, or raise `Refusal`."""
+        path = exchange.target.partition(b"?")[0].rstrip(b"/")
+        if exchange.method in ("GET", "HEAD") and path == b"/v1/models":
+            listed = [{"id": name, "object": "model", "created": 0, "owned_by": "sizewise"} for name in self.names]
+            body = msgspec.json.encode({"object": "list", "data": listed})
+            exchange.respond(200, b"OK", [(b"Content-Type", b"application/json")], body, True)
+            return True
+        about = (
+            path.removeprefix(b"/v1/models/").decode(errors="replace") if path.startswith(b"/v1/models/") else None
+        )
+        if model := about or model_of(exchange.body):
+            if model not in self.names and not self._open:
+                detail = f"there is no model {quoted(model)}; the models are {', '.join(self.names)}"
+                raise Refusal(404, detail, code="model_not_found")
+            exchange.job.wishes = Wishes(model if model in self.names else "")
+        return False

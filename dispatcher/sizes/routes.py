@@ -1,0 +1,176 @@
+"""The routes that have been seen, in bounded memory.
+
+A path with a name in it, such as `/blog/any-title/`, looks like any other. So each young route is also a member of
+families such as `/blog/*/`. A family with many members is established: it speaks for them, and is shown in their
+place. A member comes of age, as a route of its own, if it is busy or if its cost is unlike the family's.
+
+Young routes and the rest are forgotten separately, so that paths which never recur cannot push out those that do.
+"""
+
+import heapq
+import math
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from typing import Any
+
+from dispatcher.sizes.mean import Mean
+from dispatcher.sizes.predictor import Predictor
+from sizewise.model.request import route_of
+
+Key = tuple[str, bytes]
+
+_MAX_YOUNG, _MAX_GROWN = 4000, 2000
+_MAX_SAMPLED = 16 * 2**20
+_GROWN, _BUSY, _MANY = 8, 32, 16
+"""Requests that make a route grown; or a member of an established family. And members that establish one."""
+_SHOWN, _RECENT = 40, 256
+
+
+class Route(Predictor):
+    __slots__ = ("bias", "families", "founders", "key", "members", "outrun", "recent", "requests", "seen", "work")
+
+    def __init__(self, key: Key) -> None:
+        super().__init__()
+        self.key = key
+        self.families: list[Route] = []
+        """The narrowest first. A grown route has none."""
+        self.members = self.seen = 0
+        self.founders: list[Route] = []
+        self.bias = 0.0
+        """The sum of the logarithms by which its family has misjudged it."""
+        self.outrun: tuple[Mean | None, float] | None = None
+        """The like of a request that is outrunning its estimate, and what they are taken to cost meanwhile."""
+        self.requests, self.work = 0, 0.0
+        self.recent: deque[tuple[float, float, float, float]] | None = None
+        """The size, work, waiting and response time of each."""
+
+    @property
+    def home(self) -> "Route":
+        """Itself, or the established family that it is learned and shown as."""
+        for family in self.families:
+            if family.members >= _MANY:
+                if self.known and abs(self.bias) > 0.7 * self.known + 2 * family.error * math.sqrt(self.known):
+                    break
+                return family
+        return self
+
+    def raise_to(self, like: Mean | None, size: float) -> None:
+        if not (self.outrun and self.outrun[0] is like and self.outrun[1] > size):
+            self.outrun = like, size
+
+    def record(self, size: float, work: float, waiting: float, response: float) -> None:
+        self.requests += 1
+        self.work += work
+        if self.recent is None:
+            self.recent = deque(maxlen=_RECENT)
+        self.recent.append((size, work, waiting, response))
+
+
+class Routes:
+    def __init__(self) -> None:
+        self._young: OrderedDict[Key, Route] = OrderedDict()
+        self._grown: OrderedDict[Key, Route] = OrderedDict()
+        """In each, the least recently used first."""
+        self._sampled = 0
+
+    def find(self, method: str, target: bytes) -> Route:
+        key = method, route_of(target)
+        if route := self._grown.get(key):
+            self._grown.move_to_end(key)
+            return route
+        route = self._get(key)
+        if not (route.seen or route.members):
+            self._enrol(route)
+        route.seen += 1
+        home = route.home
+        if home is not route:
+            home.seen += 1
+            self._get(home.key)
+        if route.seen >= (_GROWN if home is route else max(_BUSY, home.seen / 50)):
+            self._promote(route)
+        return route
+
+    def _get(self, key: Key) -> Route:
+        for routes in (self._grown, self._young):
+            if route := routes.get(key):
+                routes.move_to_end(key)
+                return route
+        route = self._young[key] = Route(key)
+        if len(self._young) > _MAX_YOUNG:
+            _forget_oldest(self._young)
+        return route
+
+    def _enrol(self, route: Route) -> None:
+        method, path = route.key
+        for pattern in dict.fromkeys(_patterns(path)):
+            if pattern != path:
+                route.families.append(family := self._get((method, pattern)))
+                family.members += 1
+                if family.members >= _MANY:
+                    self._establish(family)
+                    return
+                family.founders.append(route)
+
+    def _establish(self, family: Route) -> None:
+        for founder in family.founders:
+            if founder.home is family:
+                family.requests, founder.requests = family.requests + founder.requests, 0
+                family.work, founder.work = family.work + founder.work, 0.0
+        self._promote(family)
+
+    def _promote(self, route: Route) -> None:
+        route.families, route.founders = [], []
+        if self._young.pop(route.key, None):
+            self._grown[route.key] = route
+            if len(self._grown) > _MAX_GROWN:
+                _forget_oldest(self._grown)
+
+    def sampled(self) -> None:
+        """A route has kept a request's features. When they grow too many, the least recently used lose theirs."""
+        self._sampled += 1
+        if not self._sampled % 2048:
+            room = _MAX_SAMPLED
+            for route in (*reversed(self._grown.values()), *reversed(self._young.values())):
+                if room < 0 or (room := room - route.sampled_bytes) < 0:
+                    route.forget_samples()
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Those with the most work."""
+        routes = [route for route in (*self._grown.values(), *self._young.values()) if route.requests]
+        total = sum(route.work for route in routes) or 1.0
+        return [_describe(route, total) for route in heapq.nlargest(_SHOWN, routes, key=lambda each: each.work)]
+
+
+def _forget_oldest(routes: OrderedDict[Key, Route]) -> None:
+    """Its relatives may still point to it, so it lets go of all that it holds."""
+    _, route = routes.popitem(last=False)
+    route.families, route.founders, route.recent = [], [], None
+    route.forget_samples()
+
+
+def _patterns(path: bytes) -> Iterator[bytes]:
+    """The path with a * for its last name but one; for all in its middle; for its last; and for nearly all."""
+    names = path.rstrip(b"/").split(b"/")
+    end, last = b"/" * path.endswith(b"/"), len(names) - 1
+    for first, stop in (last - 1, last), (2, last), (last, last + 1), (2 if last > 2 else 1, last + 1):
+        if 0 < first < stop:
+            yield b"/".join([*names[:first], *[b"*"] * (stop - first), *names[stop:]]) + end
+
+
+def _describe(route: Route, total: float) -> dict[str, Any]:
+    sizes, works, waits, responses = zip(
+        *route.recent or [(0.0, route.work / route.requests, 0.0, 0.0)], strict=True
+    )
+    count = len(works)
+    return {
+        "method": route.key[0],
+        "route": route.key[1].decode(errors="backslashreplace"),
+        "requests": route.requests,
+        "work_share": route.work / total,
+        "typical_size": sorted(works)[count // 2],
+        "predictors": route.chosen.names if route.chosen else [],
+        "within_factor_2": sum(size / 2 <= work <= 2 * size for size, work in zip(sizes, works, strict=True))
+        / count,
+        "waiting": sum(waits) / count,
+        "p99": sorted(responses)[count * 99 // 100],
+    }
