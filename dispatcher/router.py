@@ -3,8 +3,10 @@
 No I/O happens here. The live dispatcher and the simulator both drive this class.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
+from heapq import heappop, heappush
 from random import Random
 
 from dispatcher.policies import Policy
@@ -47,6 +49,10 @@ class Router:
         self.members: list[WorkerView] = []
         self._known: set[WorkerView] = set()
         self.held = Held()
+        self._ends: list[tuple[float, int, WorkerView]] = []
+        """When each forecast next takes a job to have ended."""
+        self._due: dict[WorkerView, float] = {}
+        self._order = itertools.count()
         self.resets_accepted = self.resets_ignored = 0
         self.set_policy(policy)
 
@@ -68,6 +74,8 @@ class Router:
 
         A job that is counted must be given to `release` in the end. Workers in `avoid` are a last resort.
         """
+        if self._ends and self._ends[0][0] <= now:
+            self.catch_up(now)
         candidates = self.members
         if job.slots > 1 or avoid or not candidates or job.wishes is not NO_WISHES:
             if not (candidates := self.able(job)):
@@ -114,19 +122,45 @@ class Router:
         elif isinstance(message, Report) and isinstance(worker, ReportedView):
             worker.update(message, now)
             self._traffic.dispatchers = message.dispatchers or 1
+            if message.reset is not None:
+                self._reset(worker, message.reset)
+            self._follow(worker)
         elif isinstance(message, Empty):
-            # On a mismatch a job is on its way there, and the worker is about to be busy again.
-            if message.digest == worker.digest and worker in self._known:
-                self.resets_accepted += 1
+            if self._reset(worker, message.digest):
                 worker.emptied(now)
-                self.policy.emptied(worker)
-            else:
-                self.resets_ignored += 1
         elif isinstance(message, Probe):
             return QueueLength(message.probe, self.policy.queue_length)
         else:
             raise PeerError(f"unexpected {type(message).__name__} message")
         return None
+
+    def _reset(self, worker: WorkerView, digest: int) -> bool:
+        """On a mismatch a job is on its way there, and the worker is about to be busy again."""
+        if accepted := digest == worker.digest and worker in self._known:
+            self.resets_accepted += 1
+            self.policy.emptied(worker)
+        else:
+            self.resets_ignored += 1
+        return accepted
+
+    def catch_up(self, now: float) -> None:
+        """Let the jobs end that forecasts say have ended."""
+        ends = self._ends
+        while ends and ends[0][0] <= now:
+            due, _, worker = heappop(ends)
+            if self._due.get(worker) == due:
+                del self._due[worker]
+                if worker.forecast:
+                    worker.forecast.advance(now)
+                    self._follow(worker, after=now)
+
+    def _follow(self, worker: WorkerView, after: float = -math.inf) -> None:
+        if not worker.used:
+            if worker in self._known:
+                self.policy.idled(worker)
+        elif worker.forecast and after < (due := worker.forecast.due) < self._due.get(worker, math.inf):
+            self._due[worker] = due
+            heappush(self._ends, (due, next(self._order), worker))
 
     def rank(self, job: Job) -> float:
         """Its place among jobs that wait in the dispatcher."""
@@ -153,6 +187,8 @@ class Router:
                 job.size, job.saving, job.wishes = job.size + job.saving, 0.0, job.wishes._replace(favourite=None)
         worker.sent(job, now)
         self.policy.sent(job, worker)
+        if worker.forecast:
+            self._follow(worker)
         return worker
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from sizewise.model.job import Job
+from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Report, fold
 
 
@@ -19,6 +20,8 @@ class WorkerView(ABC):
         self.digest = 0
         """The running hash of the jobs sent."""
         self.models: frozenset[str] = frozenset()
+        self.forecast: Forecast | None = None
+        """What is believed of a worker that tells only news. The router keeps it moving."""
 
     def serves(self, job: Job) -> bool:
         model = job.wishes.model
@@ -87,9 +90,13 @@ class ReportedView(WorkerView):
         if self._unreported:
             self._unreported = {job: n for job, n in self._unreported.items() if n > report.received}
             self._used += sum(job.slots for job in self._unreported)
+        self.forecast = forecast = Forecast(report, self.speed, self.slots, now) if report.foreseeable else None
+        if forecast and self._unreported:
+            for job in self._unreported:
+                forecast.add(job.size, now)
 
     def emptied(self, now: float) -> None:
-        if self._used:
+        if self._used and not self.forecast:
             self.update(Report(self._sent, dispatchers=self.report.dispatchers), now)
 
     def sent(self, job: Job, now: float) -> None:
@@ -97,7 +104,10 @@ class ReportedView(WorkerView):
         self._sent += 1
         self._used += job.slots
         self._unreported[job] = self._sent
-        if self._sizes is not None:
+        if self.forecast:
+            for _ in range(job.slots):
+                self.forecast.add(job.size, now)
+        elif self._sizes is not None:
             self._sizes += [job.size] * job.slots
 
     def released(self, job: Job, now: float) -> None:
@@ -108,17 +118,20 @@ class ReportedView(WorkerView):
 
     @property
     def jobs(self) -> int:
-        return self.report.jobs + len(self._unreported)
+        return len(self.forecast.left) if self.forecast else self.report.jobs + len(self._unreported)
 
     @property
     def used(self) -> int:
-        return self._used
+        return len(self.forecast.left) if self.forecast else self._used
 
     @property
     def value(self) -> float:
         return self.report.value + sum(job.value for job in self._unreported)
 
     def remaining(self, now: float) -> list[float]:
+        if self.forecast:
+            self.forecast.advance(now)
+            return list(map(abs, self.forecast.left))
         report = self.report
         remaining = report.waiting.copy()
         # A job that should have ended by now is overrunning, or the worker would have said that it had.
@@ -133,6 +146,8 @@ class ReportedView(WorkerView):
         return remaining
 
     def split(self, now: float) -> tuple[list[float], list[float]]:
+        if self.forecast:
+            return super().split(now)
         remaining, start = self.remaining(now), len(self.report.waiting)
         end = start + len(self.report.running)
         return remaining[start:end], remaining[:start] + remaining[end:]

@@ -126,6 +126,8 @@ class _DispatcherLink(Link):
         self._state: Callable[[Message], None] = self._greet
         self._report_due = False
         self._empty: Empty | None = None
+        self._reply: Reply | None = None
+        """The last of the next write, for a report to ride on."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -200,7 +202,7 @@ class _DispatcherLink(Link):
         exchange = self.exchanges[request.id] = _LinkExchange(self, request)
         if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
             self._links.proxies.identify(exchange)
-        self.peer.count(request.id)
+        self.peer.count(request.id, request.size, time.monotonic())
         try:
             if request.length > settings.max_body:
                 raise Refusal(413, f"the body is over the worker's limit of {settings.max_body} bytes (--max-body)")
@@ -210,6 +212,7 @@ class _DispatcherLink(Link):
         except Refusal as refusal:
             exchange.fail(refusal)
             self._worker.reporter.departed(exchange.job)
+            self._links.announce()
 
     def _upload(self, exchange: _LinkExchange, data: bytes) -> None:
         if exchange.sink:
@@ -234,13 +237,29 @@ class _DispatcherLink(Link):
         else:
             self.send(message)
 
+    def send(self, message: Message) -> None:
+        if self._reply:
+            super().send(self._reply)
+            self._reply = None
+        if type(message) is Reply and message.last and self.peer.wants.only_news:
+            self._reply = message
+            self.flush_soon()
+        else:
+            super().send(message)
+
+    def has_news(self) -> bool:
+        return not self._report_due and self._worker.reporter.has_news(self.peer)
+
     def flush(self) -> None:
         if self._empty:
             self.send(self._empty)
             self._empty = None
-        if self._report_due:
-            self._report_due = False
-            self.send(self._worker.reporter.report(self.peer))
+        report = self._worker.reporter.report(self.peer) if self._report_due else None
+        if self._reply:
+            self._reply.report = report
+        if last := self._reply or report:
+            super().send(last)
+        self._reply, self._report_due = None, False
         super().flush()
 
     def beat(self) -> None:
@@ -288,17 +307,18 @@ class Links:
         return _DispatcherLink(self)
 
     def announce(self) -> None:
-        """Report to every dispatcher that wants it: at once, or when the gap since the last time has passed."""
+        """Report to every dispatcher for which there is news: at once, or when the gap since the last time has
+        passed."""
         if self._announcing:
             return
         if time.monotonic() < self._quiet_until:
             self._announcing = True
             call_at(self._loop, self._quiet_until, self._announce_late)
             return
-        self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
         for link in self.open:
-            if link.peer.wants.reports:
+            if link.has_news():
                 link.report()
+                self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
 
     def _announce_late(self) -> None:
         self.worker.refresh()

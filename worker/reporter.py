@@ -6,11 +6,17 @@ from dataclasses import dataclass, field
 from random import Random
 
 from sizewise.model.job import Job
+from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
 from worker.runqueue import RunQueue
+from worker.schedulers.ranks import SRPT
 
 _LISTED = 32
 """A report lists each waiting job up to this many, and sketches a longer queue."""
+_ON_TIME, _STREAK = 0.05, 8
+"""Jobs count as punctual once so many in a row have ended within this share of their sizes."""
+_TOLERANCE = {True: 0.15, False: 0.4}
+"""The share of a job's size by which a forecast may misjudge its delay, by whether jobs are punctual."""
 
 
 @dataclass(eq=False, slots=True)
@@ -23,9 +29,17 @@ class Peer:
     digest: int = 0
     entries: int = 0
     """In its I-queue, as far as the worker can tell."""
+    owed_reset: bool = False
+    """Whether a job has come over the link since the last reset."""
+    reset: int | None = None
+    """One that waits for the next report."""
+    belief: Forecast | None = None
 
-    def count(self, job_id: int) -> None:
+    def count(self, job_id: int, size: float = 0.0, now: float = 0.0) -> None:
         """A job has come over the link."""
+        self.owed_reset = True
+        if self.belief:
+            self.belief.add(size, now)
         self.received += 1
         self.digest = fold(self.digest, job_id)
         if self.entries:
@@ -40,9 +54,11 @@ class Reporter:
         self._idle_queues: list[Peer] = []
         self._probes: dict[int, dict[Peer, int | None]] = {}
         self._probe_ids = itertools.count()
+        self._foreseeable = type(queue.scheduler) is SRPT
+        self._streak, self._typical = 0, 0.0
 
     def subscribe(self, peer: Peer, wants: Subscribe) -> None:
-        peer.wants, peer.entries = wants, 0
+        peer.wants, peer.entries, peer.belief = wants, 0, None
         self._regroup(self.peers if peer in self.peers else [*self.peers, peer])
 
     def drop(self, peer: Peer) -> None:
@@ -60,9 +76,16 @@ class Reporter:
 
     def departed(self, job: Job) -> None:
         """A job has left the run queue, finished or not."""
+        self._streak = self._streak + 1 if abs(job.age - job.size) <= _ON_TIME * job.size else 0
+        self._typical += (job.size - self._typical) / 64 if self._typical else job.size
         if self._resetting and not self._queue.jobs:
             for peer in self._resetting:
-                peer.send(Empty(peer.digest))
+                if peer.owed_reset or not peer.wants.first_resets:
+                    peer.owed_reset = False
+                    if peer.wants.only_news:
+                        peer.reset = peer.digest
+                    else:
+                        peer.send(Empty(peer.digest))
         if self._idle_queues and (room := self._room()) > 0:
             for _ in range(room if room < job.slots else job.slots):
                 self._join()
@@ -94,6 +117,23 @@ class Reporter:
         peer.entries += 1
         peer.send(Join())
 
+    def has_news(self, peer: Peer) -> bool:
+        """Whether the dispatcher should have a report, now that something has changed."""
+        queue, belief = self._queue, peer.belief
+        if (
+            not belief
+            or queue.used != len(queue.jobs)
+            or peer.reset is not None
+            or queue.used > queue.slots + _LISTED
+        ):
+            return peer.wants.reports
+        belief.advance(queue.clock)
+        believed, true, typical = list(map(abs, belief.left)), queue.remaining(), self._typical
+        if (len(believed) < queue.slots) != (len(true) < queue.slots):
+            return True
+        tolerance = _TOLERANCE[self._streak >= _STREAK]
+        return any(abs(_delay(believed, x) - _delay(true, x)) > tolerance * x for x in (typical, 4 * typical))
+
     def report(self, peer: Peer) -> Report:
         """The state as of the run queue's clock."""
         queue = self._queue
@@ -107,4 +147,13 @@ class Reporter:
             report.running = [queue.left(job) for job in serving for _ in range(job.slots)]
             report.waiting = [abs(queue.left(j)) for j in queue.jobs if j not in serving for _ in range(j.slots)]
             report.pace = queue.speed * queue.busy / max(len(report.running), 1)
+        if peer.wants.only_news:
+            report.foreseeable = self._foreseeable and len(queue.jobs) == queue.used <= queue.slots + _LISTED
+            report.punctual, report.reset, peer.reset = self._streak >= _STREAK, peer.reset, None
+            peer.belief = Forecast(report, queue.speed, queue.slots, queue.clock) if report.foreseeable else None
         return report
+
+
+def _delay(remaining: list[float], size: float) -> float:
+    """What a job of this size would suffer and cause, as `least-delay` reckons it."""
+    return sum([left if left < size else size for left in remaining])

@@ -4,7 +4,8 @@
 
 Visitors arrive at random. Two in three chat for five turns, with a pause before each; the others send one long
 document. The load is the work that this takes with perfect caches, as measured first with both servers busy. Every
-contender gets the same visitors, and new servers. Under `restart` one server is killed in mid-run, and started again.
+contender gets the same visitors, and new servers. Under `restart` one server is killed in mid-run, and started
+again.
 """
 
 import asyncio
@@ -46,7 +47,12 @@ async def ask(client: openai.AsyncOpenAI, visitor: int, request: dict) -> tuple[
     try:
         headers = {"X-Conversation": f"visitor {visitor}"}
         async for chunk in await client.chat.completions.create(
-            model="any", stream=True, temperature=0, extra_headers=headers, extra_body={"ignore_eos": True}, **request
+            model="any",
+            stream=True,
+            temperature=0,
+            extra_headers=headers,
+            extra_body={"ignore_eos": True},
+            **request,
         ):
             answer.first = answer.first or time.monotonic() - start
             said += "".join(choice.delta.content or "" for choice in chunk.choices)
@@ -117,7 +123,9 @@ def balancer(name: str, addresses: list[str]) -> Iterator[str]:
             yield running.url.removeprefix("http://")
     else:
         with Processes() as start:
-            yield start.dispatcher([], *(f"--backend={each}" for each in addresses), *OURS.get(name, name.split())).address
+            yield start.dispatcher(
+                [], *(f"--backend={each}" for each in addresses), *OURS.get(name, name.split())
+            ).address
 
 
 def describe(name: str, answers: list[Answer]) -> Row:

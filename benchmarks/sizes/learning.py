@@ -4,8 +4,8 @@
 
 The response times are simulated at load 0.85: on one server that runs the shortest first and cannot be preempted,
 and on four `srpt` workers. Each estimate comes from the real estimator, which has learned from the requests up to
-the fifth before. With "none" every job has the same size. In the trace a prompt's token costs 0.1 ms and a generated
-one 20 ms, and the request shows only the prompt.
+the fifth before. With "none" every job has the same size. In the trace a prompt's token costs 0.1 ms and a
+generated one 20 ms, and the request shows only the prompt.
 """
 
 import csv
@@ -90,7 +90,9 @@ def costs() -> list[Row]:
         turns = [{"role": "user", "content": text(rng, rng.randint(10, 220))} for _ in range(6)]
         body = jsonlib.dumps({"model": "small", "messages": turns, "max_tokens": rng.randint(1, 500)}).encode()
         chats.append(("/v1/chat/completions", body, len(body) * 1e-4))
-    decoding = min(timeit.repeat(lambda: [jsonlib.loads(body) and 0 for _, body, _ in chats], number=1)) / len(chats)
+    decoding = min(timeit.repeat(lambda: [jsonlib.loads(body) and 0 for _, body, _ in chats], number=1)) / len(
+        chats
+    )
     return [
         {"request": "plain GET", "us": cost([("/products/all", b"", rng.expovariate(100)) for _ in range(20_000)])},
         {"request": "4 kB of JSON", "us": cost(chats), "json_loads_us": round(decoding * 1e6, 2)},
@@ -100,10 +102,17 @@ def costs() -> list[Row]:
 def main(trace: Path | None = None, *, requests: int = 20_000, json: bool = False) -> None:
     rng = Random(1)
     loads = {name: [kind(rng) for _ in range(requests)] for name, kind in KINDS.items()}
-    rows = [row for name, each in (loads | ({"trace": from_trace(trace)} if trace else {})).items() for row in worth(name, each)]
+    rows = [
+        row
+        for name, each in (loads | ({"trace": from_trace(trace)} if trace else {})).items()
+        for row in worth(name, each)
+    ]
     spent = costs()
     checks = [
-        *(Check(f"{r['requests']}, {r['setup']}: learned ÷ none", round(r["learned_s"] / r["none_s"], 2), 1) for r in rows),
+        *(
+            Check(f"{r['requests']}, {r['setup']}: learned ÷ none", round(r["learned_s"] / r["none_s"], 2), 1)
+            for r in rows
+        ),
         Check("4 kB of JSON: cost ÷ decoding", round(spent[1]["us"] / spent[1]["json_loads_us"], 2), 5),
     ]
     conclude({"worth": rows, "cost": spent}, checks, json)

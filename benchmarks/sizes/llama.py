@@ -2,8 +2,8 @@
 
     python -m benchmarks.sizes.llama MODEL.gguf [--server PATH]
 
-Short chats, long documents and essays go one at a time through the README's dispatcher. The same requests and
-times are then put through each other size source.
+Short chats, long documents and essays, 160 in all, go one at a time through the README's dispatcher. The same
+requests and times are then put through each other size source.
 """
 
 import json as jsonlib
@@ -26,13 +26,15 @@ MIX = [llama.short_chat] * 38 + [llama.document] * 23 + [llama.essay] * 19
 
 
 def row(source: str, sizes: list[float], works: list[float]) -> Row:
-    close = np.mean(np.abs(np.log2(np.divide(sizes, works))) <= 1)
-    return {"sizes": source, "rank_correlation": round(spearmanr(sizes, works)[0], 2), "within_2": round(close, 2)}
+    figures: dict[str, object] = {"sizes": source}
+    for name, part in ("all", slice(None)), ("first_80", slice(80)), ("next_80", slice(80, None)):
+        figures[f"{name}_correlation"] = round(spearmanr(sizes[part], works[part])[0], 2)
+    return {**figures, "within_2": round(np.mean(np.abs(np.log2(np.divide(sizes, works))) <= 1), 2)}
 
 
 def main(model: Path, *, server: str = "llama-server", seed: int = 1, json: bool = False) -> None:
     rng = Random(seed)
-    asked = [kind(rng) for kind in rng.sample(MIX, len(MIX))]
+    asked = [kind(rng) for _ in range(2) for kind in rng.sample(MIX, len(MIX))]
     with llama.Llama(server, model) as backend, Processes() as start, tempfile.NamedTemporaryFile() as log:
         dispatcher = start.dispatcher([], f"--backend={backend.address}", f"--access-log={log.name}", *README)
         client = openai.OpenAI(base_url=f"{dispatcher.url}/v1", api_key="none", max_retries=0)
@@ -46,8 +48,10 @@ def main(model: Path, *, server: str = "llama-server", seed: int = 1, json: bool
     rows = [{**row("live", [each["size"] for each in logged], works), "predictors": ", ".join(predictors)}]
     for spec in ("auto", "json:field=max_tokens", "json:field=max_tokens,unit=30ms"):
         sizes, bodies = Sizes(spec), (jsonlib.dumps(request).encode() for request in asked)
-        rows.append(row(spec, [sizes.teach(work, "/", body) for work, body in zip(works, bodies, strict=True)], works))
-    conclude({"sizes": rows}, [Check("1 − rank correlation", round(1 - rows[0]["rank_correlation"], 2), 0.3)], json)
+        rows.append(
+            row(spec, [sizes.teach(work, "/", body) for work, body in zip(works, bodies, strict=True)], works)
+        )
+    conclude({"sizes": rows}, [Check("1 − rank correlation", round(1 - rows[0]["all_correlation"], 2), 0.3)], json)
 
 
 if __name__ == "__main__":

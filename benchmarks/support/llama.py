@@ -38,7 +38,20 @@ class Llama:
         self._process.wait()
 
 
-THINGS = "France Peru Japan Kenya Canada Norway Egypt India Chile Italy Spain Nepal".split()
+THINGS = [
+    "France",
+    "Peru",
+    "Japan",
+    "Kenya",
+    "Canada",
+    "Norway",
+    "Egypt",
+    "India",
+    "Chile",
+    "Italy",
+    "Spain",
+    "Nepal",
+]
 QUESTIONS = "What is the capital of {}? Answer in a few words.", "Name the main language of {} in one word."
 
 
@@ -49,7 +62,7 @@ def user(content: str) -> dict[str, str]:
 def short_chat(rng: Random) -> dict:
     """It sets a high cap, and stops early."""
     question = rng.choice(QUESTIONS).format(rng.choice(THINGS))
-    return {"messages": [user(question)], "max_tokens": rng.choice([16, 64, 128, 256, 512]), "stop": [".", "\n"]}
+    return {"messages": [user(question)], "max_tokens": rng.choice([16, 64, 128, 256, 512])}
 
 
 def document(rng: Random, words: int = 400) -> dict:

@@ -54,7 +54,14 @@ def _listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def haproxy(folder: Path, port: int, servers: Sequence[str], maxconn: int = 0, by_size: bool = False, balance: str = "leastconn") -> list[str]:
+def haproxy(
+    folder: Path,
+    port: int,
+    servers: Sequence[str],
+    maxconn: int = 0,
+    by_size: bool = False,
+    balance: str = "leastconn",
+) -> list[str]:
     """`leastconn`. With `maxconn` the excess waits in HAProxy, and with `by_size` the smallest leaves first."""
     # Classes are integers up to 2047, so count in steps of 50 µs: 0.00125 → 00125 → 25.
     priority = (

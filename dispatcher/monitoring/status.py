@@ -44,6 +44,7 @@ def describe_recent(recent: Sequence[Finished], relay: Relay, now: float) -> dic
 
 
 def describe_workers(relay: Relay, discovery: Discovery, now: float) -> list[dict[str, Any]]:
+    relay.router.catch_up(now)
     absent = {"state": "down", "jobs": 0, "in_flight": 0, "work": 0.0, "running": [], "waiting": []}
     workers = {keeper.name: {"name": keeper.name, **absent} for keeper in discovery.keepers}
     for upstream in {flight.upstream for flight in relay.flights.values()}:

@@ -48,6 +48,9 @@ class Policy(ABC):
     def emptied(self, worker: WorkerView) -> None:  # noqa: B027
         """The worker has no jobs, and none of ours is on its way there. Needs `wants.resets`."""
 
+    def idled(self, worker: WorkerView) -> None:  # noqa: B027
+        """By a report or a forecast, the worker has no jobs."""
+
     def joined_queue(self, worker: WorkerView) -> None:  # noqa: B027
         """The worker joins this dispatcher's I-queue. Needs `wants.idle_threshold`."""
 

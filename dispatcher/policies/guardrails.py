@@ -45,7 +45,9 @@ class Guardrails(Policy):
             raise ValueError("g must be at least 1")
         if self.c <= 1:
             raise ValueError("c must be above 1")
-        self.wants = msgspec.structs.replace(inner.wants, resets=True)
+        # A counter rises only with our own jobs, so a second reset in a row would change nothing.
+        first_resets = inner.wants.first_resets or not inner.wants.resets
+        self.wants = msgspec.structs.replace(inner.wants, resets=True, first_resets=first_resets)
         self._by_value, self._cutoffs = rank == "value", cutoffs
         self.excess: defaultdict[int, dict[WorkerView, float]] = defaultdict(dict)
         """By rank and worker, in seconds of that worker's time (section 6.4)."""
@@ -123,6 +125,9 @@ class Guardrails(Policy):
     def _reset(self, worker: WorkerView) -> None:
         for rank in self._ranks_of.pop(worker, ()):
             self.excess[rank].pop(worker, None)
+
+    def idled(self, worker: WorkerView) -> None:
+        self.inner.idled(worker)
 
     def joined_queue(self, worker: WorkerView) -> None:
         self.inner.joined_queue(worker)

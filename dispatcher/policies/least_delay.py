@@ -37,7 +37,7 @@ class LeastDelay(Policy):
     An idle worker is nearly always the best, and sampling alone would miss the few that a busy cluster has.
     """
 
-    wants = Subscribe(reports=True, resets=True)
+    wants = Subscribe(reports=True, resets=True, first_resets=True, only_news=True)
     consistent = True
     """Not strictly, once it samples. But the best of a sample, if safe, is as good as a sample of the safe."""
 
@@ -56,6 +56,8 @@ class LeastDelay(Policy):
         if worker not in self._listed:
             self._listed.add(worker)
             self._idle.append(worker)
+
+    idled = emptied
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
         idle = self._draw_idle(rng) if len(workers) == len(self.members) else None

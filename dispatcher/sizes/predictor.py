@@ -15,11 +15,13 @@ from dispatcher.sizes.mean import MEMORY, Mean
 from dispatcher.sizes.tree import Power, Step, grow, leaf_of
 from sizewise.model.job import TINY
 
-_SAMPLES = 192
-_FIRST_GAP, _LAST_GAP = 4, 2048
+_FEWEST, _SAMPLES = 6, 192
+_FIRST_GAP, _LAST_GAP = 2, 2048
 """Requests between one tree and the next. The gap grows for as long as nothing surprises."""
 _EFFORT = 1500
 """Values that growing a tree may go through for each request. That is under a millisecond."""
+_CLEARLY = 0.9
+"""The share of the plain mean's error that a rival must get below."""
 _WORST = math.log(8)
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(tuple[Features, float]).decode
 
@@ -51,7 +53,7 @@ class Predictor:
         """How far off the estimates have been, as a logarithm: lately, for long, and the plain mean's lately."""
         self.known = self._age = 0
         """Requests learned from: in all, and since the costs last changed."""
-        self._due = 2 * _FIRST_GAP
+        self._due = _FEWEST
         self._samples: deque[bytes] | None = None
         self._growing: Generator[int, None, None] | None = None
 
@@ -101,8 +103,8 @@ class Predictor:
     def _compete(self, features: Features, work: float, miss: float, hint: str | None) -> float:
         """Returns the chosen one's miss."""
         if hint in features and "hint" not in self._rivals:
-            self._enter("hint", _Rival(Power(hint, 1.0, branches={None: Mean()}), [hint], self._plain_error - 0.05))
-        chosen, self.chosen, least = self.chosen, None, self._plain_error
+            self._enter("hint", _Rival(Power(hint, 1.0, branches={None: Mean()}), [hint], 0.0))
+        chosen, self.chosen, least = self.chosen, None, _CLEARLY * self._plain_error
         for rival in self._rivals.values():
             leaf, factor = leaf_of(rival.root, features)
             its = _miss(work, leaf.value * factor) if leaf.count else 0.0
@@ -110,7 +112,7 @@ class Predictor:
             rival.error += (its - rival.error) / MEMORY
             if rival is chosen:
                 miss = its
-            if rival.error < least:
+            if rival.error <= least:
                 self.chosen, least = rival, rival.error
         return miss
 
@@ -120,20 +122,20 @@ class Predictor:
             self._rivals[role] = rival
         self.places = places_of(name for each in self._rivals.values() for name in each.names)
         best = min(self._rivals.values(), key=lambda each: each.error, default=None)
-        self.chosen = best if best and best.error < self._plain_error else None
+        self.chosen = best if best and best.error <= _CLEARLY * self._plain_error else None
 
     def _take_surprise(self, miss: float) -> None:
         """If the costs have changed, start again. If only a few requests are of a new kind, look sooner."""
         if self._age > 48 and self.error > 1.3 * self._usual_error + 0.25:
             self.forget_samples()
-            self._age, self._due = 0, 6 * _FIRST_GAP
+            self._age, self._due = 0, 24
         elif miss > 4 * self._usual_error + 0.7 and not self.curious:
             self._due = max(self._due - _LAST_GAP // 4, _SAMPLES)
 
     def _study(self) -> None:
         if not self._growing:
-            self._due = min(max(self._age // 4, _FIRST_GAP) if self._age < _SAMPLES else self._age, _LAST_GAP)
-            if not self._samples or len(self._samples) < 2 * _FIRST_GAP:
+            self._due = min(max(self._age // 6, _FIRST_GAP) if self._age < _SAMPLES else self._age, _LAST_GAP)
+            if not self._samples or len(self._samples) < _FEWEST:
                 return
             self._growing = self._grow(list(self._samples))
             if not self.curious:

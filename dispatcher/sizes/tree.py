@@ -22,8 +22,9 @@ Row = tuple[Features, float]
 _DEPTH, _FEWEST, _MOST_CASES = 5, 3, 24
 _NEGLIGIBLE = 0.1**2
 """A variance that is not worth explaining."""
-_PRICE_OF_POWER, _PRICE_OF_THRESHOLD, _PRICE_OF_CASE = 11, 15, 5
-"""What each step must gain, in twice the log-likelihood."""
+_PRICE_OF_POWER, _PRICE_OF_THRESHOLD, _PRICE_OF_CASE = 4, 9, 3
+"""What each step must gain, in twice the log-likelihood. The more features there are, the more it costs too."""
+_UNGROWN = Mean()
 _ODD, _BEYOND = math.log(2), math.log(8)
 """How far the one most extreme value may lie from the next; and how far a power is trusted past what was seen."""
 
@@ -88,7 +89,7 @@ def grow(rows: Sequence[Row], gains: Counter[str], depth: int = _DEPTH) -> Gener
         for name, value in features.items():
             (quantities if type(value) is float else choices)[name].append((value, cost - centre))
         yield len(features)
-    best, best_score, best_gain = None, 0.0, 0.0
+    best, best_score, best_gain = None, 2 * math.log(len(quantities) + len(choices) + 1), 0.0
     for columns, propose in (choices, _by_choice), (quantities, _by_quantity):
         for name, points in columns.items():
             for step, gain, price in propose(name, points, count) if len(points) >= _FEWEST else ():
@@ -117,14 +118,16 @@ def _by_choice(name: str, points: list[tuple[float, float]], count: int) -> Iter
     groups = defaultdict(list)
     for value, cost in points:
         groups[value].append(cost)
-    common = sorted((each for each in groups if len(groups[each]) > 1), key=lambda each: -len(groups[each]))
-    cases = {value: (sum(groups[value]), len(groups[value])) for value in common[:_MOST_CASES]}
-    parts = [*cases.values()]
-    if others := count - sum(size for _, size in parts):
-        parts.append((-sum(total for total, _ in parts), others))
-    if len(parts) > 1:
-        step = Step(name, branches=dict.fromkeys(cases, Mean()))
-        yield step, sum(total**2 / size for total, size in parts), _PRICE_OF_CASE * len(parts)
+    common = [(sum(costs), len(costs), value) for value, costs in groups.items() if len(costs) > 1]
+    common.sort(key=lambda each: -(each[0] ** 2) / each[1])
+    explained, rest, others, frequent = 0.0, 0.0, count, max(count / 12, 2)
+    for cases, (total, size, _) in enumerate(common[:_MOST_CASES], 1):  # The most telling first.
+        explained, rest, others = explained + total**2 / size, rest - total, others - size
+        if others:
+            # A frequent value gets a branch even if its mean is ordinary, since it may have a rule of its own.
+            values = (each[2] for n, each in enumerate(common[:_MOST_CASES]) if n < cases or each[1] > frequent)
+            step = Step(name, branches=dict.fromkeys(values, _UNGROWN))
+            yield step, explained + rest**2 / others, cases * (_PRICE_OF_CASE + math.log(len(common)))
 
 
 def _by_quantity(name: str, points: list[tuple[float, float]], count: int) -> Iterator[tuple[Step, float, float]]:

@@ -160,6 +160,8 @@ class WorkerLink(Link, Upstream):
         elif type(message) is Reply or type(message) is Chunk:
             if attempt := self._attempts.get(message.id):  # Else it was cancelled meanwhile.
                 self._pass_on(attempt, message)
+            if type(message) is Reply and message.report:
+                self.relay.router.receive(self.view, message.report, time.monotonic())
         elif type(message) is Failed:
             if attempt := self._attempts.get(message.id):
                 self.forget(attempt)

@@ -10,6 +10,8 @@ from operator import call
 from random import Random
 from typing import Any
 
+import msgspec
+
 from dispatcher.router import Router
 from dispatcher.view import ReportedView, WorkerView
 from loadgen.results import Measured, Records, Run
@@ -17,7 +19,7 @@ from loadgen.setups import Setup
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload
 from sizewise.model.job import Job
-from sizewise.wire.messages import Message
+from sizewise.wire.messages import Message, Report, Subscribe
 from worker.reporter import Peer, Reporter
 from worker.runqueue import RunQueue
 
@@ -84,7 +86,7 @@ class Simulation:
     ) -> None:
         self._setup, self._cluster, self._workload = setup, cluster, workload
         self._trial, self._delay = trial, delay
-        self._now = 0.0
+        self._now, self.messages = 0.0, 0
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         """Each has a time, a place among equal times, a handler and its argument."""
         self._order = itertools.count()
@@ -102,7 +104,11 @@ class Simulation:
         for router in self.routers:
             router.set_members([self._connect(router, worker).view for worker in workers])
         for link in rng.sample(list(self._links.values()), len(self._links)):
-            link.worker.reporter.subscribe(link.peer, link.router.policy.wants)
+            link.worker.reporter.subscribe(link.peer, self._wants(link.router.policy.wants))
+
+    def _wants(self, wants: Subscribe) -> Subscribe:
+        """Exact views need no reports, and so hear of an idle worker only by its resets."""
+        return wants if self._delay else msgspec.structs.replace(wants, first_resets=False, only_news=False)
 
     def _connect(self, router: Router, worker: _Worker) -> _Link:
         queue = worker.queue
@@ -118,6 +124,7 @@ class Simulation:
             return handler
 
         def send(*arguments: object) -> None:
+            self.messages += 1
             heappush(self._events, (self._now + self._delay, next(self._order), call, partial(handler, *arguments)))
 
         return send
@@ -149,8 +156,12 @@ class Simulation:
         if answer := link.router.receive(link.view, message, self._now):
             self._over_link(link.worker.reporter.answered)(link.peer, answer)
 
-    def _answered(self, link: _Link, job: Job) -> None:
+    def _answered(self, link: _Link, job: Job, report: Report | None = None) -> None:
         link.router.release(job, link.view, job.work, self._now)
+        if report:
+            self._heard(link, report)
+        if self._delay and link.router.held.items:
+            self._unhold(link.router)
         if job.id >= self._first_measured:
             self._records.add(job, self._now - job.arrival, job.work / link.view.speed, link.view.name)
 
@@ -163,7 +174,7 @@ class Simulation:
     def _received(self, link: _Link, job: Job) -> None:
         self._link_of[job] = link
         if self._delay:
-            link.peer.count(job.id)
+            link.peer.count(job.id, job.size, self._now)
         link.worker.queue.add(job, self._now)
         self._changed(link.worker)
 
@@ -173,10 +184,14 @@ class Simulation:
         worker.scheduled = math.inf
         if job := worker.queue.step():
             link = self._link_of.pop(job)
-            self._reply(link, job)
-            worker.reporter.departed(job)
-            if link.router.held.items or self._delay:
-                self._over_link(self._unhold)(link.router)
+            if link.peer.wants.only_news:
+                worker.reporter.departed(job)
+                self._reply(link, job, worker.reporter.report(link.peer))
+            else:
+                self._reply(link, job)
+                worker.reporter.departed(job)
+            if link.router.held.items and not self._delay:
+                self._unhold(link.router)
         self._changed(worker)
 
     def _changed(self, worker: _Worker) -> None:
@@ -189,7 +204,7 @@ class Simulation:
             view.jobs = len(queue.jobs)
         if self._delay:
             for peer in worker.reporter.peers:
-                if peer.wants.reports:
+                if worker.reporter.has_news(peer):
                     peer.send(worker.reporter.report(peer))
 
     def _summary(self) -> Run:

@@ -23,6 +23,8 @@ class Trace:
     """Seconds since the first arrival, rising; None if the log has no times."""
     slots: "array[int] | None" = None
     values: "array[float] | None" = None
+    estimates: "array[float] | None" = None
+    """What a dispatcher would take each size to be, if not the size itself."""
     counted: str | None = None
     """What the sizes count, if not time: tokens or bytes. They are read as 1 s each."""
 

@@ -125,4 +125,4 @@ class Workload:
         stretch = trace.rate / self.rate
         for i, (time, size) in enumerate(zip(trace.times, trace.sizes, strict=True)):
             value, slots = trace.values[i] if trace.values else 1.0, trace.slots[i] if trace.slots else 1
-            yield Job(i, size, time * stretch, value, slots, size)
+            yield Job(i, trace.estimates[i] if trace.estimates else size, time * stretch, value, slots, size)

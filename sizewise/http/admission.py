@@ -1,4 +1,9 @@
-"""The limit on what a process holds. When it is full, the largest waiting work makes way for smaller."""
+"""The limit on what a process holds. When it is full, the largest waiting work makes way for smaller.
+
+A job that is put out has waited for nothing. So in the last tenth of the room, the fuller it is, the smaller a job
+must be to get in. Under lasting overload that settles at about the largest size that is still being served, and the
+jobs that would be put out later are refused as they come.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +20,7 @@ def _area(exchange: Exchange) -> float:
 
 
 def full() -> Refusal:
-    return Refusal(503, "the queue is full, and this job is the largest (--max-jobs, --max-queued-bytes)")
+    return Refusal(503, "the queue is full, and this job is among the largest (--max-jobs, --max-queued-bytes)")
 
 
 class Room:
@@ -26,13 +31,18 @@ class Room:
         """Kept only from when the room fills until it is half empty, so that it costs nothing at other times."""
         self._spared: set[Exchange] = set()
         """Found in service, and so left out of `_largest`. They may be preempted, so they get another look."""
-        self._looks = 0
+        self._looks = self._stale_in = 0
+        self._headroom = max_jobs // 10
+        self._areas: list[float] = []
+        """Of those inside not long ago, in order."""
         self.bytes = 0
 
     def enter(self, exchange: Exchange) -> list[Exchange]:
         """Returns those that have been put out to make room, for the caller to refuse. Or raises `Refusal`."""
         shed = []
-        if len(self._inside) >= self._max_jobs or self.bytes + exchange.held_bytes > self._max_bytes:
+        if (left := self._max_jobs - len(self._inside)) < self._headroom > 0 and _area(exchange) > self._bar(left):
+            raise full()
+        if left <= 0 or self.bytes + exchange.held_bytes > self._max_bytes:
             self._look_again()
             if not (shed := self._make_way(exchange, _area(exchange))):
                 raise full()
@@ -62,6 +72,13 @@ class Room:
                 self._largest.discard(exchange)
                 if len(self._inside) < self._max_jobs // 2:
                     self._largest = None
+
+    def _bar(self, left: int) -> float:
+        self._stale_in -= 1
+        if self._stale_in < 0:
+            self._areas, self._stale_in = sorted(map(_area, self._inside)), self._headroom // 2
+        areas = self._areas
+        return max(areas[int(len(areas) * (max(left, 0) / self._headroom) ** 2)], areas[len(areas) // 2] / 4)
 
     def _look_again(self) -> None:
         """The more have been spared, the less often, so that an arrival pays for only a few."""

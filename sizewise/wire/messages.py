@@ -69,6 +69,10 @@ class Subscribe(_Message, tag=5):
     idle_choices: Slots = 1
     """Join the shortest of this many I-queues."""
     overruns: bool = False
+    first_resets: bool = False
+    """Leave out a reset if no job has come over this link since the last."""
+    only_news: bool = False
+    """Leave out a report if a `Forecast` is near enough. Resets ride on reports, and reports on replies."""
 
 
 class Submit(_Message, tag=6):
@@ -132,6 +136,30 @@ class Heartbeat(_Message, tag=11):
 # From the worker.
 
 
+class Report(_Message, tag=15):
+    """The worker's state, with every dispatcher's jobs in it."""
+
+    received: Whole = 0
+    """How many jobs have come over this link, so that the dispatcher can add those still on their way."""
+    jobs: Whole = 0
+    used: Whole = 0
+    """The slots that those jobs need."""
+    value: Amount = 0.0
+    running: list[Signed] = []
+    """Size less age for each slot's worth of job in service; negative once it has outlived its size."""
+    pace: Amount = 0.0
+    """The work that each of those gets in a second."""
+    waiting: list[Amount] = []
+    """The same for the rest. In a long queue each entry stands for an equal share of all the jobs."""
+    dispatchers: Whole = 1
+    foreseeable: bool = False
+    """Until the next report, go by a `Forecast`."""
+    punctual: bool = False
+    """Jobs have been ending when their sizes said, so take it that they go on doing so."""
+    reset: Whole | None = None
+    """The digest of an `Empty` that rides along."""
+
+
 class Reply(_Message, tag=12):
     """A response's head and the start of its body. The times are the job's so far."""
 
@@ -143,6 +171,7 @@ class Reply(_Message, tag=12):
     last: bool
     queue: Amount = 0.0
     service: Amount = 0.0
+    report: Report | None = None
 
 
 class Chunk(_Message, tag=13):
@@ -170,24 +199,6 @@ class Overrun(_Message, tag=22):
 
     id: Whole
     service: Amount
-
-
-class Report(_Message, tag=15):
-    """The worker's state, with every dispatcher's jobs in it."""
-
-    received: Whole = 0
-    """How many jobs have come over this link, so that the dispatcher can add those still on their way."""
-    jobs: Whole = 0
-    used: Whole = 0
-    """The slots that those jobs need."""
-    value: Amount = 0.0
-    running: list[Signed] = []
-    """Size less age for each slot's worth of job in service; negative once it has outlived its size."""
-    pace: Amount = 0.0
-    """The work that each of those gets in a second."""
-    waiting: list[Amount] = []
-    """The same for the rest. In a long queue each entry stands for an equal share of all the jobs."""
-    dispatchers: Whole = 1
 
 
 class Empty(_Message, tag=16):
