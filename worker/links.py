@@ -51,13 +51,14 @@ _MAX_UNREAD = 64 * 2**20
 class _LinkExchange(Exchange):
     def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
         self._link, self._id = link, request.id
-        self.job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
-        self.method, self.target, self.headers = request.method, request.target, request.headers
-        self.peer, self.client, self.secure = request.peer or request.client, request.client, request.secure
-        self.length = request.length
+        job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
+        held = request.length + len(request.target) + sum(len(k) + len(v) for k, v in request.headers)
+        peer = request.peer or request.client
+        super().__init__(
+            job, request.method, request.target, request.headers, held, peer, request.client, request.secure
+        )
         self.body = request.body if len(request.body) == request.length else bytearray(request.body)
-        self.held_bytes = self.length + len(self.target) + sum(len(k) + len(v) for k, v in self.headers)
-        self.guessed, self.websocket = request.guessed, request.websocket
+        self.length, self.guessed, self.websocket = request.length, request.guessed, request.websocket
         self._credit, self._owed, self._held = WINDOW, 0, False
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:

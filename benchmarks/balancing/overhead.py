@@ -1,8 +1,8 @@
 """What a request costs the balancer itself, beside HAProxy, nginx and Envoy.
 
-Run `python -m benchmarks.balancing.overhead`. wrk sends requests of size zero. The balancer has the first core to
-itself, with its metrics on; wrk and the servers share the others. Behind the peers and the backend path nginx
-answers at once, and behind the worker path stand `timer` workers.
+Run `python -m benchmarks.balancing.overhead`. wrk's requests take no time. The balancer has the first core to
+itself, with metrics and learned sizes on; wrk and the servers share the others. Behind the peers and the backend
+path nginx answers at once, and behind the worker path stand `timer` workers.
 """
 
 import os
@@ -23,7 +23,7 @@ from tests.integration.processes import Processes
 
 def wrk(url: str, connections: int, seconds: int) -> tuple[int, float, float]:
     """The requests answered, their rate, and their median latency."""
-    flags = "-t1", f"-c{connections}", f"-d{seconds}s", "--latency", "-H", "Job-Size: 0"
+    flags = "-t1", f"-c{connections}", f"-d{seconds}s", "--latency"
     output = subprocess.run([peers.find("wrk"), *flags, url], capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in output or "Socket errors" in output:
         raise SystemExit(f"some requests to {url} failed:\n{output}")
@@ -52,7 +52,7 @@ def main(
     with Processes() as started, ExitStack() as stack:
         urls = [stack.enter_context(peers.run(peers.nginx)).url for _ in range(servers)]
         ours = {
-            "Sizewise, workers": started.dispatcher(started.workers(servers, "--task=timer")),
+            "Sizewise, workers": started.dispatcher(started.workers(servers, "--task=timer"), "--default-size=0"),
             "Sizewise, backends": started.dispatcher([], *(f"--backend={url}" for url in urls)),
         }
         balancers = {name: peers.Running(each.url, each.pid) for name, each in ours.items()}

@@ -3,8 +3,7 @@
 Run `python -m benchmarks.failures.overload [-- DISPATCHER-FLAG…]`. One dispatcher stands before `timer` workers.
 The same arrivals at load 0.5 are sent before the overload, and again when its last request has been answered.
 
-`--max-jobs` is set below its default, so that the queue is full for all of the second half. A request that is
-refused on arrival gets its 503 at once. One that is put out for a smaller job has waited first, and makes the tail.
+`--max-jobs` is set below its default, so that the queue is full for all of the second half.
 """
 
 import asyncio
@@ -153,6 +152,7 @@ def main(
         Check("dispatcher's growth in the second half, %", late_growth([s.dispatcher_mb for s in samples]), 3),
         Check("workers' growth in the second half, %", late_growth([s.workers_mb for s in samples]), 3),
         Check("median time to a 503, ms", refusals["503_p50_ms"], AT_ONCE_MS),
+        Check("nine in ten 503s, ms", refusals["503_p90_ms"], 1000),
         Check("errors other than 503", during["other_errors"]),
         Check("smallest jobs' median over their service time", during["smallest_over_service"], 2),
         Check("errors afterwards", after["503s"] + after["other_errors"]),

@@ -27,6 +27,17 @@ class _SizeClass:
     def __init__(self) -> None:
         self.response, self.queue, self.service = Buckets(), Buckets(), Buckets()
         self.slowdown = Buckets(_SLOWDOWNS)
+        self.uncounted: list[tuple[float, float, float, float, float]] = []
+        """The response time, waiting, service, size and true size of each. Counting many at once is far cheaper."""
+
+    def count(self, errors: Buckets) -> None:
+        jobs, self.uncounted = self.uncounted, []
+        for buckets, values in zip(
+            (self.response, self.queue, self.service), zip(*jobs, strict=True), strict=False
+        ):
+            buckets.observe_all(values)
+        self.slowdown.observe_all([took / max(took - wait, served) for took, wait, served, _, work in jobs if work])
+        errors.observe_all([work / size for _, _, _, size, work in jobs if work and size])
 
 
 class Telemetry:
@@ -50,13 +61,9 @@ class Telemetry:
         self._outcomes[outcome] += 1
         if work is not None:
             times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
-            times.response.observe(response)
-            times.queue.observe(exchange.queue)
-            times.service.observe(exchange.service)
-            if work:
-                times.slowdown.observe(response / max(response - exchange.queue, exchange.service))
-                if job.size:
-                    self._errors.observe(work / job.size)
+            times.uncounted.append((response, exchange.queue, exchange.service, job.size, work))
+            if len(times.uncounted) >= 256:
+                times.count(self._errors)
             self._relay.estimator.record(exchange, work, response)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
         if self._access_log:
@@ -90,6 +97,8 @@ class Telemetry:
 
     def collect(self) -> Iterator[Metric]:
         relay, counters = self._relay, self._counters()
+        for each in self._classes:
+            each.count(self._errors)
         yield counter("requests", "Requests that have ended.", self._outcomes, "outcome")
         for name, unit, text in (
             ("response", "seconds", "From a request's arrival to the end of its response."),

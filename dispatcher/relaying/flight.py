@@ -1,11 +1,13 @@
 """An upstream is a worker or a backend, as the relay sees it. A flight is one request on its way through."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Protocol
 
 from dispatcher.inference.affinity import Marks
 from dispatcher.view import WorkerView
 from sizewise.http.exchange import Exchange, Source
+from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
 
 
@@ -16,27 +18,28 @@ class Attempt(Source, Protocol):
         """Free the upstream of the job. The relay hears no more of it."""
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Flight:
+    exchange: Exchange
+    job: Job
+    sent: float
+    active: float
+    """When it was last sent, and when it last made progress."""
+    upstream: "Upstream | None" = None
+    """None while the job is held in the dispatcher."""
+    attempt: Attempt | None = None
+    tried: tuple[WorkerView, ...] = ()
+    retries: int = 0
+    rested: "tuple[tuple[Upstream, float], ...]" = ()
+    """Those that have said that they are too busy for it, and until when."""
     marks: Marks | None = None
     """Until they have been left at its backend."""
-    slotless = False
+    paused: bool = False
+    """Whether the client is behind in reading."""
+    slotless: bool = False
     """Whether it needs no slot, and so is neither queued nor counted."""
-    muddled = False
+    muddled: bool = False
     """Whether its service time holds more than its own work."""
-    rested: "tuple[tuple[Upstream, float], ...]" = ()
-    """Those that have said that they are too busy for it, and for how long."""
-
-    def __init__(self, exchange: Exchange) -> None:
-        self.exchange, self.job = exchange, exchange.job
-        self.upstream: Upstream | None = None
-        """None while the job is held in the dispatcher."""
-        self.attempt: Attempt | None = None
-        self.sent = self.active = self.job.arrival
-        """When it was last sent, and when it last made progress."""
-        self.tried: tuple[WorkerView, ...] = ()
-        self.retries = 0
-        self.paused = False
-        """Whether the client is behind in reading."""
 
     def pause(self) -> None:
         self.paused = True

@@ -58,7 +58,8 @@ class Relay:
     # From the front.
 
     def submit(self, exchange: Exchange) -> None:
-        job, flight = exchange.job, Flight(exchange)
+        job = exchange.job
+        flight = Flight(exchange, job, job.arrival, job.arrival)
         job.request = Request(exchange.method, exchange.target, exchange.headers)
         if catalogue := self.catalogue:
             if catalogue.names and catalogue.answer(exchange):
@@ -77,8 +78,8 @@ class Relay:
         for shed in self.room.enter(exchange):
             self._shed(self.flights[shed.job])
         exchange.source = self.flights[job] = flight
-        self.retries.earn()
-        self._route(flight, job.arrival, again=False)
+        self.retries.requests += 1
+        self._route(flight, job.arrival, False)
         if not self._alarm:
             self._expire()
 

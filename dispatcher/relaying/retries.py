@@ -34,10 +34,8 @@ class Retries:
         self.settings = settings
         self.total = 0
         self._saved = float(settings.max_jobs if settings.retry_budget else 0)
-        self._requests = 0
-
-    def earn(self) -> None:
-        self._requests += 1
+        self.requests = 0
+        """Since the savings were last brought up to date."""
 
     def claim(self, flight: Flight, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
         """Spend a retry on the flight, or say why not."""
@@ -64,8 +62,8 @@ class Retries:
 
     def spend(self) -> bool:
         """Whether the budget had a retry left."""
-        self._saved = min(self._saved + self._requests * self.settings.retry_budget, self.settings.max_jobs)
-        self._requests = 0
+        self._saved = min(self._saved + self.requests * self.settings.retry_budget, self.settings.max_jobs)
+        self.requests = 0
         if self._saved < 1 or not self.settings.retries:
             return False
         self._saved, self.total = self._saved - 1, self.total + 1

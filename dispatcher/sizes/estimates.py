@@ -23,6 +23,8 @@ ESTIMATORS = {
     "json": f"{__name__}:JsonField",
 }
 
+_TRIFLE, _WELL_KNOWN = 0.002, 1000
+"""Of requests that are as small as expected, on a route that has had so many, one in seven teaches enough."""
 _MAX_JSON = 4 * 2**20
 
 
@@ -98,7 +100,7 @@ class Learned(Estimator):
             size = cell.value * factor
         else:
             sizing.cell, sizing.factor, size = None, 1.0, self._settings.default_size
-        for outrun in route.outrun, home.outrun:
+        for outrun in (route.outrun, home.outrun) if route.outrun or home.outrun else ():
             if outrun and outrun[0] is sizing.cell:
                 size = max(size, outrun[1] * sizing.factor)
         return size
@@ -113,6 +115,8 @@ class Learned(Estimator):
         if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
             return
         route, home = sizing.route, sizing.home
+        if work < _TRIFLE and exchange.job.size < _TRIFLE and home.known > _WELL_KNOWN and exchange.job.id % 7:
+            return
         if route.families:
             route.bias += math.log((work + TINY) / (exchange.job.size + TINY)) if home is not route else 0.0
             for other in route, *route.families:

@@ -112,7 +112,7 @@ class Backend(Upstream):
             self._haunted = False
             self._overruns.watch()
         own_host = self._relay.settings.backend_host == "backend"
-        head = request_head(exchange, self._prefix + exchange.target, self.origin.host, own_host=own_host)
+        head = request_head(exchange, self._prefix + exchange.target, self.origin.host, own_host)
         self.origin.send(attempt, head, exchange.body)
         return attempt
 

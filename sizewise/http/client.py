@@ -22,6 +22,7 @@ from sizewise.config.address import UNIX, Address
 from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import IDEMPOTENT
+from sizewise.runtime.batch import batch
 from sizewise.runtime.process import connect, explain
 from sizewise.wire.credentials import client_tls
 
@@ -73,7 +74,7 @@ class Connection(asyncio.Protocol):
         self._parser = httptools.HttpResponseParser(self)
         self.call: Call | None = None
         self.on_congestion: Callable[[bool], None] | None = None
-        self._tunnel = False
+        self._tunnel, self._unread, self._later = False, b"", batch().add
         self.idle_since = 0.0
         """Since its last response, if it has had one."""
 
@@ -85,6 +86,12 @@ class Connection(asyncio.Protocol):
         self._headers: list[tuple[bytes, bytes]] = []
         self._pieces: list[bytes] = []
         self._delivered = self._complete = self._reusable = False
+        self._later(self._write)
+
+    def _write(self) -> None:
+        head, body = self._request
+        if self.transport.is_closing():
+            return
         if len(body) < 2**16:
             self.transport.write(head + body)
         else:
@@ -129,6 +136,17 @@ class Connection(asyncio.Protocol):
         self.transport = typing.cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
+        if self._unread:  # More is coming than one turn takes, and our reader may want to pause it.
+            self._unread += data
+            self._read()
+        else:
+            self._unread = data
+            self._later(self._read)
+
+    def _read(self) -> None:
+        data, self._unread = self._unread, b""
+        if not data:
+            return
         if not self.call:
             self.transport.abort()
             return
@@ -155,6 +173,7 @@ class Connection(asyncio.Protocol):
 
     def eof_received(self) -> None:
         """A FIN acknowledges all that the server has received. If that is none of the request, it goes again."""
+        self._read()
         if (
             (call := self.call)
             and self.idle_since
@@ -173,6 +192,7 @@ class Connection(asyncio.Protocol):
             self._origin.careful = True
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._read()
         self._idle.pop(self, None)
         if not self.call:
             return

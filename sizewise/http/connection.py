@@ -1,5 +1,6 @@
 """A client's connection. Its methods stand in the order of a request, and it has one exchange at a time."""
 
+from collections.abc import Callable
 import asyncio
 import contextlib
 import math
@@ -14,6 +15,7 @@ from sizewise.config.settings import Settings
 from sizewise.errors import Refusal
 from sizewise.http.parsing import Head, RequestReader
 from sizewise.http.response import HttpExchange, problem
+from sizewise.runtime.batch import batch
 
 _LINGER = 5.0
 """Seconds for which a refused client may go on sending. Closing sooner would reset it before it has read why."""
@@ -27,6 +29,7 @@ class Owner(Protocol):
     settings: Settings
     connections: set["Connection"]
     max_connections: int
+    encrypted: bool
     uploading: int
     """Bytes of the bodies that are still coming in."""
 
@@ -63,6 +66,8 @@ class Connection(asyncio.Protocol):
         """For the client's next move, while it is the client's turn."""
         self.congested = self.closing = self._finished_sending = self._holding = False
         self._upload: bytearray | None = None
+        self._later = batch().add
+        self.settle: Callable[[HttpExchange], None] = front.settle
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = typing.cast(asyncio.Transport, transport)
@@ -84,12 +89,16 @@ class Connection(asyncio.Protocol):
             exchange.sink.feed_data(data)
             return
         self.reader.feed(data)
-        if not exchange or self._upload is not None:
+        if not exchange:
+            self._later(self._read)
+        elif self._upload is not None:
             self._read()
         elif len(self.reader.unread) > _READ_AHEAD:
             self.hold(True)
 
     def _read(self) -> None:
+        if self.closing or (self.exchange and self._upload is None):
+            return
         try:
             if self.exchange or self._read_head():
                 self._read_body()
@@ -101,7 +110,8 @@ class Connection(asyncio.Protocol):
         if not (head := self.reader.head()):
             return False
         self.exchange = exchange = self._front.open_exchange(head, self)
-        self._front.check(head, exchange)
+        if head.notable:
+            self._front.check(head, exchange)
         if not self.reader.in_body:
             self.deadline = math.inf
             self._front.submit(exchange)
@@ -135,7 +145,7 @@ class Connection(asyncio.Protocol):
 
     def _refuse(self, refusal: Refusal) -> None:
         """Bytes that are not HTTP get an exchange too, and so are counted and logged."""
-        self.exchange = exchange = self.exchange or self._front.open_exchange(Head("-", b"-", 0), self)
+        self.exchange = exchange = self.exchange or self._front.open_exchange(Head("-", b"-"), self)
         exchange.keep_alive &= not self.reader.in_body
         self._end_upload()
         exchange.fail(refusal)
@@ -148,8 +158,9 @@ class Connection(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         """Returns whether to stay open. A client that has sent all that it will may still want its answer."""
+        self._read()
         exchange, self._finished_sending = self.exchange, True
-        if not exchange or exchange.sink or exchange.encrypted or self.closing or self._upload is not None:
+        if not exchange or exchange.sink or self._front.encrypted or self.closing or self._upload is not None:
             return False
         asyncio.get_running_loop().call_later(_FIRST_PROBE, self._probe, exchange, _FIRST_PROBE)
         return True
@@ -178,9 +189,6 @@ class Connection(asyncio.Protocol):
         self.deadline = math.inf
         if self.exchange.source:
             self.exchange.source.resume()
-
-    def finished(self, exchange: HttpExchange) -> None:
-        self._front.settle(exchange)
 
     def carry_on(self, exchange: HttpExchange) -> None:
         """The front has settled the exchange."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from sizewise.errors import Refusal
@@ -26,43 +27,45 @@ class Sink(Protocol):
     def feed_eof(self) -> None: ...
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Exchange(ABC):
     """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
 
     job: Job
-    declared = True
+    method: str
+    target: bytes
+    headers: HeaderList
+    held_bytes: int
+    """What its head and whole body take in memory."""
+    peer: str
+    client: str
+    secure: bool
+    """The connection's other end; and the client's address and scheme, as far as trusted proxies tell them."""
+    body: bytes | bytearray = b""
+    websocket: bool = False
+    """Whether the client asks to switch to that."""
+    sink: Sink | None = None
+
+    declared: bool = False
     """Whether the job's size was given, rather than assumed."""
-    guessed = False
+    guessed: bool = False
     """Whether its size is a mere guess, since nothing like it has been seen."""
     unseen: int | None = None
     """Under `--affinity`, the bytes of it that its backend has not seen before."""
     sizing: Any = None
     """Whatever the estimator wants to remember of it."""
-    method = "GET"
-    target = b"/"
-    headers: HeaderList = ()
-    body: bytes | bytearray = b""
-    held_bytes = 0
-    """What its head and whole body take in memory."""
-    peer = ""
-    client = ""
-    secure = False
-    """The connection's other end; and the client's address and scheme, as far as trusted proxies tell them."""
-    websocket = False
-    """Whether the client asks to switch to that."""
-    sink: Sink | None = None
 
     source: Source | None = None
-    worker = ""
-    queue = 0.0
-    service = 0.0
+    worker: str = ""
+    queue: float = 0.0
+    service: float = 0.0
     """The worker, and the seconds spent waiting and in service so far. Whoever answers sets them first."""
     measured: float | None = None
     """The job's true size, once it has run to its end."""
-    started = False
-    over = False
+    started: bool = False
+    over: bool = False
     """Whether the head of the response has gone out, and whether all of it has."""
-    status = 0
+    status: int = 0
 
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:  # noqa: B027
         """An interim response, such as 103. It may be dropped."""

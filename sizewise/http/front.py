@@ -20,6 +20,7 @@ from sizewise.http.parsing import Head
 from sizewise.http.proxies import Proxies
 from sizewise.http.response import HttpExchange
 from sizewise.model.job import Job
+from sizewise.runtime.batch import batch
 from sizewise.runtime.process import allow_many_files, listen
 
 log = logging.getLogger(__name__)
@@ -32,17 +33,17 @@ class Front:
         if not 1024 <= settings.max_header_size <= 2**20:
             raise UsageError("--max-header-size takes from 1KiB to 1MiB")
         self._service, self.settings, self._observe = service, settings, observe
-        self._loop = asyncio.get_running_loop()
+        self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._proxies = Proxies(settings.trust_proxy)
         self._ids = itertools.count()
         self.connections: set[Connection] = set()
         self.max_connections = min(settings.max_connections, allow_many_files() * 9 // 10)
         self.uploading = 0
         self._ended: list[HttpExchange] = []
-        self._draining = False
+        self._draining = self.encrypted = False
 
     async def open(self, address: Address, tls: ssl.SSLContext | None) -> Address:
-        timeout, self._encrypted = self.settings.client_timeout, tls is not None
+        timeout, self.encrypted = self.settings.client_timeout, tls is not None
         self._server, bound = await listen(lambda: Connection(self), address, tls, timeout)
         if hasattr(socket, "TCP_USER_TIMEOUT") and not address.path:
             for listener in self._server.sockets:  # Drops a client that stops reading just before the end.
@@ -79,23 +80,19 @@ class Front:
     # From the connections.
 
     def open_exchange(self, head: Head, connection: Connection) -> HttpExchange:
-        exchange = HttpExchange(
-            Job(next(self._ids), self.settings.default_size, time.monotonic()), head, connection
-        )
-        exchange.peer = exchange.client = connection.peer
-        if self._encrypted:
-            exchange.secure = exchange.encrypted = True
-        if self._draining:
-            exchange.keep_alive = False
+        job, peer = Job(next(self._ids), self.settings.default_size, time.monotonic()), connection.peer
+        exchange = HttpExchange(job, head.method, head.target, head.headers, head.size, peer, peer, self.encrypted)
+        exchange.connection, exchange.can_chunk = connection, head.modern
+        exchange.keep_alive = head.keep_alive and not self._draining
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
+        exchange.websocket = head.notable.get(b"upgrade", b"").lower() == b"websocket"
         jobs, proxied = [], False
         for name in head.notable:
-            if name != b"host":
-                if name.startswith(b"job-"):
-                    jobs.append(name)
-                proxied = proxied or b"forwarded" in name
+            if name.startswith(b"job-"):
+                jobs.append(name)
+            proxied = proxied or b"forwarded" in name
         if proxied:
             self._proxies.identify(exchange)
         if head.length and head.length > self.settings.max_body:
@@ -103,7 +100,8 @@ class Front:
         if jobs and self.settings.ignore_job_headers:
             exchange.headers = [each for each in exchange.headers if not each[0].lower().startswith(b"job-")]
         elif jobs:
-            texts = CIMultiDict((name.decode(), value.decode(errors="replace")) for name, value in head.headers)
+            said = (each for each in head.headers if each[0].lower() in jobs)
+            texts = CIMultiDict([(name.decode(), value.decode(errors="replace")) for name, value in said])
             exchange.declared = read_job(exchange.job, texts, self.settings.max_size)
 
     def submit(self, exchange: HttpExchange) -> None:
@@ -118,11 +116,14 @@ class Front:
     def settle(self, exchange: HttpExchange) -> None:
         """Not at once: whoever has just answered it has yet to finish with it."""
         if not self._ended:
-            self._loop.call_soon(self._settle)
+            self._later(self._settle)
         self._ended.append(exchange)
 
     def _settle(self) -> None:
         ended, self._ended = self._ended, []
+        for exchange in ended:
+            if exchange.tail and not (transport := exchange.connection.transport).is_closing():
+                transport.write(exchange.tail)
         for exchange in ended:
             if exchange.measured is None:
                 self._service.withdraw(exchange)

@@ -66,11 +66,15 @@ def connection_options(headers: HeaderList) -> set[bytes]:
     }
 
 
-def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
+def forwarded(exchange: Exchange) -> HeaderList:
     """The request's headers as an application should get them, with the whole body in hand."""
+    return _forwarded(exchange.headers, exchange.peer, exchange.secure, len(exchange.body))
+
+
+def _forwarded(headers: HeaderList, peer: str, secure: bool, length: int) -> list[tuple[bytes, bytes]]:
     kept, hops, host, framed, options = [], [], None, False, False
     believed: dict[bytes, bytes] = {}
-    for header in exchange.headers:
+    for header in headers:
         name = header[0].lower()
         if name == b"x-forwarded-for":
             hops.append(header[1])
@@ -85,29 +89,30 @@ def forwarded(exchange: Exchange) -> list[tuple[bytes, bytes]]:
         elif name.startswith(b"x-forwarded-"):
             believed.setdefault(name, header[1])
     if options:
-        private = connection_options(exchange.headers) - {b"host"}
+        private = connection_options(headers) - {b"host"}
         kept = [header for header in kept if header[0].lower() not in private]
     if framed:
-        kept.append((b"Content-Length", b"%d" % len(exchange.body)))
-    kept.append((b"X-Forwarded-For", b", ".join([*hops, exchange.peer.encode()])))
-    kept.append(
-        (b"X-Forwarded-Proto", believed.get(b"x-forwarded-proto", b"https" if exchange.secure else b"http"))
-    )
+        kept.append((b"Content-Length", b"%d" % length))
+    kept.append((b"X-Forwarded-For", b", ".join([*hops, peer.encode()])))
+    kept.append((b"X-Forwarded-Proto", believed.get(b"x-forwarded-proto", b"https" if secure else b"http")))
     if (host := believed.get(b"x-forwarded-host", host)) is not None:
         kept.append((b"X-Forwarded-Host", host))
     return kept
 
 
+@functools.lru_cache(maxsize=64)  # A client sends the same headers again and again.
+def _lines(headers: HeaderList, peer: str, secure: bool, length: int, host: bytes, own_host: bool) -> bytes:
+    kept = _forwarded(headers, peer, secure, length)
+    if own_host or not any(name.lower() == b"host" for name, _ in kept):
+        kept = [(b"Host", host), *(header for header in kept if header[0].lower() != b"host")]
+    return b"".join([b"%s: %s\r\n" % header for header in kept])
+
+
 def request_head(
-    exchange: Exchange, target: bytes, host: bytes, *more: tuple[bytes, bytes], own_host: bool = False
+    exchange: Exchange, target: bytes, host: bytes, own_host: bool = False, more: bytes = b""
 ) -> bytes:
     """For an HTTP server. `host` replaces the client's if asked to, or if there is none, as HTTP/1.0 allows."""
-    headers = forwarded(exchange)
-    if own_host:
-        headers = [header for header in headers if header[0].lower() != b"host"]
-    if not any(name.lower() == b"host" for name, _ in headers):
-        headers.append((b"Host", host))
+    lines = _lines(tuple(exchange.headers), exchange.peer, exchange.secure, len(exchange.body), host, own_host)
     if exchange.websocket:
-        headers += (b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")
-    line = b"%s %s HTTP/1.1" % (exchange.method.encode(), target)
-    return b"\r\n".join([line, *map(b": ".join, headers), *map(b": ".join, more), b"\r\n"])
+        more += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
+    return b"%s %s HTTP/1.1\r\n%s%s\r\n" % (exchange.method.encode(), target, lines, more)

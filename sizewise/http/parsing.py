@@ -6,11 +6,13 @@ write ourselves, so no server behind us can disagree on where it ends.
 """
 
 import re
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 import httptools
 
 from sizewise.errors import Refusal, quoted
+from sizewise.http.exchange import HeaderList
 
 MAX_HEADERS = 128
 _END = b"\r\n\r\n"
@@ -18,6 +20,7 @@ _AS_ASCII = bytes(range(128)) + b"," * 128
 """llhttp refuses a target in raw UTF-8, which nginx passes on. A comma is allowed there, but in no name."""
 _CHUNKED = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 _HOST = re.compile(rb"(?:\[[\w:.%-]+\]|[\w.~%!$&'()*+,;=-]*)(?::(\d{0,5}))?")
+_PLAIN_GET = re.compile(rb"GET (/[\x21-\x7e]*)(?= )")
 _ABSOLUTE = re.compile(rb"https?://([^/?#]+)(.*)", re.IGNORECASE)
 _NOTABLE = frozenset(
     b"host connection content-length transfer-encoding expect upgrade max-forwards forwarded te trailer keep-alive "
@@ -25,19 +28,19 @@ _NOTABLE = frozenset(
 )
 
 
+@dataclass(slots=True)
 class Head:
-    __slots__ = ("headers", "keep_alive", "length", "method", "modern", "notable", "size", "target")
-
-    def __init__(self, method: str, target: bytes, size: int) -> None:
-        self.method, self.target, self.size = method, target, size
-        self.headers: list[tuple[bytes, bytes]] = []
-        self.notable: dict[bytes, bytes] = {}
-        """The headers that a gateway acts on, by name in lower case. Repeated ones are joined."""
-        self.modern = True
-        """Whether it is HTTP/1.1, and not 1.0."""
-        self.keep_alive = False
-        self.length: int | None = 0
-        """Of the body; None if that comes in chunks."""
+    method: str
+    target: bytes
+    size: int = 0
+    headers: HeaderList = ()
+    notable: dict[bytes, bytes] = field(default_factory=dict)
+    """The headers that a gateway acts on, but for Host, by name in lower case. Repeated ones are joined."""
+    keep_alive: bool = False
+    modern: bool = True
+    """Whether it is HTTP/1.1, and not 1.0."""
+    length: int | None = 0
+    """Of the body; None if that comes in chunks."""
 
 
 def _invalid(cause: object) -> NoReturn:
@@ -55,6 +58,8 @@ class RequestReader:
         """As much of a head as has come."""
         self._host: bytes | None = None
         """The last that was found valid."""
+        self._last: tuple[bytes, Head] | None = None
+        """The last plain GET, and all of it that followed its target. A client mostly sends the same again."""
         self._left = 0
         self._chunks: _Chunks | None = None
         self.in_body = False
@@ -68,8 +73,13 @@ class RequestReader:
 
     def head(self) -> Head | None:
         """None until it is whole."""
-        opening = self._opening
-        data = self.unread if opening else self.unread.lstrip(b"\r\n")
+        opening, data = self._opening, self.unread
+        if self._last and not opening and (get := _PLAIN_GET.match(data)) and len(data) <= self._max_head:
+            rest, last = self._last
+            if data[get.end() :] == rest:
+                self.unread = b""
+                return Head("GET", get[1], len(data), last.headers, last.notable, True)
+        data = data if opening else data.lstrip(b"\r\n")
         overlap = bytes(opening[-3:]) if opening else b""
         found = (overlap + data).find(_END)
         end = len(data) if found < 0 else found + 4 - len(overlap)
@@ -88,8 +98,10 @@ class RequestReader:
                 return None
             piece, self._opening = bytes(opening), bytearray()
         head = self._split(piece)
-        if len(head.notable) > 1 or not head.modern:
+        if head.notable or not head.modern:
             self._frame(head)
+        if head.keep_alive and head.modern and not self.in_body and (get := _PLAIN_GET.match(piece)):
+            self._last = piece[get.end() :], head
         return head
 
     def _split(self, raw: bytes) -> Head:
@@ -101,13 +113,14 @@ class RequestReader:
             raise Refusal(431, f"there are over {MAX_HEADERS} headers")
         head = Head(words[0].decode(), words[1], len(raw))
         head.modern = head.keep_alive = words[2] == b"HTTP/1.1"
-        headers, notable = head.headers, head.notable
+        headers, notable = [], head.notable
         for line in lines:
             name, _, value = line.partition(b":")
             headers.append((name, value := value.strip(b" \t")))
             if (name := name.lower()) in _NOTABLE or name.startswith((b"job-", b"x-forwarded-")):
                 notable[name] = notable[name] + b", " + value if name in notable else value
-        if (host := notable.get(b"host")) is None or host != self._host:
+        head.headers = tuple(headers)
+        if (host := notable.pop(b"host", None)) is None or host != self._host:
             self._check_host(host, head)
         if head.target[0] != 0x2F:
             self._to_origin_form(head)
@@ -126,7 +139,7 @@ class RequestReader:
             raise Refusal(400, "CONNECT is not served: this is a reverse proxy")
         if match := _ABSOLUTE.fullmatch(head.target):
             self._check_host(match[1], head)
-            head.target, head.notable[b"host"] = b"/" + match[2].removeprefix(b"/"), match[1]
+            head.target = b"/" + match[2].removeprefix(b"/")
             head.headers = [(b"Host", match[1]), *(each for each in head.headers if each[0].lower() != b"host")]
         elif (head.method, head.target) != ("OPTIONS", b"*"):
             _invalid("its target is not a path")

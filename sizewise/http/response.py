@@ -5,6 +5,8 @@ import contextlib
 import functools
 import json
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from email.utils import formatdate
 from http import HTTPStatus
 from typing import Protocol
@@ -12,8 +14,7 @@ from typing import Protocol
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.headers import HOP_BY_HOP, connection_options
-from sizewise.http.parsing import Head, RequestReader
-from sizewise.model.job import Job
+from sizewise.http.parsing import RequestReader
 
 _REPLACED = HOP_BY_HOP | {b"content-length", b"job-worker"}
 _SERVED = b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n"
@@ -33,12 +34,12 @@ def problem(refusal: Refusal) -> tuple[int, bytes, HeaderList, bytes]:
 
 
 @functools.lru_cache(maxsize=1)
-def _date(second: int) -> bytes:
+def _date(second: float) -> bytes:
     return b"Date: %s\r\n" % formatdate(second, usegmt=True).encode()
 
 
 @functools.lru_cache(maxsize=32)  # Within a second, a busy server sends the same few heads again and again.
-def _head(status: int, reason: bytes, headers: HeaderList, second: int) -> tuple[bytes, int | None]:
+def _head(status: int, reason: bytes, headers: HeaderList, second: float) -> tuple[bytes, int | None]:
     """The status line and the headers to pass on, and the length that they declare."""
     lines, length, dated = [b"HTTP/1.1 %d %s\r\n" % (status, reason)], None, False
     private: set[bytes] = set()
@@ -69,8 +70,7 @@ class Wire(Protocol):
 
     transport: asyncio.Transport
     reader: RequestReader
-
-    def finished(self, exchange: "HttpExchange") -> None: ...
+    settle: "Callable[[HttpExchange], None]"
 
     def carry_on(self, exchange: "HttpExchange") -> None: ...
 
@@ -79,35 +79,40 @@ class Wire(Protocol):
     def reset(self) -> None: ...
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class HttpExchange(Exchange):
     """An exchange with an HTTP client."""
 
-    declared = encrypted = deserted = _chunked = _bodiless = False
-    is_job = True
+    connection: Wire = field(init=False)
+    keep_alive: bool = field(init=False)
+    can_chunk: bool = field(init=False)
+    deserted: bool = False
+    is_job: bool = True
     refusal: Refusal | None = None
+    tail: bytes = b""
+    """The end of the response, which the front writes together with the others of this turn."""
+    _chunked: bool = False
+    _bodiless: bool = False
     _unsent: int | None = None
     """Of the declared length."""
-    _ahead = b""
+    _ahead: bytes = b""
     """What `send_ahead` has sent of the next write."""
-
-    def __init__(self, job: Job, head: Head, connection: Wire) -> None:
-        self.job, self.connection, self.held_bytes = job, connection, head.size
-        self.method, self.target, self.headers = head.method, head.target, head.headers
-        self.keep_alive, self.can_chunk = head.keep_alive, head.modern
-        if b"upgrade" in head.notable:
-            self.websocket = head.notable[b"upgrade"].lower() == b"websocket"
 
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
         if self.can_chunk and not (self.started or self.over):
             with contextlib.suppress(ValueError):
-                self._write(_head(status, reason, tuple(headers), int(time.time()))[0] + b"\r\n")
+                self._write(_head(status, reason, tuple(headers), time.time() // 1)[0] + b"\r\n")
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         if self.over:
             return
         try:
-            head, length = _head(status, reason, tuple(headers), int(time.time()))
-            framing = self._framing(status, length, len(body) if last else None)
+            head, length = _head(status, reason, tuple(headers), time.time() // 1)
+            usual = last and status == 200 and self.keep_alive and self.can_chunk and self.method != "HEAD"
+            if usual and (length is None or length == len(body)):
+                framing = b"Content-Length: %d\r\n\r\n" % len(body)
+            else:
+                framing = self._framing(status, length, len(body) if last else None)
         except ValueError as error:
             self.fail(Refusal(502, f"the response cannot be passed on: {error}"))
         else:
@@ -191,7 +196,10 @@ class HttpExchange(Exchange):
                 return
         elif self._chunked:
             body = (b"%x\r\n%s\r\n" % (len(body), body) if body else b"") + (b"0\r\n\r\n" if last else b"")
-        self._write(head + body)
+        if not last or self._ahead:
+            self._write(head + body)
+        else:
+            self.tail = head + body
         if last:
             self._end()
 
@@ -206,4 +214,4 @@ class HttpExchange(Exchange):
         if sink := self.sink:
             self.sink = None
             sink.feed_eof()
-        self.connection.finished(self)
+        self.connection.settle(self)

@@ -1,5 +1,6 @@
 """The request behind a job, for a policy that routes by tenant or by path."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -32,6 +33,11 @@ BLANK = Request("GET", b"/", ())
 """What a simulated job has."""
 
 
+@functools.lru_cache(maxsize=1024)
+def _route(path: bytes) -> bytes:
+    return _ID.sub(b"/*", path)
+
+
 def route_of(target: bytes) -> bytes:
     """The path, with a * for each ID in it."""
-    return _ID.sub(b"/*", target[:256].partition(b"?")[0])
+    return _route(target[:256].partition(b"?")[0])

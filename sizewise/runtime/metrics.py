@@ -2,9 +2,10 @@
 
 import asyncio
 import itertools
+import math
 import time
-from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Mapping, Sequence
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.utils import floatToGoString
@@ -23,6 +24,13 @@ class Buckets:
     def observe(self, x: float) -> None:
         self.counts[bisect_left(self.bounds, x)] += 1
         self.total += x
+
+    def observe_all(self, values: Iterable[float]) -> None:
+        ordered, below = sorted(values), 0
+        self.total += sum(ordered)
+        for place, bound in enumerate((*self.bounds, math.inf)):
+            self.counts[place] += (upto := bisect_right(ordered, bound)) - below
+            below = upto
 
 
 def histogram(name: str, text: str, series: Buckets | Mapping[str, Buckets], label: str = "") -> Metric:

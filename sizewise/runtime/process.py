@@ -123,6 +123,9 @@ class Lifecycle:
         if not self._booted:  # Later it would also keep for good whatever is in flight.
             self._booted = True
             gc.freeze()
+            gc.set_threshold(
+                10_000
+            )  # Requests leave no cycles, and most would be gone a moment after a collection.
         if self._lifeline:
             said = {name: str(address) for name, address in addresses.items() if address}
             line = json.dumps({**said, "refused": True} if refused else said)

@@ -5,6 +5,7 @@ import typing
 from abc import ABC, abstractmethod
 
 from sizewise.errors import PeerError, quoted
+from sizewise.runtime.batch import batch
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Bye, Message
 
@@ -17,7 +18,7 @@ class Link(asyncio.Protocol, ABC):
     _timer: asyncio.TimerHandle
 
     def __init__(self, timeout: float) -> None:
-        self._loop = asyncio.get_running_loop()
+        self._loop, self._later = asyncio.get_running_loop(), batch().add
         self.decoder = Decoder(_HANDSHAKE_FRAME)
         """A stranger may send only small frames. The handshake raises the limit."""
         self.period, self.patience = timeout / BEATS, BEATS
@@ -50,7 +51,7 @@ class Link(asyncio.Protocol, ABC):
     def flush_soon(self) -> None:
         if not self._flush_due:
             self._flush_due = True
-            self._loop.call_soon(self.flush)
+            self._later(self.flush)
 
     def flush(self) -> None:
         self._flush_due = False

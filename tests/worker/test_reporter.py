@@ -24,7 +24,7 @@ class Worker:
     def receive(self, *sizes, peer=0, **fields):
         for size in sizes:
             job = Job(self.peers[peer].received, size, work=size, **fields)
-            self.peers[peer].count(job.id)
+            self.peers[peer].count(job.id, size, self.queue.clock)
             self.queue.add(job, self.queue.clock)
 
     def finish(self):
@@ -145,3 +145,44 @@ def test_the_largest_values_still_make_a_valid_report():
     worker = Worker(Subscribe())
     worker.receive(1.0, 1.0, value=1e18)
     assert list(Decoder().feed(encode(worker.report()))) == [worker.report()]
+
+
+NEWS = Subscribe(reports=True, resets=True, first_resets=True, only_news=True)
+
+
+def told(worker):
+    """The dispatchers that have news, which they get."""
+    return [
+        n for n, peer in enumerate(worker.peers) if worker.reporter.has_news(peer) and worker.reporter.report(peer)
+    ]
+
+
+def test_a_second_reset_in_a_row_is_left_out_only_for_those_that_ask():
+    worker = Worker(*[Subscribe(resets=True, first_resets=True)] * 2, Subscribe(resets=True))
+    for peer in (0, 1):
+        worker.receive(1, peer=peer)
+        worker.finish()
+        assert [to for to, _ in worker.said()] == [peer, 2]
+
+
+def test_what_a_dispatcher_can_work_out_is_no_news():
+    worker = Worker(NEWS, NEWS, Subscribe(reports=True))
+    assert told(worker) == [0, 1, 2]
+    for punctual in [False] * 8 + [True] * 3:
+        worker.receive(1.0)
+        assert told(worker) == [1, 2]
+        worker.finish()
+        reset = worker.reporter.report(worker.peers[0]).reset
+        assert reset == worker.peers[0].digest and told(worker) == ([2] if punctual else [1, 2])
+    assert worker.said() == []
+
+
+def test_a_job_that_ends_early_is_news():
+    worker = Worker(NEWS, NEWS)
+    for _ in range(10):
+        worker.receive(1.0)
+        worker.finish()
+    worker.queue.add(Job(99, 5.0, work=1.0), worker.queue.clock)
+    told(worker)
+    worker.finish()
+    assert told(worker) == [0, 1]

@@ -1,4 +1,6 @@
+from bisect import insort
 from dataclasses import dataclass
+from random import Random
 
 from hypothesis import given
 
@@ -39,3 +41,29 @@ def test_the_limits_hold_and_only_the_largest_waiting_jobs_make_way(rng):
             assert bool(shed) == (over > 0 or len(inside) == 8)
             inside = [each for each in [*inside, new] if each not in shed]
         assert len(inside) <= 8 and room.bytes == sum(each.held_bytes for each in inside) <= 100
+
+
+def test_under_lasting_overload_jobs_are_refused_as_they_come():
+    """The smallest is always served first, at half the rate that the work arrives at."""
+    room, rng, waiting, credit, refused, put_out = Room(500, 10**9, lambda _: True), Random(1), [], 0.0, [], 0
+    for number in range(20_000):
+        exchange = SimpleExchange(Job(number, rng.expovariate(1)))
+        try:
+            for shed in room.enter(exchange):
+                waiting.remove(shed)
+                put_out += 1
+            insort(waiting, exchange, key=lambda each: each.job.size)
+        except Refusal:
+            refused.append(exchange.job.size)
+        credit += 0.5
+        while waiting and waiting[0].job.size <= credit:
+            credit -= waiting[0].job.size
+            room.leave(waiting.pop(0))
+    assert put_out < len(refused) / 20 and min(refused) > 0.5
+
+
+class SimpleExchange:
+    held_bytes = 0
+
+    def __init__(self, job):
+        self.job = job

@@ -30,6 +30,7 @@ MESSAGES = [
     m.Reply(1, 200, b"OK", (), b"", False, 0.5, 0.25),
     m.Chunk(1, b"end", True),
     m.Failed(1, 503, "full"),
+    m.Overrun(1, 2.5),
     m.Report(5, 2, 2, 2.0, [-0.5], 1.0, [3.0], 2),
     m.Empty(2**61 - 2),
     m.Kept(1),

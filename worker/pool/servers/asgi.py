@@ -34,7 +34,7 @@ class Asgi(Copies):
             path, mark, query = quote(target, _VISIBLE).partition("?")
             target = f"{below_root(path, self._root) or '/'}{mark}{query}".encode()
         client = f"{exchange.client} {'s' * exchange.secure}".encode()
-        return request_head(exchange, target, copy.origin.host, (CLIENT, client))
+        return request_head(exchange, target, copy.origin.host, more=b"%s: %s\r\n" % (CLIENT, client))
 
 
 async def _adopt(newborn: Newborn) -> Copy:
