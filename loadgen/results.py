@@ -18,6 +18,16 @@ _BATCHES = 10
 _OF_THE_JOB = "arrival", "size", "work", "value", "slots"
 
 
+class RouteTimes(msgspec.Struct):
+    route: str
+    requests: int
+    errors: int
+    mean: float | None = None
+    p99: float | None = None
+    first_byte_mean: float | None = None
+    first_byte_p99: float | None = None
+
+
 class Run(msgspec.Struct, kw_only=True):
     """One row of results, as in the JSON. Times are in seconds; None means that it does not apply."""
 
@@ -45,10 +55,13 @@ class Run(msgspec.Struct, kw_only=True):
     details: dict[str, float] = {}
     """Figures that only this method gives."""
     warnings: list[str] = []
+    routes: list[RouteTimes] = []
+    """Of a replay, those that took the most time."""
 
     def to_dict(self) -> dict[str, Any]:
         """As in the JSON."""
-        return {key: getattr(self, key) for key in Run.__struct_fields__}
+        figures = {key: getattr(self, key) for key in Run.__struct_fields__ if key != "routes"}
+        return {**figures, "routes": msgspec.to_builtins(self.routes)} if self.routes else figures
 
 
 class Records:
@@ -63,6 +76,7 @@ class Records:
         self.service = array("f")
         self.work = array("f")
         self.value = array("f")
+        self.id = array("Q")
         self.arrival = array("d")
         self.size = array("f")
         self.slots = array("L")
@@ -77,6 +91,7 @@ class Records:
         self.work.append(job.work)
         self.value.append(job.value)
         if self.whole:
+            self.id.append(job.id)
             self.arrival.append(job.arrival)
             self.size.append(job.size)
             self.slots.append(job.slots)

@@ -24,6 +24,7 @@ Peer = Callable[[Path, int, Sequence[str]], list[str]]
 class Running:
     url: str
     pid: int
+    log: Path | None = None
 
 
 def find(program: str) -> str:
@@ -34,7 +35,7 @@ def find(program: str) -> str:
 
 @contextmanager
 def run(peer: Peer, servers: Sequence[str] = ()) -> Iterator[Running]:
-    with tempfile.TemporaryDirectory() as folder, (Path(folder) / "log").open("w+") as log:
+    with tempfile.TemporaryDirectory() as folder, (Path(folder) / "log").open("a+") as log:
         port = free_port()
         process = subprocess.Popen(peer(Path(folder), port, servers), stdout=log, stderr=log)
         try:
@@ -43,7 +44,7 @@ def run(peer: Peer, servers: Sequence[str] = ()) -> Iterator[Running]:
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise SystemExit(f"{process.args} did not start: {Path(log.name).read_text()}")
                 time.sleep(0.02)
-            yield Running(f"http://127.0.0.1:{port}", process.pid)
+            yield Running(f"http://127.0.0.1:{port}", process.pid, Path(log.name))
         finally:
             process.kill()
             process.wait()
@@ -61,6 +62,7 @@ def haproxy(
     maxconn: int = 0,
     by_size: bool = False,
     balance: str = "leastconn",
+    log: bool = False,
 ) -> list[str]:
     """`leastconn`. With `maxconn` the excess waits in HAProxy, and with `by_size` the smallest leaves first."""
     # Classes are integers up to 2047, so count in steps of 50 µs: 0.00125 → 00125 → 25.
@@ -72,6 +74,7 @@ def haproxy(
         *("global", "nbthread 1", "maxconn 4000"),
         *("defaults", "mode http", "timeout connect 10s", "timeout client 10m", "timeout server 10m"),
         "timeout queue 10m",
+        *(("log stdout format raw daemon", "option httplog") if log else ()),
         *("listen all", f"bind 127.0.0.1:{port}", f"balance {balance}", "http-reuse always"),
         priority if by_size else "",
         *(f"server s{i} {server} maxconn {maxconn}" for i, server in enumerate(servers)),
@@ -80,18 +83,19 @@ def haproxy(
     return [find("haproxy"), "-db", "-f", str(folder / "haproxy.cfg")]
 
 
-def nginx(folder: Path, port: int, servers: Sequence[str]) -> list[str]:
+def nginx(folder: Path, port: int, servers: Sequence[str], log: str = "") -> list[str]:
     """`least_conn` over kept-alive connections. With no servers it answers by itself."""
     listed = " ".join(f"server {server} max_fails=0;" for server in servers)
     upstream = f"upstream all {{ least_conn; {listed} keepalive 1024; keepalive_requests 100000000; }}"
     proxy = 'proxy_pass http://all; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_read_timeout 10m;'
     temporary = " ".join(f"{k}_temp_path {folder};" for k in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    logging = f"log_format ours '{log}'; access_log {folder}/log ours;" if log else "access_log off;"
     location = proxy if servers else r'return 200 "done\n";'
     (folder / "nginx.conf").write_text(f"""
         daemon off; master_process off; pid {folder}/pid; error_log stderr;
         events {{ worker_connections 8000; }}
         http {{
-            access_log off; keepalive_requests 100000000; {temporary}
+            {logging} keepalive_requests 100000000; {temporary}
             {upstream if servers else ""}
             server {{ listen 127.0.0.1:{port} backlog=4096; location / {{ {location} }} }}
         }}""")

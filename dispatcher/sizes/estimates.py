@@ -12,7 +12,7 @@ from dispatcher.sizes.routes import Route, Routes
 from sizewise.config.setting_types import Duration
 from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
-from sizewise.http.exchange import Exchange
+from sizewise.http.exchange import Inquiry
 from sizewise.model.job import TINY
 
 ESTIMATORS = {
@@ -40,16 +40,16 @@ class Estimator:
         self._settings = settings
         self.routes = Routes()
 
-    def size(self, exchange: Exchange) -> None:
+    def size(self, exchange: Inquiry) -> None:
         """Set the job's size."""
 
-    def learn(self, exchange: Exchange, work: float) -> None:
+    def learn(self, exchange: Inquiry, work: float) -> None:
         """The job has run, and this was its true size."""
 
-    def outran(self, exchange: Exchange, work: float) -> None:
+    def outran(self, exchange: Inquiry, work: float) -> None:
         """The job is still running, and has cost this much already."""
 
-    def record(self, exchange: Exchange, work: float, response: float) -> None:
+    def record(self, exchange: Inquiry, work: float, response: float) -> None:
         """The job is over. This is for the table of routes."""
         home = exchange.sizing.home if exchange.sizing else self.routes.find(exchange.method, exchange.target).home
         home.record(exchange.job.size, work, exchange.queue, response)
@@ -67,7 +67,7 @@ class _Sizing:
     factor: float
 
 
-def _with_unseen(exchange: Exchange, features: Features) -> Features:
+def _with_unseen(exchange: Inquiry, features: Features) -> Features:
     if exchange.unseen is not None:
         features["uncached length"] = math.log(exchange.unseen + 1)
     return features
@@ -78,14 +78,14 @@ class Learned(Estimator):
 
     hint: str | None = None
 
-    def size(self, exchange: Exchange) -> None:
+    def size(self, exchange: Inquiry) -> None:
         job = exchange.job
         if exchange.declared and job.work == math.inf:
             job.work = job.size  # For a built-in task, that is still the truth.
         size = self._estimate(exchange)
         job.size = size if size < self._settings.max_size else self._settings.max_size
 
-    def _estimate(self, exchange: Exchange) -> float:
+    def _estimate(self, exchange: Inquiry) -> float:
         exchange.sizing = sizing = _Sizing()
         sizing.route = home = source = route = self.routes.find(exchange.method, exchange.target)
         if route.families:
@@ -105,12 +105,12 @@ class Learned(Estimator):
                 size = max(size, outrun[1] * sizing.factor)
         return size
 
-    def _read(self, exchange: Exchange, reader: Route | None) -> Features:
+    def _read(self, exchange: Inquiry, reader: Route | None) -> Features:
         return _with_unseen(
             exchange, read_features(exchange.target, exchange.body, reader.places if reader else None)
         )
 
-    def learn(self, exchange: Exchange, work: float) -> None:
+    def learn(self, exchange: Inquiry, work: float) -> None:
         # An error or a "not modified" is quick, and says little about the work that was asked for.
         if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
             return
@@ -135,7 +135,7 @@ class Learned(Estimator):
             if each.outrun and each.outrun[0] in (sizing.cell, None):
                 each.outrun = None
 
-    def outran(self, exchange: Exchange, work: float) -> None:
+    def outran(self, exchange: Inquiry, work: float) -> None:
         """Until one of its like has finished, they are taken to cost more: as much, if none has ever run."""
         if not (sizing := exchange.sizing):
             return
@@ -147,7 +147,7 @@ class Learned(Estimator):
 
 
 class HeaderOrLearned(Learned):
-    def size(self, exchange: Exchange) -> None:
+    def size(self, exchange: Inquiry) -> None:
         if not exchange.declared:
             Learned.size(self, exchange)
 
@@ -165,14 +165,14 @@ class _Counted(Learned, ABC):
     def count(self, body: bytes | bytearray) -> float | None:
         """None if the request has none, and is to get the learned size."""
 
-    def _estimate(self, exchange: Exchange) -> float:
+    def _estimate(self, exchange: Inquiry) -> float:
         learned = super()._estimate(exchange)
         if self._unit and (count := self.count(exchange.body)):
             exchange.guessed = False
             return count * self._unit
         return learned
 
-    def _read(self, exchange: Exchange, reader: Route | None) -> Features:
+    def _read(self, exchange: Inquiry, reader: Route | None) -> Features:
         if self._unit:
             return {}
         features = super()._read(exchange, reader)

@@ -63,6 +63,11 @@ class Predictor:
         return self._due <= _SAMPLES
 
     @property
+    def _bar(self) -> float:
+        """The error that a rival must stay below. At first a hint has the benefit of the doubt."""
+        return _CLEARLY * self._plain_error + (0.03 if self.known < _FEWEST else 0.0)
+
+    @property
     def sampled_bytes(self) -> int:
         return sum(map(len, self._samples)) if self._samples else 0
 
@@ -104,7 +109,7 @@ class Predictor:
         """Returns the chosen one's miss."""
         if hint in features and "hint" not in self._rivals:
             self._enter("hint", _Rival(Power(hint, 1.0, branches={None: Mean()}), [hint], 0.0))
-        chosen, self.chosen, least = self.chosen, None, _CLEARLY * self._plain_error
+        chosen, self.chosen, least = self.chosen, None, self._bar
         for rival in self._rivals.values():
             leaf, factor = leaf_of(rival.root, features)
             its = _miss(work, leaf.value * factor) if leaf.count else 0.0
@@ -122,7 +127,7 @@ class Predictor:
             self._rivals[role] = rival
         self.places = places_of(name for each in self._rivals.values() for name in each.names)
         best = min(self._rivals.values(), key=lambda each: each.error, default=None)
-        self.chosen = best if best and best.error <= _CLEARLY * self._plain_error else None
+        self.chosen = best if best and best.error <= self._bar else None
 
     def _take_surprise(self, miss: float) -> None:
         """If the costs have changed, start again. If only a few requests are of a new kind, look sooner."""

@@ -9,8 +9,9 @@ Young routes and the rest are forgotten separately, so that paths which never re
 
 import heapq
 import math
+import sys
 from collections import OrderedDict, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dispatcher.sizes.mean import Mean
@@ -174,3 +175,10 @@ def _describe(route: Route, total: float) -> dict[str, Any]:
         "waiting": sum(waits) / count,
         "p99": sorted(responses)[count * 99 // 100],
     }
+
+
+def name_routes(requests: Iterable[Key]) -> list[str]:
+    """The route of each method and target, as it would be shown once all of them had been seen."""
+    routes = Routes()
+    homes = (route.home.key for route in [routes.find(method, target) for method, target in requests])
+    return [sys.intern(f"{method} {path.decode(errors='backslashreplace')}") for method, path in homes]

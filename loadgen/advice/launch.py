@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from loadgen.advice.ranking import Entry
 from loadgen.advice.scenario import Scenario
+from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import FORMAT
 from sizewise.config.settings import DispatcherSettings
 
@@ -33,7 +34,8 @@ def up_command(scenario: Scenario, entry: Entry) -> str:
 def dispatcher_command(scenario: Scenario, entry: Entry) -> str:
     """In front of the reader's own servers, for which ports of this machine stand in."""
     flags = {"policy": entry.setup.policy, "backend-slots": scenario.cluster.slots, **_limits(scenario, entry)}
-    urls = (f"http://127.0.0.1:{8001 + i}" for i in range(scenario.cluster.workers))
+    speeds = enumerate(scenario.cluster.speeds, 8001)
+    urls = (str(BackendSettings(url=f"http://127.0.0.1:{port}", speed=speed)) for port, speed in speeds)
     backends = [word for url in urls for word in ("--backend", url)]
     return shlex.join(["sizewise", "dispatcher", *_arguments(flags), *backends])
 
@@ -52,7 +54,7 @@ def cluster_file(scenario: Scenario, entry: Entry) -> str:
             "max-size": limits["max-size"],
         }
         tables.append(_table("[[workers]]", group))
-    hint = '# To serve your own code, give the workers wsgi = "MODULE:APP" or command = "PROGRAM ARG".\n'
+    hint = '# To serve your own code, give the workers wsgi or asgi = "MODULE:APP", or serve = "COMMAND".\n'
     return "\n".join([f"{hint}format = {FORMAT}\n", *tables])
 
 

@@ -28,7 +28,7 @@ _ONE_SLOT = (f"{DEFAULT_POLICY}/{DEFAULT_SCHEDULER}", "least-delay/srpt", "guard
 _SEVERAL_SLOTS = ("least-delay/server-filling:order=srpt", "jsq/first-fit-srpt")
 _BY_VALUE = ("guarded-least-delay:rank=value/wsrpt", "lava/ps")
 _HOLDING = ("queue-boost/fcfs", "queue-sjf/fcfs", "queue-fcfs/fcfs")
-_BLIND = (*USUAL, "lava/ps", "queue-fcfs/fcfs")
+_BLIND = (*USUAL, "lava/ps", "queue-fcfs/fcfs", "random/ps", "random/fcfs")
 """These never read a size, so noise changes nothing and one simulation is enough."""
 
 TIE = 0.02
@@ -77,6 +77,8 @@ class Ranking:
     noise: float
     entries: Sequence[Entry]
     """In order of preference, which breaks ties."""
+    today: Entry | None = None
+    """The setup that seems to have written the log."""
 
     def score(self, result: Measured) -> float:
         return figure_of(result.run, self.goal)
@@ -102,21 +104,31 @@ def figure_of(run: Run, goal: Goal) -> float:
 def candidates(scenario: Scenario) -> list[Setup]:
     """In order of preference."""
     wide = scenario.workload.widest > 1
-    names = (*USUAL, *(_SEVERAL_SLOTS if wide else _ONE_SLOT), *(_BY_VALUE if scenario.valued else ()), *_HOLDING)
+    names: tuple[str, ...] = (
+        *USUAL,
+        *(_SEVERAL_SLOTS if wide else _ONE_SLOT),
+        *(_BY_VALUE if scenario.valued else ()),
+        *_HOLDING,
+    )
+    names += (scenario.today.setup,) if scenario.today and scenario.today.setup not in names else ()
     return [setup for setup in map(Setup.parse, names) if not wide or setup.make_scheduler().wide]
 
 
 def rank(scenario: Scenario, goal: Goal, noise: float) -> Ranking:
     """Every candidate gets the same jobs at the same times, and the same errors in their sizes."""
-    sigmas = {setup: 0.0 if setup.name in _BLIND else noise for setup in candidates(scenario)}
+    workload, cluster = scenario.workload, scenario.cluster
+    exact = replace(workload, trace=workload.trace and replace(workload.trace, estimates=None))
+    workloads = {False: exact, True: replace(workload, size_noise=noise)}
+    guesses = {
+        setup: (scenario.learned or noise > 0) and setup.name not in _BLIND for setup in candidates(scenario)
+    }
     experiments = {
-        (setup, each): Experiment(
-            setup, scenario.cluster, replace(scenario.workload, size_noise=each), keep_records=True
-        )
-        for setup, sigma in sigmas.items()
-        for each in (0.0, sigma)
+        (setup, each): Experiment(setup, cluster, workloads[each], keep_records=True)
+        for setup, guessing in guesses.items()
+        for each in (False, guessing)
     }
     with progress("Simulating", len(experiments)) as tick:
         results = dict(zip(experiments, simulate_all(list(experiments.values()), tick), strict=True))
-    entries = [Entry(setup, results[setup, 0.0], results[setup, sigma]) for setup, sigma in sigmas.items()]
-    return Ranking(goal, noise, entries)
+    entries = [Entry(setup, results[setup, False], results[setup, guessing]) for setup, guessing in guesses.items()]
+    today = next((entry for entry in entries if scenario.today and entry.setup.name == scenario.today.setup), None)
+    return Ranking(goal, noise, entries, today)

@@ -4,6 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from loadgen.advice.routes import requests_of, with_learned_sizes
+from loadgen.advice.today import Today, examine_today
+from loadgen.advice.waiting import Model
 from loadgen.traces import Reading
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload, classes_of
@@ -14,6 +19,10 @@ ASSUMED_LOAD = 0.7
 _LIGHT_LOAD = 0.1
 _FEW_JOBS = 1000
 _STRETCHES = 8
+_CPU_OR_IO = (
+    "A log cannot tell CPU from waiting on I/O. Time spent on a database counts as work here, "
+    "so for such requests the load and the gain are overstated."
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,14 @@ class Scenario:
     timed: bool
     """The sizes are real times, not counts."""
     notes: tuple[str, ...]
+    today: Today | None = None
+    logged: tuple[float, float] | None = None
+    """The log's own mean and p99, if the workload is the log's own."""
+
+    @property
+    def learned(self) -> bool:
+        """The sizes are those that a dispatcher would learn from the log's requests."""
+        return bool(self.workload.trace and self.workload.trace.estimates)
 
     @property
     def load(self) -> float:
@@ -35,11 +52,24 @@ class Scenario:
 
 
 def scenario_for(
-    reading: Reading, cluster: Cluster, *, load: float | None, jobs: int, poisson: bool, seed: int
+    reading: Reading,
+    cluster: Cluster,
+    *,
+    load: float | None,
+    jobs: int,
+    poisson: bool,
+    seed: int,
+    waiting: Model | None = None,
+    learn: bool = True,
 ) -> Scenario:
     """At `load`, or else at the trace's own, with at most `jobs` jobs."""
-    whole, part = reading.trace, reading.trace.stretches(jobs, _STRETCHES)
+    coarse = reading.trace.coarse and not poisson
+    whole = reading.trace.spread_out(seed) if coarse else reading.trace
     notes = [f"The reader {reading.skipped}."] if reading.skipped else []
+    if today := examine_today(whole, cluster, waiting, coarse):
+        whole, cluster = today.trace, today.cluster
+        notes += *today.notes, _CPU_OR_IO
+    part = whole.stretches(jobs, _STRETCHES)
     if part is not whole:
         notes.append(
             f"Of the log's {len(whole.sizes):,} jobs, {len(part.sizes):,} are used, in stretches spread over all "
@@ -57,13 +87,17 @@ def scenario_for(
             f"The sizes are {whole.counted}, not times, and each is taken as 1 s. So only the ratios between the "
             "times below mean anything, until --size-unit says what one costs."
         )
-    if part.coarse and not poisson:
-        part = part.spread_out(seed)
+    if coarse:
         notes.append("The log's times are whole seconds, so each second's jobs are spread over it at random.")
     if not part.span and not poisson:
         notes.append("The log's arrivals span no time, so jobs with its sizes arrive as a Poisson process.")
 
-    replayed = part if part.span and not poisson else None
+    replayed, logged = part if part.span and not poisson else None, None
+    if today and replayed and part.rows and part.log.responses is not None:
+        responses = part.log.responses[part.rows]
+        logged = float(responses.mean()), float(np.quantile(responses, 0.99))
+    if replayed and learn and not part.relative and requests_of(replayed):
+        replayed = with_learned_sizes(replayed)
     workload = Workload(classes=classes_of(part), rate=part.rate, seed=seed, trace=replayed)
     if not replayed:
         workload = replace(workload, jobs=jobs, values=Discrete(part.values) if part.values else None)
@@ -75,7 +109,7 @@ def scenario_for(
     if load:
         workload = replace(workload, rate=load * cluster.capacity / workload.mean_area)
     notes.extend(_doubts(workload.load(cluster.capacity), cluster, len(part.sizes)))
-    return Scenario(cluster, workload, not whole.relative, tuple(notes))
+    return Scenario(cluster, workload, not whole.relative, tuple(notes), today, None if load else logged)
 
 
 def overloaded(load: float) -> bool:

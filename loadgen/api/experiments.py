@@ -13,8 +13,9 @@ from loadgen import theory
 from loadgen.api import keywords as kw
 from loadgen.api.runs import Run
 from loadgen.api.traces import Trace
-from loadgen.live.client import run_live
+from loadgen.live.client import measure, run_live
 from loadgen.live.local_cluster import check_memory, fits, measure_setup
+from loadgen.live.remote import remote_workloads
 from loadgen.live.request import RequestOptions
 from loadgen.notices import progress, warn, withheld
 from loadgen.reports.output import keeping
@@ -25,6 +26,8 @@ from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import check_cluster
 from loadgen.workloads.options import WorkloadOptions, warn_of_overload
 from loadgen.workloads.workload import Workload
+from sizewise.errors import UsageError
+from sizewise.http.client import Origin
 from sizewise.runtime.machine import cores
 
 T = TypeVar("T")
@@ -60,6 +63,8 @@ class SimulateKeywords(Keywords, total=False):
 
 
 class CompareKeywords(Keywords, total=False):
+    replay: kw.File
+    ca: kw.File
     method: str
     header: str | Sequence[str]
     body: kw.File
@@ -114,9 +119,15 @@ def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
 
     Setups and keywords are as for `simulate`, with `task`, `method`, `header`, `body`, `timeout` and `connections`
     in place of `trials`, `warmup`, `delay` and `records`. Jobs arrive for 30 s unless a keyword says otherwise.
-    Raises `SizewiseError`.
+    The setups may instead be URLs, which also take `replay` and `ca`. Raises `SizewiseError`.
     """
+    urls = [each for each in setups if isinstance(each, str) and each.startswith(("http://", "https://", "unix:"))]
     with _study(_with_requests, keywords) as study:
+        if urls or study.options.replay:
+            if not urls or len(urls) < len(setups):
+                raise UsageError("with --replay or a URL, every setup must be a URL such as http://127.0.0.1:8080")
+            _compare_servers(urls, study)
+            return study.runs
         chosen, cluster = parse_setups(setups), study.cluster
         check_memory(cluster)
         workloads = study.workloads(duration=30)
@@ -136,6 +147,16 @@ def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
                     for result in measured:
                         keep(result)
     return study.runs
+
+
+def _compare_servers(urls: list[str], study: "_Study[RequestOptions]") -> None:
+    for url in urls:
+        Origin(url)  # A mistake in the last must not wait for the first run to end.
+    workloads, capacity = remote_workloads(study.workload, study.cluster, study.options, study.trace)
+    with study.collecting() as keep:
+        for workload in workloads:
+            for url in urls:
+                run_live(measure([url], workload, url, capacity=capacity, options=study.options, keep=keep))
 
 
 def _check(experiments: list[Experiment], workloads: list[Workload]) -> None:
@@ -179,18 +200,18 @@ class _Study(Generic[T]):
         self.out = Path(out) if (out := keywords.pop("out", None)) else None
         self._on_run, self._warnings = keywords.pop("on_run", None), warnings
         # These are objects, which no flag can hold.
-        self._trace = keywords.pop("trace").reading.trace if isinstance(keywords.get("trace"), Trace) else None
+        self.trace = keywords.pop("trace").reading.trace if isinstance(keywords.get("trace"), Trace) else None
         drawn: dict[str, Any] = {
             name: kw.distribution(name, keywords.pop(name))
             for name in ("sizes", "values")
             if not isinstance(keywords.get(name), str | None)
         }
         self.cluster, workload, self.options = kw.parse(flags, keywords)
-        self._workload = replace(workload, **drawn)
+        self.workload = replace(workload, **drawn)
 
     def workloads(self, *, duration: float = math.inf, jobs: int | None = None) -> list[Workload]:
         check_cluster(self.cluster)
-        return self._workload.workloads(self.cluster, duration=duration, jobs=jobs, read=self._trace)
+        return self.workload.workloads(self.cluster, duration=duration, jobs=jobs, read=self.trace)
 
     @contextmanager
     def collecting(self) -> Iterator[Callable[[Measured], None]]:

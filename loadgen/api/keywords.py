@@ -22,12 +22,19 @@ _REPEATED = "job_class", "header"
 
 class TraceKeywords(TypedDict, total=False):
     format: str
+    log_format: str
+    stamp: Literal["start", "end"]
     time_column: str | int
     time_unit: Time
     size_column: str | int
     size_unit: Time
     slots_column: str | int
     value_column: str | int
+    end_column: str | int
+    server_column: str | int
+    status_column: str | int
+    method_column: str | int
+    target_column: str | int
     date_order: Literal["day-first", "month-first"]
     decimal: Literal["point", "comma"]
 

@@ -61,15 +61,16 @@ def _flags(*, options: TraceOptions = TraceOptions()) -> TraceOptions:
 
 
 @worded_as_the_command()
-def read_trace(file: File, /, **keywords: Unpack[TraceKeywords]) -> Trace:
+def read_trace(file: File, /, *more: File, **keywords: Unpack[TraceKeywords]) -> Trace:
     """Read a traffic log, as `sizewise trace` does. The other functions take the result as their `trace`.
 
-    The keywords override what is detected: `format`, `time_column`, `time_unit`, `size_column`, `size_unit`,
-    `slots_column`, `value_column`, `date_order` and `decimal`. Raises `SizewiseError`.
+    Several files are one log. The keywords are the command's flags, and override what is detected: `format`,
+    `log_format`, `stamp`, `size_column`, `size_unit` and so on. Raises `SizewiseError`.
     """
-    if not isinstance(file, str | os.PathLike):
-        raise UsageError(f"a trace is named by its path, not by {quoted(file)}")
-    reading = examine_trace(os.fspath(file), parse(_flags, keywords))
+    for each in file, *more:
+        if not isinstance(each, str | os.PathLike):
+            raise UsageError(f"a trace is named by its path, not by {quoted(each)}")
+    reading = examine_trace([os.fspath(each) for each in (file, *more)], parse(_flags, keywords))
     jobs, skipped = reading.trace, reading.skipped
     sizes = np.sort(jobs.sizes)
     mean = float(sizes.mean())

@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -24,11 +24,12 @@ _CLUSTER_FILE = "cluster.toml"
 def advise(
     file: Annotated[str, Parameter(allow_leading_hyphen=True)],
     /,
-    *,
+    *more: str,
     cluster: Cluster = Cluster(),
     rank_by: Goal = "mean",
     load: Positive | None = None,
-    size_noise: Sigma = 0.5,
+    waiting: Literal["auto", "shared", "queued", "none"] = "auto",
+    size_noise: Sigma | None = None,
     jobs: Count = 20_000,
     poisson: bool = False,
     seed: Integer = 1,
@@ -42,12 +43,16 @@ def advise(
     ----------
     file
         A log in any format that `sizewise trace` reads; - is standard input.
+    more
+        Its other files, as rotation leaves them.
     rank_by
         What to lower: the mean response time, its 99th percentile, the mean slowdown, or the mean of value × time.
     load
         Speed up or slow down the arrivals to reach this load; the log's own if not given.
+    waiting
+        How the logged servers made requests wait: by sharing their time, in a queue, or not at all.
     size_noise
-        How wrong the estimates of sizes are: the sigma of a lognormal error. At 0, rank with exact sizes.
+        The sigma of a lognormal error in sizes. If not given they are learned from the log's requests, or else 0.5.
     jobs
         The most jobs to simulate. Of a longer log, stretches are taken from all through it.
     poisson
@@ -60,8 +65,13 @@ def advise(
         Keep the JSON, an HTML report and a cluster file in this folder, which must hold no other run.
     """
     check_cluster(cluster)
-    reading = examine_trace(file, options)
-    scenario = scenario_for(reading, cluster, load=load, jobs=jobs, poisson=poisson, seed=seed)
+    reading = examine_trace([file, *more], options)
+    model, learn = None if waiting == "auto" else waiting, size_noise is None
+    scenario = scenario_for(
+        reading, cluster, load=load, jobs=jobs, poisson=poisson, seed=seed, waiting=model, learn=learn
+    )
+    if size_noise is None:
+        size_noise = 0.0 if scenario.learned else 0.5
     if rank_by == "value" and not scenario.valued:
         raise UsageError("--rank-by value needs jobs that differ in value: name their column with --value-column")
     if out:

@@ -16,14 +16,14 @@ def compare(
     requests: RequestOptions = RequestOptions(),
     output: Output = Output(),
 ) -> None:
-    """Measure setups live, each on a fresh cluster on this machine and on the same arrivals.
+    """Measure setups live, on the same arrivals: each on a fresh cluster on this machine, or at its URL.
 
     Jobs arrive for 30 s unless --duration, --jobs or a trace says otherwise.
 
     Parameters
     ----------
     setups
-        Each is POLICY/SCHEDULER, such as jsq/ps, or the word default.
+        Each is POLICY/SCHEDULER, such as jsq/ps, or the word default. Or each is the URL of a running server.
     """
     interrupt_on_signals()
     flags = keywords_of(cluster, workload, requests)

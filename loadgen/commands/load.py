@@ -1,15 +1,12 @@
 """`sizewise load`."""
 
 from loadgen.live.client import interrupt_on_signals, measure, run_live
+from loadgen.live.remote import remote_workloads
 from loadgen.live.request import RequestOptions
 from loadgen.reports.output import Output
 from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_cluster, check_range, check_workload
-from loadgen.workloads.options import WorkloadOptions, warn_of_overload
+from loadgen.workloads.options import WorkloadOptions
 from sizewise.errors import UsageError
-
-_UNKNOWN = Cluster(slots=65536)
-"""Stands for a cluster that no flag describes, and so rules out no job."""
 
 
 def load(
@@ -34,14 +31,7 @@ def load(
     """
     if not urls:
         raise UsageError("give at least one URL, such as http://127.0.0.1:8080")
-    check_cluster(cluster)
-    capacity = cluster.capacity if workload.load or cluster != Cluster() else None
-    workloads = workload.workloads(cluster if capacity else _UNKNOWN, duration=30)
-    for each in workloads:
-        check_workload(each)
-        check_range("a run's jobs, from --jobs or --duration,", each.expected_jobs, 0, 1e9)
-    if capacity:
-        warn_of_overload(workloads, cluster)
+    workloads, capacity = remote_workloads(workload, cluster, requests)
     interrupt_on_signals()
     with output.collecting() as results:
         for each in workloads:

@@ -21,10 +21,12 @@ def _unit(seconds: float) -> str:
 def _how_read(reading: Reading) -> Iterator[tuple[str, str]]:
     time_unit = f" in {_unit(reading.time_unit)}" if reading.time_unit else ""
     size_unit = _unit(reading.size_unit) if reading.size_unit else reading.trace.counted or "each cell's own unit"
-    notes = {"time": f", as {reading.time_kind}{time_unit}", "size": f", in {size_unit}"}
+    ends = ", of the end of each request" if reading.stamp == "end" else ""
+    notes = {"time": f", as {reading.time_kind}{time_unit}{ends}", "size": f", in {size_unit}"}
     yield "format", reading.format
     for role, column in reading.columns.items():
-        yield f"{role} column", quoted(column) + notes.get(role, "")
+        if role != "total":
+            yield f"{role} column", quoted(column) + notes.get(role, "")
     if "time" not in reading.columns:
         yield "time column", "none, so jobs arrive as a Poisson process unless --time-column names one"
     if reading.trace.counted:
@@ -56,7 +58,7 @@ def _what_was_read(reading: Reading, facts: dict[str, Any]) -> Iterator[tuple[st
 def trace(
     file: Annotated[str, Parameter(allow_leading_hyphen=True)],
     /,
-    *,
+    *more: str,
     options: TraceOptions = TraceOptions(),
     json: bool = False,
 ) -> None:
@@ -65,15 +67,16 @@ def trace(
     Parameters
     ----------
     file
-        CSV, TSV, JSON Lines, SWF, or a log of HAProxy, nginx, Apache or Sizewise; plain or gzipped.
-        - is standard input.
+        A server's log, spans, or a table as CSV or JSON; plain or gzipped. - is standard input.
+    more
+        Its other files, as rotation leaves them.
     json
         Print JSON alone, with times in seconds.
     """
-    read = api.read_trace(file, **keywords_of(options))
+    read = api.read_trace(file, *more, **keywords_of(options))
     reading, facts = read.reading, read.to_dict()
     if json:
         print(dumps(facts, indent=2))
         return
     for label, text in (*_how_read(reading), *_what_was_read(reading, facts)):
-        print(f"{label:<14}{text}".rstrip())
+        print(f"{label:<15}{text}".rstrip())

@@ -23,6 +23,7 @@ import numpy as np
 
 from loadgen.live.doubts import CpuMeter, describe_status, doubts
 from loadgen.live.request import RequestOptions, read_served, write_head
+from loadgen.live.routes import by_route
 from loadgen.notices import progress
 from loadgen.results import Measured, Records
 from loadgen.workloads.workload import Workload
@@ -33,6 +34,7 @@ from sizewise.http.exchange import HeaderList
 from sizewise.model.job import Job
 from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.process import allow_many_files
+from sizewise.wire.credentials import client_tls
 
 T = TypeVar("T")
 
@@ -87,7 +89,8 @@ async def measure(
     `capacity` gives the result its load. `keep` gets the result too, even the partial one of a cancelled run.
     Without `declare`, requests say nothing of their jobs.
     """
-    origins = [Origin(url, connect_timeout=max(options.timeout, _GREETING)) for url in urls]
+    tls = client_tls(options.ca, "--ca") if options.ca else None
+    origins = [Origin(url, tls, max(options.timeout, _GREETING)) for url in urls]
     generator = _Generator(origins, workload, options, declare)
     try:
         tasks = {await _greet(origin, url) for origin, url in zip(origins, urls, strict=True)}
@@ -125,7 +128,7 @@ def _reserve_descriptors(count: int) -> None:
 
 
 class _Request(Call):
-    status, worker, service, refusal = 0, "", 0.0, b""
+    status, worker, service, refusal, first_byte = 0, "", 0.0, b"", 0.0
 
     def __init__(self, job: Job, generator: "_Generator") -> None:
         self.job, self._generator = job, generator
@@ -137,6 +140,8 @@ class _Request(Call):
 
     def on_data(self, body: bytes, last: bool) -> None:
         failed = self.status >= 400
+        if (body or last) and not self.first_byte:
+            self.first_byte = time.monotonic()
         if failed and len(self.refusal) < 4096:
             self.refusal += body
         if last:
@@ -158,6 +163,7 @@ class _Generator:
         self._open: OrderedDict[_Request, None] = OrderedDict()
         """In order of arrival, and so of deadline."""
         self._records, self._lags, self._causes = Records(), array("f"), Counter[str]()
+        self._first_bytes = array("d")
         self._loop = asyncio.get_running_loop()
         self._over = asyncio.Event()
         self._timers: dict[str, asyncio.TimerHandle] = {}
@@ -183,6 +189,8 @@ class _Generator:
             self._causes[error] += 1
         else:
             self._records.add(request.job, response, request.service, sys.intern(request.worker), request.status)
+            if self._workload.requests:
+                self._first_bytes.append(request.first_byte - self._start - request.job.arrival)
         if not self._next and not self._open:
             self._over.set()
 
@@ -200,6 +208,8 @@ class _Generator:
         run.load = self._workload.load(capacity) if capacity else None
         run.mean_service = run.mean_service or None  # The server did not say.
         run.details = self._meter.shares()
+        if self._workload.requests:
+            run.routes, run.mean_largest = by_route(self._workload.requests, self._records, self._first_bytes), None
         if self._lags:
             run.lag_p99 = float(np.quantile(self._lags, 0.99))
             run.details["sent_rate"] = len(self._lags) / self._last_sent
@@ -229,6 +239,9 @@ class _Generator:
         self._open[request] = None
         if len(self._open) > self._most_open:
             self.finish(request, f"not sent, as {self._most_open:,} requests were open (--connections)")
+        elif requests := self._workload.requests:
+            replayed = requests[job.id % len(requests)]
+            origin.send(request, self._options.opening(origin, replayed) + b"\r\n", replayed.body)
         else:
             head = write_head(opening, job) if self._declare else opening + b"\r\n"
             origin.send(request, head, self._options.content)

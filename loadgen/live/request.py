@@ -10,23 +10,27 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from loadgen.request import job_headers
+from loadgen.workloads.replay import HEADER, TOKEN, Replayed
 from sizewise.config.setting_types import Count, Duration, checked, parsed_by
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.http.exchange import HeaderList
 from sizewise.model.job import Job
 
-_TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
-_HEADER = re.compile(rf"{_TOKEN.pattern}:[^\x00-\x08\x0a-\x1f\x7f]*")
 _OURS = ("content-length", "transfer-encoding", "job-size", "job-work")
 _SERVICE = re.compile(rb"(?:^|,)\s*service;dur=([0-9]{1,12}(?:\.[0-9]+)?)")
 
-Method = Annotated[str, parsed_by(checked(str, "a method such as POST", lambda m: bool(_TOKEN.fullmatch(m))), "M")]
+Method = Annotated[str, parsed_by(checked(str, "a method such as POST", lambda m: bool(TOKEN.fullmatch(m))), "M")]
 
 
 @Parameter(name="*", group="Requests")
 @dataclass(frozen=True, kw_only=True)
 class RequestOptions:
+    replay: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """Send the GETs and HEADs of this access log, or the requests of a JSON Lines file, at their times or
+    --rate."""
+    ca: Path | None = None
+    """Trust these PEM certificates for https URLs."""
     method: Method | None = None
     """GET if not given, or POST with a body."""
     header: Annotated[tuple[str, ...], Parameter(env_var_split=lambda _, text: text.splitlines())] = ()
@@ -39,8 +43,10 @@ class RequestOptions:
     """The most requests open at once. An arrival past that is an error."""
 
     def __post_init__(self) -> None:
+        if self.replay and (self.method or self.body):
+            raise UsageError("--replay takes the place of --method and --body")
         for header in self.header:
-            if not _HEADER.fullmatch(header):
+            if not HEADER.fullmatch(header):
                 raise UsageError(f"--header takes 'NAME: VALUE' on one line, not {quoted(header)}")
             if (name := header.partition(":")[0]).lower() in _OURS:
                 raise UsageError(f"--header cannot set {name}, which the load generator writes itself")
@@ -52,15 +58,22 @@ class RequestOptions:
         except OSError as error:
             raise UsageError(f"--body takes a file that can be read, not {self.body}: {error.strerror}") from None
 
-    def opening(self, origin: Origin) -> bytes:
-        """The part of the head that is the same for every job."""
-        method = self.method or ("POST" if self.body else "GET")
-        target = b"/" + origin.path.removeprefix(b"/")
-        lines = [b"%s %s HTTP/1.1" % (method.encode(), target), *map(os.fsencode, self.header)]
-        if not any(header.lower().startswith("host:") for header in self.header):
-            lines.insert(1, b"Host: " + origin.host)
-        if self.body or method in ("POST", "PUT", "PATCH"):
-            lines.append(b"Content-Length: %d" % len(self.content))
+    def opening(self, origin: Origin, replayed: Replayed | None = None) -> bytes:
+        """The head, but for what it says of the job. A replayed target goes below the URL's own path."""
+        own = Replayed(self.method or ("POST" if self.body else "GET"), b"/" + origin.path.removeprefix(b"/"))
+        method, target, headers, body = replayed or own._replace(body=self.content)
+        target = origin.path.partition(b"?")[0].rstrip(b"/") + target if replayed else target
+        given = {os.fsencode(header).partition(b":")[0].lower() for header in self.header}
+        lines = [
+            b"%s %s HTTP/1.1" % (method.encode(), target),
+            *([] if b"host" in given else [b"Host: " + origin.host]),
+        ]
+        lines += (
+            *map(os.fsencode, self.header),
+            *(each for each in headers if each.partition(b":")[0].lower() not in given),
+        )
+        if body or self.body or method in ("POST", "PUT", "PATCH"):
+            lines.append(b"Content-Length: %d" % len(body))
         return b"\r\n".join(lines) + b"\r\n"
 
 

@@ -9,11 +9,8 @@ from importlib.metadata import version
 from importlib.resources import files
 
 from loadgen.reports import plots
-from loadgen.reports.table import columns_for, footer
+from loadgen.reports.table import WORDS, columns_for, footer, route_columns
 from loadgen.results import FORMAT, Measured
-
-_WORDS = ("setup", "method", "preempts")
-"""The columns that are not figures."""
 
 
 def render_report(results: list[Measured]) -> str:
@@ -31,6 +28,7 @@ def render_report(results: list[Measured]) -> str:
         paragraph(f"{how} {footer(runs)}"),
         notes("Warnings", warnings),
         table(columns_for(runs)),
+        table(by_route) if (by_route := route_columns(runs)) else "",
         figures(results),
     )
 
@@ -72,7 +70,7 @@ def card(heading: str, paragraphs: Iterable[str], command: str) -> str:
 
 def table(columns: Sequence[tuple[str, Sequence[str]]]) -> str:
     """From the heading and the cells of each column."""
-    kinds = [' class="words"' if heading in _WORDS else "" for heading, _ in columns]
+    kinds = [' class="words"' if heading in WORDS else "" for heading, _ in columns]
 
     def row(tag: str, cells: Iterable[str]) -> str:
         marked = (f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True))

@@ -11,6 +11,8 @@ from rich.text import Text
 from loadgen.results import Run
 from sizewise.config.units import format_time
 
+WORDS = ("setup", "method", "preempts", "route", "today")
+"""The columns that are not figures."""
 _COLUMNS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("load", "load", "{:.3g}".format),
     ("jobs", "jobs", "{:,}".format),
@@ -42,15 +44,43 @@ def columns_for(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
     return columns
 
 
-def print_table(runs: Sequence[Run]) -> None:
+def route_columns(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
+    """A row for each route and run, with a route's rows together."""
+    order = list(dict.fromkeys(each.route for run in runs for each in run.routes))
+    rows = sorted(((each, run) for run in runs for each in run.routes), key=lambda row: order.index(row[0].route))
+    times = {"mean": "mean", "p99": "p99", "first byte": "first_byte_mean", "its p99": "first_byte_p99"}
+    columns = [
+        ("route", [printable(each.route) for each, _ in rows]),
+        ("setup", [run.setup for _, run in rows]),
+        *((name, [f"{getattr(each, name):,}" for each, _ in rows]) for name in ("requests", "errors")),
+        *(
+            (heading, ["–" if (time := getattr(each, name)) is None else format_time(time) for each, _ in rows])
+            for heading, name in times.items()
+        ),
+    ]
+    return columns if rows else []
+
+
+def printable(text: str) -> str:
+    """A path from a log, made short and harmless for a terminal."""
+    return repr(text if len(text) <= 48 else text[:47] + "…")[1:-1]
+
+
+def _print(columns: list[tuple[str, list[str]]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    columns = columns_for(runs)
     for heading, _ in columns:
-        table.add_column(heading, justify="left" if heading in ("setup", "method") else "right")
+        table.add_column(heading, justify="left" if heading in WORDS else "right")
     for row in zip(*(cells for _, cells in columns), strict=True):
         table.add_row(*map(Text, row))
     # Wide enough that no figure is ever cut short, whatever the terminal.
     Console(width=1000).print(table)
+
+
+def print_table(runs: Sequence[Run]) -> None:
+    _print(columns_for(runs))
+    if by_route := route_columns(runs):
+        print()
+        _print(by_route)
     if facts := footer(runs):
         print("\n" + facts)
 

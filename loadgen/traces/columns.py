@@ -1,11 +1,14 @@
 """Choosing the column for each role: by flag, else by the format, else by its name."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from loadgen.traces import names
 from loadgen.traces.options import TraceOptions
-from loadgen.traces.table import Table
+from loadgen.traces.table import Row, Table
 from sizewise.errors import UsageError, quoted
+
+ABSENT = frozenset(("", "-", "-1", "null", "NULL", "None", "NA", "N/A", "n/a", "NaN", "nan", "Unknown"))
 
 
 def _listed(columns: Sequence[str], most: int = 15) -> str:
@@ -33,20 +36,38 @@ def _only(candidates: list[str], role: str) -> str:
     return candidates[0]
 
 
-def choose_columns(table: Table, options: TraceOptions) -> dict[str, str]:
-    """The column of each role that has one. Only the size must."""
+def choose_columns(table: Table, sample: Sequence[Row], options: TraceOptions) -> dict[str, str]:
+    """The column of each role that has one."""
     flags = {
-        "size": options.size_column,
-        "time": options.time_column,
-        "slots": options.slots_column,
-        "value": options.value_column,
+        role: getattr(options, f"{role}_column", None)
+        for role in ("size", "time", "slots", "value", "total", *names.DESCRIPTIVE)
     }
     chosen = {role: _only(_named(name, role, table.columns), role) for role, name in flags.items() if name}
-    for role in flags:
-        free = [column for column in table.columns if column not in chosen.values()]
-        candidates = [table.roles[role]] if table.roles.get(role) in free else _usual(role, free)
-        if role not in chosen and candidates:
-            chosen[role] = _only(candidates, role)
-        if "size" not in chosen:
-            raise UsageError(f"no usual name for a size is among {_listed(free)}: name it with --size-column")
+    filled = Counter(column for row in sample for column, cell in row.items() if cell not in ABSENT)
+    for role in [role for role in flags if role not in chosen]:
+        free = [column for column in table.columns if column not in chosen.values() or role == "total"]
+        known = (
+            [each for each in table.meaning.roles.get(role, "").split() if each in free] if table.meaning else []
+        )
+        known = [each for each in known if filled[each] > filled.most_common(1)[0][1] / 2] if filled else known
+        candidates = known[:1] or ([] if role == "total" else _usual(role, free))
+        if role == "size" and candidates and names.counted_in(candidates[0]) and _usual("end", free):
+            continue  # A start and an end say more than bytes do.
+        if candidates and not (role == "size" and "end" in chosen):
+            chosen[role] = candidates[0] if role in names.DESCRIPTIVE else _only(candidates, role)
+    if "size" in chosen:
+        chosen.pop("end", None)
+    elif (
+        "end" in chosen
+        and not options.time_column
+        and (starts := [c for c in table.columns if names.plain(c).startswith("start")])
+    ):
+        chosen["time"] = starts[0]
     return chosen
+
+
+def check_has_size(table: Table, columns: Mapping[str, str], options: TraceOptions) -> None:
+    if table.doubt and not options.size_column:
+        raise UsageError(table.doubt)
+    if "size" not in columns and not columns.keys() >= {"time", "end"}:
+        raise UsageError(f"no usual name for a size is among {_listed(table.columns)}: name it with --size-column")

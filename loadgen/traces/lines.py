@@ -16,9 +16,12 @@ from sizewise.errors import UsageError
 
 MAX_LINE = 2**20
 """Characters. No more than this is read of a longer line, however well it compresses."""
+_MAX_JSON = 2**27
+"""For a file of JSON, which may be one line."""
 
 Line = tuple[int, str]
 
+_JSON = re.compile(r"[\ufeff\s\[]*\{")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
 
 
@@ -43,12 +46,13 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _decoded(stream: io.BufferedReader | gzip.GzipFile) -> io.TextIOWrapper:
+def _decoded(stream: io.BufferedReader | gzip.GzipFile) -> tuple[io.TextIOWrapper, int]:
+    """The text, and how long a line of it may be."""
     start = stream.peek(4096)
     encoding = _encoding(start)
-    if len(_CONTROL.findall(start.decode(encoding, "replace"))) > len(start) / 50:
+    if len(_CONTROL.findall(opening := start.decode(encoding, "replace"))) > len(start) / 50:
         raise UsageError("it is binary: a trace is text, plain or gzipped")
-    return io.TextIOWrapper(stream, encoding, "sizewise.cp1252")
+    return io.TextIOWrapper(stream, encoding, "sizewise.cp1252"), _MAX_JSON if _JSON.match(opening) else MAX_LINE
 
 
 def read_lines(path: str) -> Generator[Line, None, None]:
@@ -59,11 +63,11 @@ def read_lines(path: str) -> Generator[Line, None, None]:
         with ExitStack() as stack:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
             plain = cast(io.BufferedReader, file)
-            text = _decoded(gzip.GzipFile(fileobj=plain) if plain.peek(1).startswith(b"\x1f") else plain)
+            text, most = _decoded(gzip.GzipFile(fileobj=plain) if plain.peek(1).startswith(b"\x1f") else plain)
             stack.callback(text.detach)  # Or it would close standard input.
-            for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
-                if len(line) > MAX_LINE and not line.endswith("\n"):
-                    raise UsageError(f"line {number} is longer than {MAX_LINE:,} characters")
+            for number, line in enumerate(iter(partial(text.readline, most + 1), ""), 1):
+                if len(line) > most and not line.endswith("\n"):
+                    raise UsageError(f"line {number} is longer than {most:,} characters")
                 if (line := line.lstrip("\ufeff").rstrip("\n")) and not line.isspace():
                     yield number, line
     except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -24,13 +24,31 @@ _USUAL = {
     ),
     "size": (
         "(job)?size|work|(request)?(duration|latency)|service|elapsed|timetaken|rt"
-        "|(service|run|request|response|upstreamresponse|elapsed|exec|execution|processing)time",
+        "|(service|run|request|response|upstreamresponse|elapsed|exec|execution|processing)time|reqtime",
         "(num)?(generated|output|completion|response|decode)tokens",
         "(total)?tokens|(size|response|body)?bytes(sent)?",
     ),
     "slots": ("(job)?slots",),
     "value": ("(job)?value",),
 }
+_ALSO = {
+    "end": ("end(time|edat|utc|ts)?|finish(time|ed|edat)?|completed(at)?|stop(time)?",),
+    "server": (
+        "upstream(addr|address|host)?|server|worker|backend|service(addr|url)|dyno|pod",
+        "sip|instance|node",
+    ),
+    "status": ("(http|sc|httprequest|response|httpresponse)?status(code)?|responsecode",),
+    "method": ("(http|cs|request|httprequest|httprequestrequest)?method",),
+    "target": (
+        "target|(request|http)?(uri|url)|httprequestrequesturl",
+        "(request|cs)?(path|uristem)",
+        "request|req",
+        "route|endpoint",
+    ),
+    "query": ("query(string)?|csuriquery|args",),
+}
+"""Roles that do not give a header away, and of which the first column is as good as any."""
+DESCRIPTIVE = tuple(_ALSO)
 _KNOWN_UNITS = {"size": 1.0, "jobsize": 1.0, "work": 1.0, "requesttime": 1.0, "upstreamresponsetime": 1.0}
 
 
@@ -48,7 +66,9 @@ def rank(name: str, role: str) -> int | None:
     words = _words(name)
     if len(words) > 1 and words[-1] in UNITS:
         del words[-2 if words[-2] == "in" else -1 :]
-    return next((i for i, usual in enumerate(_USUAL[role]) if re.fullmatch(usual, "".join(words))), None)
+    return next(
+        (i for i, usual in enumerate(_USUAL.get(role) or _ALSO[role]) if re.fullmatch(usual, "".join(words))), None
+    )
 
 
 def is_usual(name: str) -> bool:
@@ -64,3 +84,8 @@ def unit_of(name: str) -> float | None:
 def counted_in(name: str) -> str | None:
     """What the column counts, if it is something that is only proportional to time."""
     return next((thing for thing in ("tokens", "bytes") if thing in plain(name)), None)
+
+
+def is_work(name: str) -> bool:
+    """Whether the column is a job's own cost, as opposed to the time from its arrival to its answer."""
+    return bool(re.match("(job)?size|work|service|run|exec|processing|cpu", plain(name)))

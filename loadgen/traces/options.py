@@ -13,6 +13,10 @@ from sizewise.config.setting_types import Duration
 class TraceOptions:
     format: Literal["csv", "tsv", "jsonl", "haproxy", "nginx", "apache", "swf"] | None = None
     """The format of the trace."""
+    log_format: str | None = None
+    """The server's own format string: nginx's log_format, Apache's LogFormat or gunicorn's access_log_format."""
+    stamp: Literal["start", "end"] | None = None
+    """Which moment of a request the log's time is, where the format does not say."""
     time_column: str | None = None
     """The column of arrival times, by name or by number from 1."""
     time_unit: Duration | None = None
@@ -25,6 +29,16 @@ class TraceOptions:
     """The column that says how many slots each job needs."""
     value_column: str | None = None
     """The column of values."""
+    end_column: str | None = None
+    """The column of end times, in place of sizes."""
+    server_column: str | None = None
+    """The column that says which server took each request."""
+    status_column: str | None = None
+    """The column of HTTP statuses."""
+    method_column: str | None = None
+    """The column of methods."""
+    target_column: str | None = None
+    """The column of paths, URLs or request lines."""
     date_order: Literal["day-first", "month-first"] | None = None
     """How to read a date such as 01/02/2024."""
     decimal: Literal["point", "comma"] | None = None

@@ -9,11 +9,12 @@ from cyclopts import Parameter
 from loadgen.notices import warn
 from loadgen.traces import Trace, TraceOptions, read_trace
 from loadgen.workloads.cluster import Cluster
+from loadgen.workloads.replay import read_replay
 from loadgen.workloads.workload import JobClass, Workload, classes_of
 from sizewise.config.setting_types import Count, Duration, Integer, checked, listed, parse_positive, parsed_by
 from sizewise.config.units import parse_number
 from sizewise.errors import UsageError
-from sizewise.model.distributions import Drawn
+from sizewise.model.distributions import Constant, Drawn
 
 Sweep = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
 Sigma = Annotated[float, parsed_by(checked(parse_number, "a number from 0 to 10", lambda x: x <= 10), "SIGMA")]
@@ -77,6 +78,28 @@ class WorkloadOptions:
         if base.widest > cluster.slots:
             raise UsageError(f"some jobs need {base.widest} slots, but --slots is {cluster.slots}")
         return [replace(base, rate=rate) for rate in self._rates(base, cluster)]
+
+    def replaying(self, path: str) -> list[Workload]:
+        """One for each rate. Requests that have no times arrive as a Poisson process."""
+        if self.sizes or self.job_class or self.trace or self.load:
+            raise UsageError(
+                "--replay takes the place of --sizes, --job-class and --trace, and --rate that of --load"
+            )
+        trace, requests = read_replay(path, self.reading, self.seed)
+        trace = trace.head(self.jobs) if self.jobs else trace
+        timed = trace if trace.span and not self.poisson else None
+        if not (self.rate or trace.rate):
+            raise UsageError(f"the requests in {path!r} span no time: give --rate")
+        base = Workload(
+            classes=(JobClass(1.0, 1, Constant(0)),),
+            rate=trace.rate,
+            duration=self.duration or math.inf,
+            jobs=self.jobs or (None if self.duration else len(requests)),
+            seed=self.seed,
+            trace=timed,
+            requests=requests,
+        )
+        return [replace(base, rate=rate) for rate in self.rate or [base.rate]]
 
     def _check_counts(self, trace: Trace) -> None:
         counts = f"the trace's sizes are {trace.counted}, not times"

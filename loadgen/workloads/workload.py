@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from random import Random
 from typing import Self
 
 from loadgen.traces import Trace
+from loadgen.workloads.replay import Replayed
 from sizewise.config.setting_types import parse_count, parse_positive
 from sizewise.errors import UsageError, quoted
 from sizewise.model.distributions import Constant, Discrete, Distribution, Mixture, make_distribution
@@ -56,6 +57,8 @@ class Workload:
     seed: int = 1
     trace: Trace | None = None
     """Replayed, with its times scaled to `rate`. Without one, arrivals are Poisson."""
+    requests: Sequence[Replayed] = ()
+    """What to send for each job, over and over, in place of its size."""
 
     @cached_property
     def sizes(self) -> Distribution:

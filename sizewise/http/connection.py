@@ -1,6 +1,5 @@
 """A client's connection. Its methods stand in the order of a request, and it has one exchange at a time."""
 
-from collections.abc import Callable
 import asyncio
 import contextlib
 import math
@@ -8,6 +7,7 @@ import socket
 import struct
 import time
 import typing
+from collections.abc import Callable
 from typing import Protocol
 
 from sizewise.config.address import LOOPBACK

@@ -28,8 +28,8 @@ class Sink(Protocol):
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class Exchange(ABC):
-    """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
+class Inquiry:
+    """A request, and all that is known of how it is going."""
 
     job: Job
     method: str
@@ -67,10 +67,16 @@ class Exchange(ABC):
     """Whether the head of the response has gone out, and whether all of it has."""
     status: int = 0
 
-    def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:  # noqa: B027
+
+class Exchange(Inquiry, ABC):
+    """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
+
+    __slots__ = ()
+
+    def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
         """An interim response, such as 103. It may be dropped."""
 
-    def overran(self, service: float) -> None:  # noqa: B027
+    def overran(self, service: float) -> None:
         """It is still running, and has had far more service than its size."""
 
     @abstractmethod

@@ -72,6 +72,8 @@ class Front:
         for connection in list(self.connections):
             if connection.exchange:
                 connection.exchange.fail(Refusal(503, "the server stopped before this job had finished"))
+        self._settle()
+        for connection in list(self.connections):
             connection.transport.close()
         deadline = time.monotonic() + 0.2
         while (self.connections or self._ended) and time.monotonic() < deadline:

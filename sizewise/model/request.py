@@ -33,7 +33,7 @@ BLANK = Request("GET", b"/", ())
 """What a simulated job has."""
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=64)
 def _route(path: bytes) -> bytes:
     return _ID.sub(b"/*", path)
 

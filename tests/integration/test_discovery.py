@@ -62,7 +62,7 @@ async def test_workers_follow_the_name_and_outlast_its_failures(start, worker, m
         assert await members_after() == [second.address]
     finally:
         following.cancel()
-        await discovery.update(Targets(frozenset(), frozenset()))
+        await discovery.update(Targets())
     assert set(lookups) == {"workers.test"}
     assert caplog.text.count("cannot resolve workers.test: no answer") == 2
     assert second.log.count("connected") == 1

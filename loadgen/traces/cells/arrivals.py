@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Sequence
 from contextlib import suppress
 
-from loadgen.traces.cells.dates import parse_date
+from loadgen.traces.cells.dates import Readings, parse_date
 from loadgen.traces.cells.numbers import Numbers, in_seconds
 from sizewise.errors import UsageError, quoted
 
@@ -26,6 +26,17 @@ def _is_date(cell: str) -> bool:
     return False
 
 
+def _parse(cell: str) -> Readings:
+    return parse_date(f"{cell[:8]}T{cell[8:]}" if len(cell) == 14 and _COMPACT_DATE.fullmatch(cell) else cell)
+
+
+def _either_way(cell: str) -> UsageError:
+    return UsageError(
+        f"the day and the month in {quoted(cell)} could be either way round: "
+        "give --date-order day-first or --date-order month-first"
+    )
+
+
 class Dates:
     """Whether the day or the month comes first may show only on the last line, so both readings are kept."""
 
@@ -36,8 +47,14 @@ class Dates:
         self._possible = [order != "month-first", order != "day-first"]
         self._doubtful = ""
 
+    def read(self, cell: str) -> float:
+        first, second = _parse(cell)
+        if first != second and None not in (first, second) and all(self._possible):
+            raise _either_way(cell)
+        return first if first is not None and (self._possible[0] or second is None) else second or 0.0
+
     def add(self, cell: str) -> None:
-        first, second = parse_date(f"{cell[:8]}T{cell[8:]}" if _COMPACT_DATE.fullmatch(cell) else cell)
+        first, second = _parse(cell)
         if first != second:
             possible = [self._possible[0] and first is not None, self._possible[1] and second is not None]
             if not any(possible):
@@ -51,10 +68,7 @@ class Dates:
         if all(self._possible) and self._doubtful:
             shift = self._readings[0][0] - self._readings[1][0]
             if any(abs(first - second - shift) > 1 for first, second in zip(*self._readings, strict=True)):
-                raise UsageError(
-                    f"the day and the month in {quoted(self._doubtful)} could be either way round: "
-                    "give --date-order day-first or --date-order month-first"
-                )
+                raise _either_way(self._doubtful)
         return self._readings[self._possible.index(True)]
 
 
@@ -81,11 +95,14 @@ class Counters:
                 "give --time-unit 1s or --time-unit 1d"
             )
 
-    def add(self, cell: str) -> None:
+    def read(self, cell: str) -> float:
         number, has_unit = self._numbers.quantity(cell)
         if not self._bounds[0] < number < self._bounds[1]:
             raise ValueError(cell)
-        self._times.append(number if has_unit else in_seconds(number, self.unit))
+        return number if has_unit else in_seconds(number, self.unit)
+
+    def add(self, cell: str) -> None:
+        self._times.append(self.read(cell))
 
     def times(self) -> "array[float]":
         return self._times

@@ -11,6 +11,8 @@ _STAMP = re.compile(
     r"\s?(?P<half>[AP]M)?\s?(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?(?: UTC)?)?",
     re.IGNORECASE,
 )
+_CTIME = re.compile(r"\w{3} (\w{3} +\d+) ([\d:.]+) (\d{4})")
+_LOGGED = re.compile(r"(\d\d/[A-Z][a-z]{2}/\d{4}:\d\d:\d\d):([0-6]\d(?:\.\d+)?)( [-+]\d{4})?")
 _PLAIN = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%d %b %y")
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
@@ -47,9 +49,23 @@ def _since_midnight(stamp: re.Match[str]) -> float:
 
 def parse_date(cell: str) -> Readings:
     """At least one of the readings is a time, or else this raises ValueError."""
+    if cell[11:12] == ":" and (logged := _LOGGED.fullmatch(cell)):  # Many lines of a web server's share a minute.
+        moment_of_log = _minute(logged[1] + (logged[3] or "")) + float(logged[2])
+        return moment_of_log, moment_of_log
+    return _parse(cell)
+
+
+@lru_cache(maxsize=64)
+def _minute(cell: str) -> float:
+    return _parse(cell)[0] or 0.0
+
+
+def _parse(cell: str) -> Readings:
     try:
         moment = datetime.fromisoformat(cell)
     except ValueError:
+        if ctime := _CTIME.fullmatch(cell):
+            cell = f"{ctime[1]} {ctime[3]} {ctime[2]}"
         stamp = _STAMP.fullmatch(cell)
         if not stamp or (days := _midnights(stamp["day"])) == (None, None):
             raise

@@ -5,7 +5,8 @@ UsageError, and stops the reading.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from loadgen.traces.names import UNITS
 from sizewise.errors import UsageError, quoted
@@ -19,7 +20,8 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d\d)*[,'’\s]\d{3})+(?:\.\d*)?
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _SUFFIXES = {**UNITS, "m": 60.0, "d": 86400.0}
 _WITH_UNIT = re.compile(r"(.*\d)\s?([^\W\d_]+)")
-_STOPWATCH = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_MINUTES = re.compile(r"(?:(\d{1,6})h)?(\d{1,6})m([\d.]+)")
+_STOPWATCH = re.compile(r"(?:(\d{1,5})-)?(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 
 
 def _mark_shown(cell: str) -> str | None:
@@ -36,11 +38,17 @@ def in_seconds(number: float, unit: float) -> float:
     return number / (1 / unit) if unit < 1 else number * unit
 
 
+def is_counter(numbers: Sequence[float]) -> bool:
+    """Whether they are whole, and rise from line to line as no sizes would."""
+    rises = sum(after > before for before, after in pairwise(numbers))
+    return len(numbers) >= 12 and rises >= 0.9 * (len(numbers) - 1) and not any(each % 1 for each in numbers)
+
+
 class Numbers:
     """The reader of one column. Its decimal mark is `mark`, else the one that most of `sample` shows."""
 
     def __init__(self, sample: Iterable[str], mark: str | None, usual: str) -> None:
-        shown = [each for each in map(_mark_shown, sample) if each]
+        shown = [each for cell in sample if (each := _mark_shown(cell.partition(", ")[0]))]
         self._mark = mark or (max(".,", key=shown.count) if shown else None)
         self._usual = usual
 
@@ -61,11 +69,18 @@ class Numbers:
 
     def quantity(self, cell: str) -> tuple[float, bool]:
         """A number, and whether it is seconds because the cell has its own unit: 25ms or 0:01:30."""
+        if cell.isdecimal() and len(cell) < 20:
+            return float(cell), False
+        if ", " in cell or " : " in cell:  # nginx lists a time for each upstream that it tried.
+            return sum(self.number(each) for each in re.split(", | : ", cell) if each != "-"), False
         if cell[-1:].isalpha() and (match := _WITH_UNIT.fullmatch(cell)):
             if unit := _SUFFIXES.get(match[2].casefold()):
-                return in_seconds(self.number(match[1]), unit), True
+                whole = _MINUTES.fullmatch(match[1])  # As Go writes 1m30.5s.
+                minutes, rest = (60 * int(whole[1] or 0) + int(whole[2]), whole[3]) if whole else (0, match[1])
+                return 60 * minutes + in_seconds(self.number(rest), unit), True
         elif ":" in cell and (match := _STOPWATCH.fullmatch(cell)):
-            return int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3].replace(",", ".")), True
+            hours = 24 * int(match[1] or 0) + int(match[2])
+            return hours * 3600 + int(match[3]) * 60 + float(match[4].replace(",", ".")), True
         return self.number(cell), False
 
     def _assumed_mark(self, cell: str) -> str | None:

@@ -6,20 +6,34 @@ from dataclasses import replace
 
 from loadgen.traces import names
 from loadgen.traces.formats.delimited import DELIMITERS, delimited
-from loadgen.traces.formats.jsonl import is_jsonl, jsonl
+from loadgen.traces.formats.envelopes import Envelope
+from loadgen.traces.formats.jsonl import documents, is_document, is_jsonl, jsonl
+from loadgen.traces.formats.known import DIALECTS, LINES
+from loadgen.traces.formats.pairs import has_pairs, pairs, w3c
 from loadgen.traces.formats.swf import SWF, swf
-from loadgen.traces.formats.weblogs import ACCESS, HAPROXY, access, haproxy
+from loadgen.traces.formats.templates import from_format_string, pattern_of, positional
+from loadgen.traces.formats.weblogs import ACCESS, access
 from loadgen.traces.lines import Line
 from loadgen.traces.options import TraceOptions
-from loadgen.traces.table import Row, Table
+from loadgen.traces.table import Meaning, Row, Table
 from sizewise.errors import UsageError
 
-# Each format's test of one line, and its table. A file that is none of these is delimited.
-_FORMATS: dict[str, tuple[Callable[[str], object], Callable[[Sequence[Line]], Table]]] = {
+_Format = tuple[Callable[[str], object], Callable[[Sequence[Line]], Table]]
+"""A test of one line, and the table for a file of such lines."""
+
+
+def _by_position(name: str, template: str) -> _Format:
+    pattern, columns = pattern_of(template)
+    return pattern.search, lambda _: positional(name, pattern, columns)
+
+
+# The most particular first. A file that is none of these is delimited.
+_FORMATS: dict[str, _Format] = {
     "jsonl": (is_jsonl, jsonl),
-    "haproxy": (HAPROXY.search, haproxy),
+    **{name: _by_position(name, template) for name, template in LINES.items()},
     "nginx": (ACCESS.search, access),
     "swf": (SWF.match, swf),
+    "key=value": (has_pairs, pairs),
 }
 _FORMAT = 1
 """The newest format of our own logs and records."""
@@ -27,21 +41,21 @@ _VERSION = re.compile(r"\s*(\d{1,9})")
 
 
 def _detect(head: Sequence[Line]) -> str:
-    texts = [text for _, text in head if not text.startswith(";")]
+    texts = [text[:8192] if text[:1] != "{" else text for _, text in head if not text.startswith(";")]
     votes = {name: sum(bool(fits(text)) for text in texts) for name, (fits, _) in _FORMATS.items()}
-    best = max(votes, key=votes.__getitem__)
     # A syslog file may hold far more lines of other programs than of the server.
-    if votes[best] > len(texts) / 20:
-        return best
-    if "".join("".join(texts[:2]).split()).startswith(("[{", '{"')):
-        raise UsageError("it is not JSON Lines, one whole object a line: `jq -c '.[]'` converts an array")
-    return "csv"
+    enough = max(len(texts) / 20, 0.8 * max(count for name, count in votes.items() if name != "key=value"))
+    return next((name for name, count in votes.items() if count > enough), "csv")
 
 
 def _recognised(table: Table, head: Sequence[Line]) -> Table:
-    """What more we know of a table that is our own access log or records. Any other stays as it is."""
+    """With what more we know of a table in a known dialect, or of our own access log or records."""
     columns = {names.plain(column): column for column in table.columns}
     if "format" not in columns or not columns.keys() & {"work", "setup"}:
+        for needed, (name, meaning) in () if table.meaning else DIALECTS.items():
+            if set(needed.split()) <= set(table.columns):
+                plain = table.format in LINES or table.format == name
+                return replace(table, format=table.format if plain else f"{table.format} ({name})", meaning=meaning)
         return table
 
     def split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
@@ -58,20 +72,38 @@ def _recognised(table: Table, head: Sequence[Line]) -> Table:
         table,
         format="sizewise access log" if table.format == "jsonl" else "sizewise records",
         split=split,
-        roles={"size": columns.get("work", "")},  # `size` is only what was declared.
-        units={columns[name]: 1.0 for name in ("queue", "service", "response") if name in columns},
+        meaning=Meaning(
+            roles={"size": columns.get("work", ""), "total": columns.get("response", "")},  # `size` was declared.
+            units={1.0: " ".join(columns.get(name, "") for name in ("queue", "service", "response"))},
+            stamp="start",
+            waits=False,
+        ),
     )
     ours.rows(head)  # A newer format is refused before its columns are found wanting.
     return ours
 
 
+def _bare_table(head: Sequence[Line], options: TraceOptions) -> Table:
+    if options.log_format and not is_jsonl(head[0][1]):  # JSON names its fields itself.
+        table, meaning = from_format_string(options.log_format)
+        return replace(table, meaning=meaning)
+    if options.format in (None, "jsonl") and is_document(head):
+        return documents(head)
+    if not options.format and (table_with_header := w3c(head)):
+        return table_with_header
+    if (name := "nginx" if options.format == "apache" else options.format or _detect(head)) in _FORMATS:
+        return _FORMATS[name][1](head)
+    named = [column for column in (options.time_column, options.size_column) if column]
+    return delimited(head, "\t" if name == "tsv" else DELIMITERS, named)
+
+
 def table_of(head: Sequence[Line], options: TraceOptions) -> Table:
-    name = "nginx" if options.format == "apache" else options.format or _detect(head)
-    if name in _FORMATS:
-        table = _FORMATS[name][1](head)
-    else:
-        named = [column for column in (options.time_column, options.size_column) if column]
-        table = delimited(head, "\t" if name == "tsv" else DELIMITERS, named)
-    if not table.columns:
-        raise UsageError(f"none of its first lines is in --format {options.format}")
+    if envelope := None if options.format in ("csv", "tsv") else Envelope.around(head):
+        return envelope.holding(table_of(list(envelope.contents(head)), options))
+    if not (table := _bare_table(head, options)).columns:
+        raise UsageError(
+            f"none of its first lines is in --format {options.format}"
+            if options.format
+            else f"its {table.format} is broken"
+        )
     return _recognised(table, head)

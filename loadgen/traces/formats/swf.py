@@ -14,7 +14,7 @@ _FIELDS = ("job", "submit", "wait", "run", "processors", "cpu", "memory", "reque
 def _split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
     for line in lines:
         cells = line[1].split()
-        if cells[0].startswith(";"):
+        if not cells or cells[0].startswith(";"):
             continue
         if len(cells) < 18:
             yield line, "fewer than 18 fields"
@@ -25,10 +25,4 @@ def _split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
 
 
 def swf(_head: Sequence[Line]) -> Table:
-    return Table(
-        format="swf",
-        columns=_FIELDS,
-        split=_split,
-        roles={"time": "submit", "size": "run", "slots": "processors"},
-        units=dict.fromkeys(("submit", "wait", "run", "cpu", "requested"), 1.0),
-    )
+    return Table(format="swf", columns=_FIELDS, split=_split)

@@ -1,9 +1,8 @@
 """An estimator, driven as the relay drives it."""
 
-from types import SimpleNamespace
-
 from dispatcher.sizes.estimates import make_estimator
 from sizewise.config.settings import DispatcherSettings
+from sizewise.http.exchange import Inquiry
 from sizewise.model.job import Job
 
 DEFAULT, LIMIT = 0.0123, 1000.0
@@ -29,10 +28,10 @@ class Sizes:
 
     @staticmethod
     def exchange(target="/", body=b"", method="GET", declared=None, status=200):
-        exchange = SimpleNamespace(method=method, target=target.encode(), body=body, status=status)
-        exchange.job, exchange.declared = Job(0, declared or DEFAULT), declared is not None
-        exchange.sizing, exchange.unseen, exchange.queue = None, None, 0.0
-        return exchange
+        job = Job(0, declared or DEFAULT)
+        return Inquiry(
+            job, method, target.encode(), (), 0, "", "", False, body, declared=bool(declared), status=status
+        )
 
     def accuracy(self, kind, rng, requests=200):
         """Learns from so many more. Gives the share of their estimates that were within a factor of 2."""

@@ -15,7 +15,7 @@ from sizewise.errors import UsageError
 CLEAN = "time,size\n0,0.5\n2,1250.25\n90,3\n"
 TIMES, SIZES = [0, 2, 90], [0.5, 1250.25, 3]
 ACCESS = '::1 - - [10/Oct/2024:13:{} +0200] "GET /\\"a\\" HTTP/1.1" 200 {}\n'
-HAPROXY = 'haproxy[3]: 10.0.0.1:9 [05/Aug/2024:00:{}] www app/a 1/2/3/{}/9 200 36 - - ---- "GET /"\n'
+HAPROXY = 'haproxy[3]: 10.0.0.1:9 [05/Aug/2024:00:{}] www app/a 1/2/3/0/{} 200 36 - - ---- "GET /"\n'
 RECORDS = "format,setup,load,arrival,size,work,value,slots,worker,status,response,service\n"
 
 
@@ -34,6 +34,11 @@ def with_times(*times):
 
 def access_log(*tails):
     return "".join(map(ACCESS.format, ("00:00", "00:02", "01:30"), tails))
+
+
+def ended_log(*tails):
+    """nginx stamps a request's end."""
+    return "".join(map(ACCESS.format, ("00:00.500", "20:52.250", "01:33"), tails))
 
 
 def json_lines(*records):
@@ -80,9 +85,9 @@ SAME = {
     "named months": with_times("Feb 1, 2024 9:00", "1 February 2024 9:00:02", "Thu, 01 Feb 2024 09:01:30 GMT"),
     "date apart": "Date,Time,size\n1.1.2024,23:59:30,.5\n1.1.2024,23:59:32,1250.25\n2.1.2024,0:01:00,3\n",
     "jsonl": json_lines({"ts": 0, "size": "500ms"}, {"size": 1250.25, "ts": 2}, {"ts": "90", "size": 3}),
-    "haproxy": "".join(map(HAPROXY.format, ("01:30.5", "00:00.5", "00:02.5"), (3000, 500, 1250250))),
-    "nginx": access_log('1 "-" "a 7" 0.500 0.4', '1 "-" "b" 1250.250 -', '1 "-" "c" "-" 3.000 2.0'),
-    "nginx keys": access_log('1 "-" "a" rt=0.500 urt="0.1"', '1 "-" "b" rt=1250.250', '1 "-" "c" rt=3.000'),
+    "haproxy": "".join(map(HAPROXY.format, ("01:30.5", "00:00.5", "00:02.5"), (3006, 506, 1250256))),
+    "nginx": ended_log('1 "-" "a 7" 0.500', '1 "-" "b" 1250.250', '1 "-" "c" 3.000'),
+    "nginx keys": ended_log('1 "-" "a" rt=0.500 urt="0.1"', '1 "-" "b" rt=1250.250', '1 "-" "c" rt=3.000'),
     "our log": json_lines(*(our_log(1.7e9 + time, size) for time, size in zip(TIMES, SIZES, strict=True))),
     "our records, saved again": RECORDS.upper()
     + "".join(f"1.0,a/b,0.8,{TIMES[i]},9,{SIZES[i]},1.0,1.0,w,200,8,7\n" for i in range(3)),
@@ -140,7 +145,7 @@ REFUSED = {
     "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "cut short"),
     "long line": (CLEAN + "1" * (MAX_LINE + 1), "line 5 is longer than 1,048,576"),
     "gzipped long line": (gzip.compress(b"1" * 2**20) * 1000, "line 1 is longer"),
-    "json array": ('[\n{"size": 1,\n"time": 2}]', "not JSON Lines"),
+    "broken json": ('[\n{"size": 1,\n"time": 2', "json is broken"),
     "newer log": (json_lines(our_log(1, 1), our_log(2, 1, version=2)), "line 2 is in format 2"),
     "newer records": ("format,setup,cost\n2,jsq/ps,1\n", "upgrade"),
 }
@@ -180,7 +185,7 @@ def test_every_bad_row_is_counted_and_the_first_is_named(tmp_path, read, capsys)
 @pytest.mark.parametrize(
     ("form", "line", "reason"),
     [
-        ("haproxy", HAPROXY.format("00:01.0", -1), "no size"),
+        ("haproxy", HAPROXY.format("00:01.0", 9).replace("/0/", "/-1/"), "no size"),
         ("haproxy", "haproxy[3]: Proxy www started.\n", "not an HTTP log line"),
         ("our log", json_lines(our_log(1.7e9, None)), "no size"),
         ("jsonl", '{"ts": 3, "si', "not a JSON object"),

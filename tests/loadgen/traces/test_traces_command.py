@@ -65,7 +65,7 @@ def test_sizes_that_are_all_0_have_no_c2(trace, tmp_path):
             "--size-column GeneratedTokens --size-unit 0.1ms",
             {"mean_size": 0.0027883, "span": 3435.9},
         ),
-        ("haproxy.log", "", {"jobs": 1956, "skipped": 43, "mean_size": 0.41094, "max_size": 51.801}),
+        ("haproxy.log", "", {"jobs": 1956, "skipped": 43, "mean_size": 0.41198, "max_size": 51.803}),
         ("NASA-iPSC-1993-3.1-cln.swf.gz", "", {"jobs": 18239, "mean_size": 764.89, "max_slots": 128}),
     ],
 )
