@@ -7,11 +7,13 @@ COPY dispatcher dispatcher
 COPY worker worker
 COPY deploy deploy
 COPY loadgen loadgen
-RUN python -m venv /opt/sizewise && /opt/sizewise/bin/pip install --no-cache-dir '.[locust]'
+RUN python -m venv /opt/sizewise && /opt/sizewise/bin/pip install --no-cache-dir '.[asgi,locust]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/sizewise /opt/sizewise
 ENV PATH=/opt/sizewise/bin:$PATH PYTHONUNBUFFERED=1
+# `docker stop` kills after 10 s, and `up` drains its dispatchers and then its workers.
+ENV SIZEWISE_GRACE=4s
 RUN useradd --uid 10001 --create-home sizewise
 USER 10001
 WORKDIR /home/sizewise

@@ -15,6 +15,7 @@ x-member: &member
   <<: *sizewise
   environment:
     SIZEWISE_SECRET: ${SIZEWISE_SECRET:?set it to any long random text}
+    SIZEWISE_GRACE: 30s
   stop_grace_period: 35s # More than the 30 s that a process may spend on draining.
   healthcheck:
     test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9100/readyz')"]

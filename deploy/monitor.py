@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 from deploy.launching.launcher import Launcher
 from deploy.launching.member import Member, replace_text
@@ -24,7 +24,7 @@ _GET_PROMETHEUS = "not installed; get it with `apt install prometheus`"
 _GET_GRAFANA = "not installed; get it from https://grafana.com/grafana/download"
 
 
-@Parameter(name="*", group="Monitoring")
+@Parameter(name="*", group=Group("Monitoring", sort_key=4))
 @dataclass(frozen=True, kw_only=True)
 class MonitorOptions:
     monitor: bool = False

@@ -1,5 +1,6 @@
 """What `up` and `check` say about a cluster."""
 
+import json
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -7,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from deploy.launching.member import Dispatcher, Worker
 from deploy.planning.plan import Plan, burns_cpu
 from sizewise.config.address import Address
+from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import reachable
 from sizewise.config.settings import DEFAULT_POLICY, WorkerSettings
 from sizewise.config.units import format_time
@@ -39,10 +41,22 @@ def addresses(dispatchers: Sequence[Dispatcher], workers: Sequence[Worker]) -> I
         yield row(worker.name, str(worker.addresses["listen"]), *others)
 
 
-def curl_line(dispatcher: Dispatcher, sized: bool) -> str:
+def curl_line(dispatcher: Dispatcher, workers: Sequence[WorkerSettings]) -> str:
+    """A request that fits what is served."""
+    models = [model for text in dispatcher.settings.backend for model in BackendSettings.parse(text).models]
+    options, target = [], ""
+    if models:
+        chat = {"model": models[0], "messages": [{"role": "user", "content": "Hello"}]}
+        options, target = ["-H", "Content-Type: application/json", "-d", json.dumps(chat)], "v1/chat/completions"
+    elif any(each.command for each in workers):
+        options = ["--data-binary", "some input", "--output", "-"]
+    elif any(not each.code for each in workers):
+        options = ["-H", "Job-Size: 25ms"]
+    elif workers and (root := (workers[0].root_path or "").strip("/")):
+        target = f"{root}/"
     path = dispatcher.addresses["listen"].path
-    where = ["--unix-socket", path, "http://localhost/"] if path else [_front(dispatcher)]
-    return shlex.join(["curl", "-i", *(["-H", "Job-Size: 25ms"] if sized else []), *where])
+    where = ["--unix-socket", path, f"http://localhost/{target}"] if path else [_front(dispatcher) + target]
+    return shlex.join(["curl", "-i", *options, *where])
 
 
 def row(name: str, *cells: str) -> str:

@@ -57,7 +57,7 @@ async def _run(plan: Plan, replan: Callable[[], Plan], monitoring: MonitorOption
         monitor = Monitor(launcher, monitoring)
         await monitor.start()
         _say(*_running(plan, launcher), *monitor.lines, "", "Try it, then stop it with Ctrl-C:")
-        _say(f"  {summary.curl_line(launcher.dispatchers[0], any(not each.code for each in plan.layout.workers))}")
+        _say(f"  {summary.curl_line(launcher.dispatchers[0], plan.layout.workers)}")
         life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
         await _first(launcher.failure(), follow_file(launcher, monitor))
 

@@ -18,14 +18,13 @@ from dispatcher.monitoring.telemetry import Telemetry
 from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
 from dispatcher.upstreams.discovery import Discovery, Targets
-from dispatcher.upstreams.keepers import Credentials
 from sizewise.config.clusterfile import dispatcher_settings
 from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
 from sizewise.http.front import Front
 from sizewise.model.expected_traffic import expected_traffic
 from sizewise.runtime.process import Lifecycle, await_launcher, start_logging
-from sizewise.wire.credentials import client_tls, read_secret, server_tls
+from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +49,7 @@ def dispatcher(*, settings: DispatcherSettings = DispatcherSettings(), cluster: 
     await_launcher()
     first = read()
     start_logging(first.log_level, "dispatcher")
-    uvloop.run(_Dispatcher(first, read if cluster else None).serve())
+    uvloop.run(_Dispatcher(first, read).serve())
 
 
 def check(settings: DispatcherSettings) -> None:
@@ -59,7 +58,7 @@ def check(settings: DispatcherSettings) -> None:
 
 
 class _Dispatcher:
-    def __init__(self, settings: DispatcherSettings, reread: Callable[[], DispatcherSettings] | None) -> None:
+    def __init__(self, settings: DispatcherSettings, reread: Callable[[], DispatcherSettings]) -> None:
         self._reread, self._reload_due = reread, asyncio.Event()
         self._traffic = expected_traffic(settings, settings.expect_values)
         choices = Choices.of(settings, self._traffic)
@@ -67,17 +66,16 @@ class _Dispatcher:
             Router(choices.policy, self._traffic, Random(settings.seed)), choices.estimator, settings
         )
         self._relay.catalogue, self._relay.affinity = choices.catalogue, choices.affinity
-        tls = client_tls(settings.upstream_ca, "--upstream-ca") if settings.upstream_ca else None
-        self._discovery = Discovery(self._relay, Credentials(read_secret(settings), tls))
+        self._credentials = Credentials(settings)
+        self._discovery = Discovery(self._relay, self._credentials)
 
     async def serve(self) -> None:
         relay, discovery, settings = self._relay, self._discovery, self._relay.settings
         self._life = life = Lifecycle()
-        if self._reread:
-            life.on_reload(self._reload_due.set)
+        life.on_reload(self._reload_due.set)
         access_log = AccessLog(settings.access_log) if settings.access_log else None
         telemetry = Telemetry(relay, discovery, access_log)
-        front, tls = Front(relay, settings, telemetry.observe), server_tls(settings)
+        front, tls = Front(relay, settings, telemetry.observe), self._credentials.server
         async with AsyncExitStack() as stack:
             if access_log:
                 stack.callback(access_log.flush)
@@ -93,8 +91,7 @@ class _Dispatcher:
                 page = files("dispatcher.monitoring").joinpath("status.html").read_text(encoding="utf-8")
                 admin = await stack.enter_async_context(serve_admin(settings.admin, telemetry, self._unready, page))
             stack.callback(asyncio.create_task(discovery.follow_names()).cancel)
-            if self._reread:
-                stack.callback(asyncio.create_task(self._obey_reloads(self._reread)).cancel)
+            stack.callback(asyncio.create_task(self._obey_reloads()).cancel)
             log.info("listening on %s: %s, %d workers up", address, policy_of(settings), len(relay.roster.present))
             self._ready = partial(life.ready, {"listen": address, "admin": admin})
             self._ready()
@@ -109,11 +106,11 @@ class _Dispatcher:
             return "draining"
         return None if self._relay.router.members else "no worker is connected"
 
-    async def _obey_reloads(self, reread: Callable[[], DispatcherSettings]) -> None:
+    async def _obey_reloads(self) -> None:
         while await self._reload_due.wait():
             self._reload_due.clear()
             try:
-                await self._reload(reread())
+                await self._reload(self._reread())
             except UsageError as error:
                 log.error("reload refused, and the old settings stay: %s", error)
             except Exception:  # In a user's own policy, say. The next SIGHUP must still be heard.
@@ -125,10 +122,12 @@ class _Dispatcher:
         changed = {
             each.name for each in dataclasses.fields(new) if getattr(new, each.name) != getattr(old, each.name)
         }
-        if fixed := sorted(name.replace("_", "-") for name in changed - RELOADABLE):
+        reloadable = RELOADABLE | ({"tls_cert", "tls_key"} if old.tls_cert and new.tls_cert else set())
+        if fixed := sorted(name.replace("_", "-") for name in changed - reloadable):
             log.warning("a change of %s takes a restart", ", ".join(fixed))
-        new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & RELOADABLE})
+        new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & reloadable})
         choices = Choices.of(new, self._traffic)
+        self._credentials.renew(new)
         relay.reconfigure(new)
         await self._discovery.update(choices.targets)
         relay.catalogue = choices.catalogue

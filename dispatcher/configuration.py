@@ -14,20 +14,8 @@ from sizewise.http.proxies import Proxies
 from sizewise.model.traffic_profile import Traffic
 
 RELOADABLE = frozenset(
-    (
-        "worker",
-        "backend",
-        "backend_slots",
-        "backend_host",
-        "health_path",
-        "affinity",
-        "queue_timeout",
-        "policy",
-        "size_from",
-        "timeout",
-        "retries",
-        "retry_budget",
-    )
+    "worker backend backend_slots backend_host health_path affinity policy size_from timeout queue_timeout retries "
+    "retry_budget secret_file upstream_ca".split()
 )
 
 

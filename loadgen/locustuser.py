@@ -1,8 +1,9 @@
 """An open-loop user for Locust. Locust patches any process that imports it, so only a locustfile imports this.
 
 Locust's own users wait for a response before they send again, so a slow server lowers their rate. This one only
-keeps a schedule, and starts a greenlet for each request. Each user is an independent Poisson source with an equal
-share of the rate; together they are one Poisson source, however Locust deals them out to its workers.
+keeps a schedule, and starts a greenlet for each request. Each process that has users takes an equal share of the
+rate, and splits it among the users that it has at the moment. So the sum is one Poisson source while they come and
+go.
 """
 
 import itertools
@@ -10,20 +11,23 @@ import sys
 import time
 from typing import Any
 
-from gevent import get_hub  # type: ignore[import-untyped]
+from gevent import get_hub, sleep, spawn  # type: ignore[import-untyped]
 from gevent.pool import Group  # type: ignore[import-untyped]
 from locust import FastHttpUser, events, task
 from locust.argument_parser import LocustArgumentParser
 from locust.contrib.fasthttp import ResponseContextManager
 from locust.env import Environment
 from locust.exception import StopUser
-from locust.runners import WorkerRunner
+from locust.runners import MasterRunner
 
 from loadgen.live.locust_plan import OPTIONS, Plan, flag, plan_of
 from loadgen.request import job_headers
 from sizewise.errors import UsageError
 from sizewise.model.job import Job
 from sizewise.runtime.process import allow_many_files
+
+_SENDERS = "sizewise_senders"
+"""The master's message of how many of its workers have users."""
 
 
 class OpenLoopUser(FastHttpUser):
@@ -34,6 +38,8 @@ class OpenLoopUser(FastHttpUser):
     began = 0.0
     """When this process started the test."""
     streams = itertools.count()
+    running = 0
+    """The users in this process."""
 
     def request(self, url: str, job: Job, **options: Any) -> ResponseContextManager:
         """Override this to send something else. Pass `options` on to the client."""
@@ -43,10 +49,13 @@ class OpenLoopUser(FastHttpUser):
         self._urls = [url.strip() for url in str(self.host).split(",")]
         self._open, self._due = Group(), time.monotonic()
         self._plan: Plan | None = None
+        OpenLoopUser.running += 1
+        sleep(0)  # Those that start together are counted before any of them draws.
         self._draw()
         self.wait()  # type: ignore[no-untyped-call]
 
     def on_stop(self) -> None:
+        OpenLoopUser.running -= 1
         try:
             self._open.join(timeout=self.environment.stop_timeout or 0)
         finally:
@@ -75,7 +84,7 @@ class OpenLoopUser(FastHttpUser):
             self._plan, self._arrivals, self._last = plan, plan.workload.arrivals(len(self._urls), trial), 0.0
         self._job, self._target = next(self._arrivals)
         gap, self._last = self._job.arrival - self._last, self._job.arrival
-        self._due += gap * options.all_users / plan.at(self._due - self.began)[1]
+        self._due += gap * OpenLoopUser.running * options.senders / plan.at(self._due - self.began)[1]
 
     def _send(self, url: str, job: Job, name: str, due: float) -> None:
         with self.request(url, job, name=name, catch_response=True) as response:
@@ -98,17 +107,25 @@ def _prepare(environment: Environment, **_: object) -> None:
     allow_many_files()
     get_hub().loop.update_now()  # Or the time that imports took is cut from --run-time.
 
-    # A Locust worker is not told how many users there are in all, but it does get the master's custom options.
+    options.senders, runner = 1, environment.runner
+
     def started(**_: object) -> None:
         OpenLoopUser.began, OpenLoopUser.streams = time.monotonic(), itertools.count()
-        if environment.runner and not isinstance(environment.runner, WorkerRunner):
-            options.all_users = environment.runner.target_user_count
+        if isinstance(runner, MasterRunner):  # Its workers get its options with their first users.
+            options.senders = max(min(runner.worker_count, runner.target_user_count), 1)
 
-    def spawned(user_count: int) -> None:
-        options.all_users = max(user_count, 1)
+    def keep_workers_told(master: MasterRunner) -> None:
+        while True:
+            sleep(0.25)
+            if senders := sum(each.user_count > 0 for each in master.clients.values()):
+                options.senders = senders
+                master.send_message(_SENDERS, senders)
 
     environment.events.test_start.add_listener(started)  # type: ignore[no-untyped-call]
-    environment.events.spawning_complete.add_listener(spawned)  # type: ignore[no-untyped-call]
+    if isinstance(runner, MasterRunner):
+        spawn(keep_workers_told, runner)
+    elif runner:
+        runner.register_message(_SENDERS, lambda msg, **_: setattr(options, "senders", msg.data))
 
 
 events.init_command_line_parser.add_listener(_add_options)  # type: ignore[no-untyped-call]

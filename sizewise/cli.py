@@ -3,9 +3,10 @@
 import os
 import sys
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Group, Parameter
 from cyclopts.config import Env
 
+from sizewise.config.setting_types import as_typed
 from sizewise.errors import SizewiseError, UsageError, one_line
 
 COMMANDS = {
@@ -37,7 +38,8 @@ def make_app(called: str = "") -> App:
         "Every flag can also come from a variable: --max-size from SIZEWISE_MAX_SIZE.",
         version=_version,
         config=Env("SIZEWISE_", command=False, show=False),
-        default_parameter=Parameter(negative=()),
+        default_parameter=Parameter(negative=(), show_default=as_typed),
+        group_parameters=Group("Options", sort_key=1),
         help_format="plaintext",
         result_action="return_value",
     )

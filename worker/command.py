@@ -17,7 +17,7 @@ from sizewise.model.expected_traffic import expected_traffic
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.process import Lifecycle, allow_many_files, listen, start_logging
-from sizewise.wire.credentials import SECRET_VARIABLE, read_secret, server_tls
+from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
 from worker.links import Links
 from worker.pool.command import Command
 from worker.pool.run import Host
@@ -52,8 +52,8 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
     """Run jobs, the most urgent first, and preempt the rest."""
     start_logging(settings.log_level, "worker")
     traffic, queue = check(settings)
-    secret = read_secret(settings)
-    if not (settings.insecure or secret or settings.listen.is_loopback):
+    credentials = Credentials(settings)
+    if not (settings.insecure or credentials.secret or settings.listen.is_loopback):
         raise UsageError(
             f"--listen {settings.listen} needs a secret (--secret-file or {SECRET_VARIABLE}), or --insecure"
         )
@@ -62,7 +62,7 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
     # Only built-in tasks need timers that are finer than uvloop's.
     with asyncio.Runner(loop_factory=uvloop.new_event_loop if settings.code else fine_loop) as runner:
         allow_many_files()
-        runner.run(_serve(settings, traffic, queue, secret))
+        runner.run(_serve(settings, traffic, queue, credentials))
 
 
 def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
@@ -113,10 +113,13 @@ def _make_task(settings: WorkerSettings, queue: RunQueue) -> Task:
     return Task(queue) if settings.task == "timer" else Cpu(queue)
 
 
-async def _obey_reloads(due: asyncio.Event, task: Task, ready: Callable[[bool], None]) -> None:
+async def _obey_reloads(
+    due: asyncio.Event, renew: Callable[[], None], task: Task, ready: Callable[[bool], None]
+) -> None:
     while await due.wait():
         due.clear()
         try:
+            renew()
             await task.reload()
         except UsageError as error:
             log.error("reload refused, and the old code stays: %s", error)
@@ -126,17 +129,16 @@ async def _obey_reloads(due: asyncio.Event, task: Task, ready: Callable[[bool], 
             ready(False)
 
 
-async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, secret: bytes) -> None:
-    life, tls, reload_due = Lifecycle(), server_tls(settings), asyncio.Event()
-    if settings.code:
-        life.on_reload(reload_due.set)
+async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, credentials: Credentials) -> None:
+    life, tls, reload_due = Lifecycle(), credentials.server, asyncio.Event()
+    life.on_reload(reload_due.set)
     async with AsyncExitStack() as stack:
         task = _make_task(settings, queue)
         stack.push_async_callback(task.stop)
         service = Worker(task, traffic, settings)
         if not await life.unless_stopped(task.start()):
             return
-        links = Links(service, secret)
+        links = Links(service, credentials)
         server, address = await listen(links, settings.listen, tls)
         stack.callback(links.close)
         service.name = str(address)
@@ -167,7 +169,8 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, se
             log.info("%s cannot serve jobs that need several slots; they will be refused", settings.scheduler)
         ready = partial(life.ready, {"listen": address, "http": http, "admin": admin})
         ready()
-        stack.callback(asyncio.create_task(_obey_reloads(reload_due, task, ready)).cancel)
+        renew = partial(credentials.renew, settings)
+        stack.callback(asyncio.create_task(_obey_reloads(reload_due, renew, task, ready)).cancel)
         await life.stopping.wait()
 
         server.close()

@@ -13,7 +13,7 @@ from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
 from sizewise.runtime.clock import call_at
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
-from sizewise.wire.credentials import prove
+from sizewise.wire.credentials import Credentials, prove
 from sizewise.wire.link import BEATS, Link, unexpected
 from sizewise.wire.messages import (
     VERSION,
@@ -152,7 +152,7 @@ class _DispatcherLink(Link):
     def _verify(self, proof: Message) -> None:
         if not isinstance(proof, Proof):
             raise unexpected(proof)
-        worker, secret, nonces = self._worker, self._links.secret, (self._hello.nonce, self._nonce)
+        worker, secret, nonces = self._worker, self._links.credentials.secret, (self._hello.nonce, self._nonce)
         if not hmac.compare_digest(proof.mac, prove(secret, "dispatcher", *nonces)):
             raise PeerError("the dispatcher and the worker do not have the same secret")
         shape = worker.queue.speed, worker.queue.slots, worker.widest
@@ -293,8 +293,8 @@ class _DispatcherLink(Link):
 class Links:
     """Every link of one worker. Calling it makes the protocol for a new connection."""
 
-    def __init__(self, worker: Worker, secret: bytes) -> None:
-        self.worker, self.secret = worker, secret
+    def __init__(self, worker: Worker, credentials: Credentials) -> None:
+        self.worker, self.credentials = worker, credentials
         self.proxies = Proxies(worker.settings.trust_proxy)
         self.strangers: dict[_DispatcherLink, float] = {}
         self.open: set[_DispatcherLink] = set()

@@ -9,6 +9,7 @@ Run `python -m benchmarks.balancing.agreement [PART…]`. The parts:
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal, get_args
 
 import cyclopts
@@ -18,11 +19,12 @@ from benchmarks.support.rows import show
 from deploy.launching.launcher import Launcher
 from loadgen.live.client import measure, run_live
 from loadgen.live.local_cluster import layout_for, measure_setup, urls_of
+from loadgen.results import combine, interval
 from loadgen.setups import Setup
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.options import WorkloadOptions
 from loadgen.workloads.workload import JobClass, Workload
-from sizewise.config.setting_types import Duration, Integer
+from sizewise.config.setting_types import Count, Duration
 from sizewise.model.distributions import Constant, Drawn, make_distribution
 
 Part = Literal["one", "three", "filling", "cores"]
@@ -33,16 +35,17 @@ BIMODAL = make_distribution("bimodal:small=1ms,large=100ms,p=0.01")
 CLASSES = tuple(f"1/{slots}/exp:mean={80 / slots}ms" for slots in (1, 2, 4, 8))
 
 
-def beside_simulator(setup: str, cluster: Cluster, options: WorkloadOptions) -> Row:
-    [workload] = options.workloads(cluster)
-    run = run_live(measure_setup(Setup.parse(setup), cluster, workload)).run
-    assert run.mean and run.simulated_mean and run.lag_p99 is not None
+def beside_simulator(setup: str, cluster: Cluster, options: WorkloadOptions, seeds: int) -> Row:
+    workloads = (replace(options, seed=seed).workloads(cluster)[0] for seed in range(1, seeds + 1))
+    trials = [run_live(measure_setup(Setup.parse(setup), cluster, workload)).run for workload in workloads]
+    run, ratios = combine(trials), [each.mean / each.simulated_mean for each in trials]
     return {
         "setup": setup,
         "dispatchers": cluster.dispatchers,
         "live_ms": round(run.mean * 1e3, 2),
         "simulated_ms": round(run.simulated_mean * 1e3, 2),
         "ratio": round(run.mean / run.simulated_mean, 3),
+        "ci95": round(interval(ratios), 3) if seeds > 1 else None,
         "errors": run.errors,
         "lag_p99_ms": round(run.lag_p99 * 1e3, 2),
         "machine_busy": round(run.details["machine_busy"], 2),
@@ -60,23 +63,31 @@ async def cores_burnt(size: float) -> Row:
     return {"setup": "two-slot cpu worker", "errors": run.errors, "cores_burnt": round(cores, 2)}
 
 
-def rows_of(part: Part, sizes: Drawn, duration: float, seed: int) -> Iterator[Row]:
+def rows_of(part: Part, sizes: Drawn, duration: float, seeds: int, setups: tuple[str, ...]) -> Iterator[Row]:
     if part == "cores":
         yield run_live(cores_burnt(min(duration, 3)))
     elif part == "filling":
-        options = WorkloadOptions(job_class=CLASSES, load=(0.8,), duration=duration, seed=seed)
-        yield beside_simulator("random/server-filling:order=srpt", Cluster(slots=8, task="timer"), options)
+        options = WorkloadOptions(job_class=CLASSES, load=(0.8,), duration=duration)
+        yield beside_simulator("random/server-filling:order=srpt", Cluster(slots=8, task="timer"), options, seeds)
     else:
         cluster = Cluster(dispatchers=1 if part == "one" else 3, workers=10, speed=(0.1,))
-        options = WorkloadOptions(sizes=sizes, load=(0.9,), duration=duration, seed=seed)
-        yield from (beside_simulator(setup, cluster, options) for setup in SETUPS)
+        options = WorkloadOptions(sizes=sizes, load=(0.9,), duration=duration)
+        yield from (beside_simulator(setup, cluster, options, seeds) for setup in setups)
 
 
 def main(
-    *parts: Part, sizes: Drawn = BIMODAL, duration: Duration = 10.0, seed: Integer = 1, json: bool = False
+    *parts: Part,
+    sizes: Drawn = BIMODAL,
+    duration: Duration = 10.0,
+    seeds: Count = 1,
+    setups: tuple[str, ...] = SETUPS,
+    json: bool = False,
 ) -> None:
     """Run the named parts, or all. `sizes` is for the parts one and three."""
-    show([row for part in parts or get_args(Part) for row in rows_of(part, sizes, max(duration, 1), seed)], json)
+    show(
+        [row for part in parts or get_args(Part) for row in rows_of(part, sizes, max(duration, 1), seeds, setups)],
+        json,
+    )
 
 
 if __name__ == "__main__":

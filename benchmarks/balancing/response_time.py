@@ -60,7 +60,6 @@ CONTENDERS = (
     Contender("nginx least_conn", peers.nginx, _COUNTING, "ps"),
     Contender("HAProxy leastconn", peers.haproxy, _COUNTING, "ps"),
     Contender("Envoy least request", peers.envoy, _COUNTING, "ps"),
-    Contender("HAProxy maxconn 1", partial(peers.haproxy, maxconn=1), "queue-fcfs", "ps"),
     Contender("HAProxy maxconn 1, by size", partial(peers.haproxy, maxconn=1, by_size=True), "queue-sjf", "ps"),
     Contender("HAProxy leastconn, srpt workers", peers.haproxy, _COUNTING, "srpt"),
 )
@@ -126,6 +125,7 @@ def draw(rows: list[dict[str, object]], path: Path) -> None:
 def main(
     *workloads: str,
     balancer_counts: tuple[int, ...] = (1, 4),
+    srpt_only: bool = False,
     seeds: Count = 3,
     duration: Duration = 12.0,
     plot: Path | None = None,
@@ -137,6 +137,8 @@ def main(
     ----------
     workloads
         Any of bimodal, pareto and exp; all if none is named.
+    srpt_only
+        Leave out the contenders that send to `ps` workers.
     plot
         Save the mean response times behind the first number of balancers as this SVG file.
     """
@@ -146,7 +148,9 @@ def main(
             name: started.workers(10, "--speed=0.1", "--http=0", f"--scheduler={name}") for name in ("srpt", "ps")
         }
         for count, name in [(count, name) for count in balancer_counts for name in workloads or SIZES]:
-            runs: dict[Contender, list[Run]] = {contender: [] for contender in CONTENDERS}
+            runs: dict[Contender, list[Run]] = {
+                each: [] for each in CONTENDERS if each.scheduler == "srpt" or not srpt_only
+            }
             for seed in range(1, seeds + 1):
                 options = WorkloadOptions(
                     sizes=make_distribution(SIZES[name]), load=(0.9,), duration=duration, seed=seed

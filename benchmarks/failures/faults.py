@@ -1,31 +1,57 @@
-"""Every request gets its one answer while workers are killed, frozen, restarted and drained at random.
+"""Every request gets its one answer while servers are killed, frozen, restarted, drained and reloaded at random.
 
-Run `python -m benchmarks.failures.faults [-- DISPATCHER-FLAG…]`; with `-- --retries=0` it must fail. The seed fixes
-the requests, and the order and length of the faults. The workers run `timer` jobs, which are all safe to repeat,
-and one worker is always left up. So no request has an excuse to fail.
+Run `python -m benchmarks.failures.faults [-- DISPATCHER-FLAG…]`; with `-- --retries=0` it must fail. The requests
+are split over four fleets in turn: `timer` workers, HTTP backends, a WSGI application and an ASGI one. Where git
+has it, one worker of the first and of the third is of release 0.1. The seed fixes the requests, and the order and
+length of the faults. Every request is safe to repeat, and one server is always left up. So none has an excuse to
+fail.
 """
 
 import asyncio
 import re
 import signal
 import socket
+import tempfile
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 
 import cyclopts
 import uvloop
 
-from benchmarks.support.checks import Check, conclude
+from benchmarks.failures.soak import SLACK_MB, Usage, usage
+from benchmarks.support.checks import Check, Row, conclude
 from loadgen.live.doubts import describe_status
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.setting_types import Count, Duration, Integer, Positive
 from sizewise.runtime.process import allow_many_files
 from tests.integration.processes import Process, Processes
+from tests.promises.released import unpack
 
-FAULTS = "kill", "freeze", "restart", "drain"
-WORKER = "--task=timer", "--slots=4"
+FAULTS = "kill", "freeze", "restart", "drain", "reload"
+APPS = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Fleet:
+    flags: tuple[str, ...]
+    share: float
+    """Of the requests."""
+    pace: float = 1.0
+    """Of the rate."""
+    released: bool = False
+
+
+TIMERS = "--task=timer", "--slots=4"
+FLEETS = {
+    "timer": Fleet(TIMERS, 0.72, released=True),
+    "backends": Fleet(TIMERS, 0.2),
+    "wsgi": Fleet(("--wsgi=echo:wsgi", "--processes=4"), 0.05, 0.4, released=True),
+    "asgi": Fleet(("--asgi=echo:asgi", "--processes=2"), 0.03, 0.3),
+}
 LOAD = 0.3
 """With every worker up."""
 LONGEST_OUTAGE = 3.0
@@ -42,17 +68,18 @@ class Client:
         self._idle: deque[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = deque()
 
     async def ask(self, microseconds: int) -> str:
-        """How a job of that size ends. The service time in an answer shows which request it belongs to."""
+        """How a job of that size ends. An answer's service time or its body shows which request it belongs to."""
         try:
             async with asyncio.timeout(PATIENCE):
                 head, body = await self.exchange(
-                    b"GET / HTTP/1.1\r\nHost: x\r\nJob-Size: %dus\r\n\r\n" % microseconds
+                    b"GET /%d HTTP/1.1\r\nHost: x\r\nJob-Size: %dus\r\n\r\n" % ((microseconds,) * 2)
                 )
         except (OSError, EOFError) as error:
             return f"no answer: {type(error).__name__}"
         if (status := int(head.split()[1])) != 200:
             return describe_status(status, body)
-        return RIGHT if b"service;dur=%.3f\r\n" % (microseconds / 1e3) in head else "another request's result"
+        right = b"service;dur=%.3f\r\n" % (microseconds / 1e3) in head or body == b"/%d" % microseconds
+        return RIGHT if right else "another request's result"
 
     async def close(self) -> int:
         """Returns how many answers were left over on the connections."""
@@ -105,19 +132,34 @@ async def comes_true(condition: Callable[[], bool]) -> bool:
 
 
 class Cluster:
-    def __init__(self, started: Processes, workers: int, dispatchers: int, flags: Sequence[str]) -> None:
-        self._started = started
-        spawned = [started.spawn("worker", *WORKER, listen=self._reserve_port()) for _ in range(workers)]
-        self.workers = {each.wait_ready().address: each for each in spawned}
-        self.dispatchers = [started.dispatcher(self.workers, *flags) for _ in range(dispatchers)]
+    def __init__(self, started: Processes, kind: str, workers: int, dispatchers: int, flags: Sequence[str]) -> None:
+        self._started, self._fleet, self._backends = started, FLEETS[kind], kind == "backends"
+        names = [f"{LOOPBACK}:{self._reserve_port()}" for _ in range(workers)]
+        release = self._fleet.released and unpack("1fd9b6e", started.enter_context(tempfile.TemporaryDirectory()))
+        self.released = {names[0]: release} if release else {}
+        self.workers = {name: self._spawn(name) for name in names}
+        for each in self.workers.values():
+            each.wait_ready()
+        named = [f"--{'backend' if self._backends else 'worker'}={name}" for name in names]
+        self.dispatchers = [started.dispatcher([], *named, *flags) for _ in range(dispatchers)]
         self.faults = Counter(dict.fromkeys(FAULTS, 0))
         self.bad_exits = self.never_rejoined = 0
+
+    def _spawn(self, name: str) -> Process:
+        flags, listen = ([f"--http={name}"], 0) if self._backends else ([], name)
+        return self._started.spawn(
+            "worker", *self._fleet.flags, *flags, listen=listen, cwd=APPS, env=self.released.get(name)
+        )
 
     async def inflict(self, fault: str, name: str, outage: float) -> None:
         """Returns when every dispatcher uses the worker again."""
         worker = self.workers[name]
         self.faults[fault] += 1
-        if fault == "freeze":
+        if fault == "reload":
+            worker.signal(signal.SIGHUP)
+            if name not in self.released:
+                await asyncio.to_thread(worker.wait_ready)
+        elif fault == "freeze":
             worker.signal(signal.SIGSTOP)
             await asyncio.sleep(outage)
             worker.signal(signal.SIGCONT)
@@ -128,7 +170,7 @@ class Cluster:
                 await asyncio.sleep(outage)
             elif status or (fault == "drain" and "jobs unfinished" in worker.log):
                 self.bad_exits += 1
-            self.workers[name] = self._started.spawn("worker", *WORKER, listen=name)
+            self.workers[name] = self._spawn(name)
             await asyncio.to_thread(self.workers[name].wait_ready)
         if not await comes_true(lambda: self._is_up(name)):
             self.never_rejoined += 1
@@ -143,7 +185,7 @@ class Cluster:
 
     def _is_up(self, name: str) -> bool:
         views = (view for dispatcher in self.dispatchers for view in dispatcher.status()["workers"])
-        linked = self.workers[name].status()["dispatchers"] == len(self.dispatchers)
+        linked = self._backends or self.workers[name].status()["dispatchers"] == len(self.dispatchers)
         return linked and all(view["state"] == "up" for view in views if view["name"] == name)
 
     def _reserve_port(self) -> int:
@@ -177,22 +219,74 @@ async def torment(cluster: Cluster, traffic: asyncio.Task[Counter[str]], gap: fl
             task.add_done_callback(hurt.pop)
 
 
-async def run(cluster: Cluster, requests: int, rate: float, gap: float, seed: int) -> tuple[Counter[str], int]:
-    """How the requests ended, and how many answers came besides."""
-    clients = [Client(dispatcher.address) for dispatcher in cluster.dispatchers]
+async def run(
+    cluster: Cluster, requests: int, rate: float, gap: float, seed: int
+) -> tuple[Counter[str], int, list[list[Usage]]]:
+    """How the requests ended, how many answers came besides, and the dispatchers' usage after each half."""
     mean_size = LOAD * sum(worker.status()["slots"] for worker in cluster.workers.values()) / rate
-    traffic = asyncio.create_task(send(clients, requests, rate, mean_size, Random(f"{seed}/requests")))
-    await torment(cluster, traffic, gap, Random(f"{seed}/faults"))
-    surplus = sum([await client.close() for client in clients])
-    await comes_true(lambda: not cluster.in_flight())
-    return await traffic, surplus
+    endings, surplus, usages = Counter[str](), 0, []
+    for half, count in enumerate((requests // 2, requests - requests // 2)):
+        clients = [Client(dispatcher.address) for dispatcher in cluster.dispatchers]
+        traffic = asyncio.create_task(send(clients, count, rate, mean_size, Random(f"{seed}/{half}/requests")))
+        await torment(cluster, traffic, gap, Random(f"{seed}/{half}/faults"))
+        surplus += sum([await client.close() for client in clients])
+        await comes_true(lambda: not cluster.in_flight())
+        endings += await traffic
+        await asyncio.sleep(2)  # Idle connections to backends close.
+        usages.append([await asyncio.to_thread(usage, each) for each in cluster.dispatchers])
+    return endings, surplus, usages
+
+
+def run_fleet(
+    kind: str,
+    flags: Sequence[str],
+    requests: int,
+    rate: float,
+    gap: float,
+    workers: int,
+    dispatchers: int,
+    seed: int,
+) -> tuple[Row, Counter[str], dict[str, int]]:
+    """Its row, how the requests ended, and the counts that must be 0."""
+    with Processes() as started:
+        cluster = Cluster(started, kind, workers, dispatchers, flags)
+        endings, surplus, (midway, end) = uvloop.run(run(cluster, requests, rate, gap, seed))
+        statuses = [dispatcher.status() for dispatcher in cluster.dispatchers]
+        wrongs = {
+            "requests without their right result": requests - endings[RIGHT],
+            "answers to no request": surplus,
+            "requests that the dispatchers miscounted": abs(
+                sum(sum(s["requests"].values()) for s in statuses) - requests
+            ),
+            "in-flight counts at the end": cluster.in_flight(),
+            "workers that did not stop cleanly": cluster.bad_exits,
+            "workers that were not taken back": cluster.never_rejoined,
+            "tracebacks in the logs": sum(process.log.count("Traceback") for process in started.all),
+            "open files gained": max(
+                max(after.files - before.files, 0) for before, after in zip(midway, end, strict=True)
+            ),
+        }
+    gained = round(max(after.megabytes - before.megabytes for before, after in zip(midway, end, strict=True)), 1)
+    retries = sum(status["retries"] for status in statuses)
+    return (
+        {
+            "fleet": kind,
+            "requests": requests,
+            **cluster.faults,
+            "jobs_sent_again": retries,
+            "second_half_mb": gained,
+        },
+        endings,
+        wrongs,
+    )
 
 
 def main(
     *flags: str,
-    requests: Count = 100_000,
-    rate: Positive = 1500.0,
-    gap: Duration = 0.8,
+    fleets: tuple[str, ...] = tuple(FLEETS),
+    requests: Count = 1_000_000,
+    rate: Positive = 2500.0,
+    gap: Duration = 2.0,
     workers: Count = 5,
     dispatchers: Count = 2,
     seed: Integer = 1,
@@ -202,26 +296,19 @@ def main(
     if workers < 2:
         raise SystemExit("--workers takes 2 or more, since one is always left up")
     allow_many_files()
-    with Processes() as started:
-        cluster = Cluster(started, workers, dispatchers, flags)
-        endings, surplus = uvloop.run(run(cluster, requests, rate, gap, seed))
-        statuses = [dispatcher.status() for dispatcher in cluster.dispatchers]
-        counted = sum(sum(status["requests"].values()) for status in statuses)
-        checks = [
-            Check("requests without their right result", requests - endings[RIGHT]),
-            Check("answers to no request", surplus),
-            Check("requests that the dispatchers miscounted", abs(counted - requests)),
-            Check("in-flight counts at the end", cluster.in_flight()),
-            Check("workers that did not stop cleanly", cluster.bad_exits),
-            Check("workers that were not taken back", cluster.never_rejoined),
-            Check("tracebacks in the logs", sum(process.log.count("Traceback") for process in started.all)),
-            Check("kinds of fault that never came", sum(not count for count in cluster.faults.values())),
-        ]
-    retries = sum(status["retries"] for status in statuses)
-    tables = {
-        "run": [{"requests": requests, "seed": seed, **cluster.faults, "jobs_sent_again": retries}],
-        "endings": [{"ending": ending, "requests": count} for ending, count in endings.most_common()],
-    }
+    rows, endings, wrongs, whole = [], Counter[str](), Counter[str](), sum(FLEETS[kind].share for kind in fleets)
+    for kind in fleets:
+        count, pace = round(requests * FLEETS[kind].share / whole), FLEETS[kind].pace
+        row, ended, wrong = run_fleet(kind, flags, count, rate * pace, gap, workers, dispatchers, seed)
+        rows.append(row)
+        endings.update(ended)
+        wrongs.update(wrong)
+    checks = [
+        *(Check(what, count) for what, count in wrongs.items()),
+        Check("kinds of fault that never came", sum(not any(row[fault] for row in rows) for fault in FAULTS)),
+        Check("most memory gained in a second half, MB", max(row["second_half_mb"] for row in rows), SLACK_MB),
+    ]
+    tables = {"run": rows, "endings": [{"ending": ending, "requests": n} for ending, n in endings.most_common()]}
     conclude(tables, checks, json)
 
 

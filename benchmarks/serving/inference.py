@@ -28,10 +28,11 @@ from benchmarks.support.checks import Check, Row, conclude
 from tests.integration.processes import Processes
 
 OURS = {"sizewise": README, "no-affinity": README[:-1], "restart": README}
+_HAPROXY = partial(peers.haproxy, reuse=False)  # llama.cpp closes a connection after a stream, and does not say so.
 PEERS = {
-    "leastconn": peers.haproxy,
-    "maxconn-1": partial(peers.haproxy, maxconn=1),
-    "hash": partial(peers.haproxy, balance="hdr(x-conversation)"),
+    "leastconn": _HAPROXY,
+    "maxconn-1": partial(_HAPROXY, maxconn=1),
+    "hash": partial(_HAPROXY, balance="hdr(x-conversation)"),
 }
 TURNS, CHATTING = 5, 2 / 3
 
@@ -156,7 +157,7 @@ def main(
         with fleet(server, model) as servers, balancer(name, [each.address for each in servers]) as address:
             victim = servers[0] if name == "restart" else None
             rows[name] = describe(name, asyncio.run(offer(address, visitors, rate, seed, victim)))
-    checks = [Check(f"{name}: failed", row["failed"], name == "restart") for name, row in rows.items()]
+    checks = [Check(f"{name}: failed", row["failed"], int(name == "restart")) for name, row in rows.items()]
     if "sizewise" in rows and (others := [rows[name] for name in PEERS if name in rows]):
         best = min(others, key=lambda row: row["first_token_mean_s"])
         for key, most in ("first_token_mean_s", 0.6), ("whole_p99_s", 1.3):

@@ -63,6 +63,7 @@ def haproxy(
     by_size: bool = False,
     balance: str = "leastconn",
     log: bool = False,
+    reuse: bool = True,
 ) -> list[str]:
     """`leastconn`. With `maxconn` the excess waits in HAProxy, and with `by_size` the smallest leaves first."""
     # Classes are integers up to 2047, so count in steps of 50 µs: 0.00125 → 00125 → 25.
@@ -75,7 +76,12 @@ def haproxy(
         *("defaults", "mode http", "timeout connect 10s", "timeout client 10m", "timeout server 10m"),
         "timeout queue 10m",
         *(("log stdout format raw daemon", "option httplog") if log else ()),
-        *("listen all", f"bind 127.0.0.1:{port}", f"balance {balance}", "http-reuse always"),
+        *(
+            "listen all",
+            f"bind 127.0.0.1:{port}",
+            f"balance {balance}",
+            "http-reuse always" if reuse else "option http-server-close",
+        ),
         priority if by_size else "",
         *(f"server s{i} {server} maxconn {maxconn}" for i, server in enumerate(servers)),
     ]

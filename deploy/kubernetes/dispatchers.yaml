@@ -33,12 +33,13 @@ spec:
       terminationGracePeriodSeconds: 45
       containers:
         - name: dispatcher
-          image: sizewise:0.1.0
+          image: sizewise:0.2.0
           args:
             - dispatcher
             - --listen=0.0.0.0:8080
             - --admin=0.0.0.0:9100
             - --grace=30s
+            - --max-queued-bytes=256MiB # Twice this can be held: queued, and on its way in.
             - --worker=dns:sizewise-workers:9000
           env:
             - name: SIZEWISE_SECRET
@@ -61,12 +62,17 @@ spec:
             preStop: # Go on taking requests until the service has stopped sending them.
               exec: {command: [sleep, "5"]}
           resources:
-            requests: {cpu: "1", memory: 256Mi}
+            requests: {cpu: "1", memory: 1Gi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp} # Frameworks put large uploads there.
+      volumes:
+        - {name: tmp, emptyDir: {}}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

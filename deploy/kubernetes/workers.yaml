@@ -37,12 +37,13 @@ spec:
       terminationGracePeriodSeconds: 45
       containers:
         - name: worker
-          image: sizewise:0.1.0
+          image: sizewise:0.2.0
           args:
             - worker
             - --listen=0.0.0.0:9000
             - --admin=0.0.0.0:9100
             - --grace=30s
+            - --max-queued-bytes=256MiB # Twice this can be held: queued, and on its way in.
           env:
             - name: SIZEWISE_SECRET
               valueFrom:
@@ -61,12 +62,17 @@ spec:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: "1", memory: 256Mi}
+            requests: {cpu: "1", memory: 1Gi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp} # Frameworks put large uploads there.
+      volumes:
+        - {name: tmp, emptyDir: {}}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

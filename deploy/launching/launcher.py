@@ -18,7 +18,7 @@ from deploy.launching.member import Dispatcher, Member, Worker, ports_of
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Layout, reachable
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
-from sizewise.errors import SizewiseError, UsageError
+from sizewise.errors import SizewiseError
 from sizewise.runtime.process import allow_many_files
 
 
@@ -56,13 +56,10 @@ class Launcher:
 
     async def reload(self, layout: Layout) -> None:
         """If a new process fails at boot, its error is raised and the old ones go on serving."""
-        for old, new in zip(self._layout.dispatchers, layout.dispatchers, strict=False):
-            if (old.secret_file, old.upstream_ca) != (new.secret_file, new.upstream_ca):
-                raise UsageError(
-                    "a change of secret-file or upstream-ca would cut the links, so it takes a restart"
-                )
         for worker in filter(None, self._matches(layout)):  # In turn, so that bad code stops at the first.
-            await worker.reload_code()
+            await worker.reload()
+        for dispatcher in self.dispatchers:
+            dispatcher.outdate()
         # A changed worker cannot have a fixed port while the old one holds it. A stand-in bridges the gap.
         await self._converge(replace(layout, workers=tuple(self._stand_ins(layout))))
         await self._converge(layout)

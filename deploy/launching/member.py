@@ -86,9 +86,9 @@ class Worker(Member):
         given = {**anchored(self.settings.given, Path()), **ports_of(self.settings), **self.addresses}
         return ["sizewise", "worker", *_flags(given)]
 
-    async def reload_code(self) -> None:
-        if self.settings.code and not await self.child.reload():
-            raise UsageError(f"{self.name} cannot load the new code")
+    async def reload(self) -> None:
+        if not await self.child.reload():
+            raise UsageError(f"{self.name} cannot load the new code or credentials")
 
 
 class Dispatcher(Member):
@@ -120,6 +120,10 @@ class Dispatcher(Member):
         await super().ready()
         self._listening = True
         await self._catch_up()
+
+    def outdate(self) -> None:
+        """Its secret or its certificates may have changed, so the next `switch` tells it in any case."""
+        self._told = ""
 
     async def switch(self, settings: DispatcherSettings) -> None:
         """Returns once it has tried its new workers. One that is restarting catches up when it is back."""

@@ -15,7 +15,7 @@ from deploy.planning.validation import check_groups, check_ports
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anchored, key_of, read_cluster_file
 from sizewise.config.setting_types import Count, HostPort, Port, listed, parse_positive, parsed_by
-from sizewise.config.settings import OWN_CODE, Application, DispatcherSettings, WorkerSettings
+from sizewise.config.settings import OWN_CODE, RESEARCH, Application, DispatcherSettings, WorkerSettings
 from sizewise.errors import UsageError
 
 DEFAULT_WORKERS = 4
@@ -32,7 +32,7 @@ _FOR_WORKERS_TOO = (
 Speeds = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
 
 
-@Parameter(name="*", group="Cluster")
+@Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Shape(Application):
     port: Port | None = None
@@ -41,13 +41,13 @@ class Shape(Application):
     """Dispatchers, which share nothing; 1 if not given."""
     workers: Copies | None = None
     """Workers; if not given 4, or for your own code one for every 16 cores."""
-    scheduler: str | None = None
+    scheduler: Annotated[str | None, RESEARCH] = None
     """Which of a worker's jobs run and which wait; srpt if not given."""
-    speed: Speeds | None = None
+    speed: Annotated[Speeds | None, RESEARCH] = None
     """Work per second of one slot; a list such as 2,1,1 is dealt out. By default cpu workers fit this machine."""
     slots: Count | None = None
     """Jobs that a worker runs at once; if not given 1, or for your own code its share of the cores."""
-    task: Literal["cpu", "timer"] | None = None
+    task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
     """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
 
     def named(self, *names: str) -> dict[str, Any]:

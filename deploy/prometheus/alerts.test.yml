@@ -107,3 +107,56 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: d1}
             exp_annotations: {summary: "d1 is short of CPU: a tenth of its timers run more than 50 ms late."}
+
+  - name: a pod that was found by its annotations stops answering
+    interval: 1m
+    input_series:
+      - {series: 'up{job="kubernetes-pods", instance="ours"}', values: 1x4 0x20}
+      - {series: 'up{job="kubernetes-pods", instance="other"}', values: 0x25}
+      - {series: 'sizewise_event_loop_lag_seconds_count{job="kubernetes-pods", instance="ours"}', values: 1x4}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: SizewiseProcessDown}
+      - eval_time: 20m
+        alertname: SizewiseProcessDown
+        exp_alerts:
+          - exp_labels: {severity: warning, job: kubernetes-pods, instance: ours}
+            exp_annotations: {summary: ours does not answer on its admin port.}
+
+  - name: discovery drops every dispatcher
+    interval: 1m
+    input_series:
+      - {series: 'sizewise_jobs{instance="d1"}', values: 0x4 stale}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: SizewiseNoDispatcher}
+      - eval_time: 8m
+        alertname: SizewiseNoDispatcher
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: No dispatcher is being scraped.}
+
+  - name: processes crash, a backend rests, and estimates go wrong
+    interval: 1m
+    input_series:
+      - {series: 'sizewise_worker_crashed_processes_total{instance="w1"}', values: 0x4 1x5 2+1x20}
+      - {series: 'sizewise_upstream_resting{worker="b1"}', values: 0 1 0x8 1x20}
+      - {series: 'sizewise_route_good_estimates_ratio{route="GET /a"}', values: 0.9x10 0.1x20}
+      - {series: 'sizewise_route_work_ratio{route="GET /a"}', values: 0.5x31}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: SizewiseProcessesCrashing}
+      - {eval_time: 10m, alertname: SizewiseBackendResting}
+      - {eval_time: 20m, alertname: SizewiseEstimatesWrong}
+      - eval_time: 30m
+        alertname: SizewiseProcessesCrashing
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: w1}
+            exp_annotations: {summary: The application's processes on w1 keep crashing.}
+      - eval_time: 30m
+        alertname: SizewiseBackendResting
+        exp_alerts:
+          - exp_labels: {severity: warning, worker: b1}
+            exp_annotations: {summary: "b1 is set aside most of the time, for being busy or for failing."}
+      - eval_time: 30m
+        alertname: SizewiseEstimatesWrong
+        exp_alerts:
+          - exp_labels: {severity: info, route: GET /a}
+            exp_annotations: {summary: Most sizes of GET /a are wrong by more than a factor of 2.}

@@ -1,14 +1,23 @@
-# The rules expect scrape jobs whose names begin with "sizewise". Test them with
-# `promtool test rules alerts.test.yml`.
+# Test them with `promtool test rules alerts.test.yml`.
 groups:
   - name: sizewise
     rules:
       - alert: SizewiseProcessDown
-        expr: up{job=~"sizewise.*"} == 0
+        # Scrape annotations give every pod one job name. Ours are known by a label, or by what they have exported.
+        expr: |
+          up{job=~"sizewise.*"} == 0 or up{app_kubernetes_io_name="sizewise"} == 0
+            or (up == 0 and on (job, instance) last_over_time(sizewise_event_loop_lag_seconds_count[1d]))
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} does not answer on its admin port."
+
+      - alert: SizewiseNoDispatcher
+        expr: absent(sizewise_jobs)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No dispatcher is being scraped."
 
       - alert: SizewiseNoWorker
         # A dispatcher that knows of no worker has no upstream_up series, so start from one that it always has.
@@ -19,7 +28,7 @@ groups:
           summary: "Dispatcher {{ $labels.instance }} has no worker, and refuses every request."
 
       - alert: SizewiseWorkerUnreachable
-        expr: max by (worker) (sizewise_upstream_up) == 0
+        expr: max by (worker) (sizewise_upstream_up) == 0 unless on (worker) sizewise_upstream_resting == 1
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -66,3 +75,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is short of CPU: a tenth of its timers run more than 50 ms late."
+
+      - alert: SizewiseProcessesCrashing
+        expr: increase(sizewise_worker_crashed_processes_total[10m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "The application's processes on {{ $labels.instance }} keep crashing."
+
+      - alert: SizewiseBackendResting
+        expr: max by (worker) (avg_over_time(sizewise_upstream_resting[5m])) > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.worker }} is set aside most of the time, for being busy or for failing."
+
+      - alert: SizewiseEstimatesWrong
+        expr: sizewise_route_good_estimates_ratio < 0.3 and sizewise_route_work_ratio > 0.1
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "Most sizes of {{ $labels.route }} are wrong by more than a factor of 2."

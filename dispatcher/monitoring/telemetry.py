@@ -19,6 +19,7 @@ from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
 _OUTCOMES = "ok", "application_error", "invalid", "shed", "no_worker", "worker_lost", "timeout", "cancelled"
 _CLASSES = "under_10ms", "10ms_to_100ms", "100ms_to_1s", "over_1s"
 _CLASS_BOUNDS = 0.01 - 1e-9, 0.1 - 1e-9, 1.0 - 1e-9
+_BUSY, _MAX_LABELS = 20, 50
 _SLOWDOWNS = 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0, 25.0, 100.0, 1000.0
 _ERRORS = 0.01, 0.1, 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 4.0, 10.0, 100.0
 
@@ -46,6 +47,7 @@ class Telemetry:
         self._outcomes = dict.fromkeys(_OUTCOMES, 0)
         self._classes = [_SizeClass() for _ in _CLASSES]
         self._errors = Buckets(_ERRORS)
+        self._labelled: set[str] = set()
         self._recent: deque[Finished] = deque(maxlen=2000)
 
     def observe(self, exchange: HttpExchange) -> None:
@@ -130,6 +132,8 @@ class Telemetry:
         ):
             yield gauge(f"upstream_{name}", text, {worker["name"]: worker[key] for worker in workers}, "worker")
 
+        yield from self._routes()
+
         resets = {result: counters[f"resets_{result}"] for result in ("accepted", "ignored")}
         yield counter("guardrail_resets", "Workers' reports of being empty.", resets, "result")
         yield gauge("iqueue_length", "Entries in the I-queue.", counters["iqueue_length"])
@@ -140,3 +144,20 @@ class Telemetry:
             ("iqueue_misses", "Jobs that went to a random worker instead."),
         ):
             yield counter(name, text, counters[name])
+
+    def _routes(self) -> Iterator[Metric]:
+        """Clients choose the paths, so only the first few that have been busy ever become labels."""
+        rows = {f"{row['method']} {row['route']}": row for row in self._relay.estimator.routes.describe()}
+        busy = [name for name, row in rows.items() if row["requests"] >= _BUSY and name not in self._labelled]
+        self._labelled.update(busy[: _MAX_LABELS - len(self._labelled)])
+        for name, key, text in (
+            ("work_ratio", "work_share", "The route's share of all the work so far."),
+            (
+                "good_estimates_ratio",
+                "within_factor_2",
+                "Its latest sizes that were within a factor of 2.",
+            ),
+        ):
+            yield gauge(
+                f"route_{name}", text, {route: rows[route][key] for route in self._labelled & rows.keys()}, "route"
+            )

@@ -6,13 +6,14 @@ import socket
 from dataclasses import dataclass, field, replace
 
 from dispatcher.relaying.relay import Relay
-from dispatcher.upstreams.keepers import BackendKeeper, Credentials, WorkerKeeper
+from dispatcher.upstreams.keepers import BackendKeeper, WorkerKeeper
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.runtime.process import explain
+from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ import asyncio
 import logging
 import math
 import random
-import ssl
 from dataclasses import dataclass, field
 
 from dispatcher.relaying.health import Roster
@@ -18,17 +17,12 @@ from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.http.client import Origin
 from sizewise.runtime.process import connect, explain
+from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _CHECK_PERIOD = 0.5
-
-
-@dataclass(frozen=True)
-class Credentials:
-    secret: bytes
-    tls: ssl.SSLContext | None
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,7 @@ class WorkerKeeper:
             link = WorkerLink(self.name, relay, credentials.secret)
             try:
                 async with asyncio.timeout(relay.settings.heartbeat_timeout):
-                    await connect(lambda: link, self.address, credentials.tls, self.host)  # noqa: B023
+                    await connect(lambda: link, self.address, credentials.client, self.host)  # noqa: B023
                 reason = await self._use(link, tried)
             except OSError as error:
                 reason = f"cannot connect: {explain(error)}"
@@ -91,11 +85,12 @@ class BackendKeeper:
             self._backend.configure(settings)
 
     async def keep(self, relay: Relay, credentials: Credentials, tried: asyncio.Event) -> None:
-        origin = Origin(self.url, credentials.tls, max(relay.settings.heartbeat_timeout, 3.5), self.address)
+        origin = Origin(self.url, credentials.client, max(relay.settings.heartbeat_timeout, 3.5), self.address)
         backend = self._backend = Backend(origin, relay)
         backend.configure(self.settings)
         try:
             while True:
+                origin.tls = origin.tls and (credentials.client or origin.tls)
                 # A bare connection could only get in the way of a server that is at work. Its jobs show how it is.
                 if backend.problem or relay.settings.health_path or not backend.view.in_flight:
                     await _check(backend, relay)

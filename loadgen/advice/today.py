@@ -2,10 +2,13 @@
 waiting."""
 
 from array import array
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dispatcher.sizes.routes import name_routes
+from loadgen.advice.routes import requests_of
 from loadgen.advice.waiting import Model, Recovered, Times, recover
 from loadgen.setups import Setup
 from loadgen.simulation.simulator import Simulation
@@ -13,7 +16,7 @@ from loadgen.traces import Trace
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload, classes_of
 
-_FEWEST, _FITTING = 50, 8000
+_FEWEST, _FITTING, _GUESSING = 50, 4000, 200_000
 _WHICH_SERVER = (
     "The log does not say which server took each request, as nginx's $upstream_addr would, so that is rough."
 )
@@ -64,10 +67,7 @@ def examine_today(trace: Trace, cluster: Cluster, model: Model | None, coarse: b
     today = Today(_with_sizes(trace, found.works * np.mean(cluster.speeds)), cluster, setup, found.model)
     notes = [_WHICH_SERVER] if pooled and cluster.workers > 1 else []
     if coarse and found.model != "none":
-        queueing = replace(today, setup=setup.replace("/ps", "/fcfs"), model="queued")
-        today = min(
-            map(_fitted, [today, queueing] if found.apart and not model else [today]), key=lambda fit: fit[0]
-        )[1]
+        today = min(map(_fitted, _guesses(today, trace, model, pooled)), key=lambda fit: fit[0])[1]
         notes.append(_FITTED)
     where = f"the {cluster.slots} slots" if cluster.slots > 1 else "the one slot"
     where += f" of each of {cluster.workers} servers" if cluster.workers > 1 else " of one server"
@@ -79,21 +79,38 @@ def _with_sizes(trace: Trace, sizes: Times) -> Trace:
     return replace(trace, sizes=array("d", sizes.tobytes()))
 
 
+def _guesses(today: Today, logged: Trace, model: Model | None, pooled: bool) -> Iterator[Today]:
+    """In a queue, the quickest requests of each route are those that did not wait."""
+    part = today.trace.stretches(_GUESSING, 8)
+    spans, works = np.asarray(logged.stretches(_GUESSING, 8).sizes), [part]
+    if requests := requests_of(part):
+        routes = np.unique(name_routes(requests), return_inverse=True)[1]
+        floors = {
+            route: np.quantile(spans[routes == route], 0.15) for route in np.argsort(-np.bincount(routes))[:50]
+        }
+        works.append(
+            _with_sizes(part, np.array([floors.get(*pair) for pair in zip(routes, part.sizes, strict=True)]))
+        )
+    for policy in ["round-robin"] if pooled or today.cluster.workers == 1 else ["round-robin", "jsq"]:
+        if model != "queued":
+            yield replace(today, trace=part, setup=f"{policy}/ps", model="shared")
+        if model != "shared":
+            yield from (replace(today, trace=each, setup=f"{policy}/fcfs", model="queued") for each in works)
+
+
 def _fitted(today: Today) -> tuple[float, Today]:
     """With the work scaled so that a replay gives the log's mean; and how far its deciles are then from the
     log's."""
-    part, low, high = today.trace.stretches(_FITTING, 4), 0.1, 1.5
+    part, low, high = today.trace.stretches(_FITTING, 4), 0.1, 1.9
     assert part.rows and part.log.responses is not None
     logged = part.log.responses[part.rows]
-    for _ in range(8):
+    for _ in range(7):
         scaled = _with_sizes(part, np.asarray(part.sizes) * (scale := (low + high) / 2))
         workload = Workload(classes=classes_of(scaled), rate=part.rate, trace=scaled)
         records = Simulation(Setup.parse(today.setup), today.cluster, workload).run(keep_records=True).records
-        assert records
-        low, high = (low, scale) if np.mean(records.response) > logged.mean() else (scale, high)
-    ours, theirs = (
-        np.log(np.quantile(each, np.linspace(0.1, 0.9, 9)) + 1e-3) for each in (records.response, logged)
-    )
+        replayed = np.asarray(records.response if records else ())
+        low, high = (low, scale) if replayed.mean() > logged.mean() else (scale, high)
+    ours, theirs = (np.log(np.quantile(each, np.linspace(0.1, 0.9, 9)) + 1e-3) for each in (replayed, logged))
     fitted = _with_sizes(today.trace, np.asarray(today.trace.sizes) * scale)
     return float(np.abs(ours - theirs).mean()), replace(today, trace=fitted)
 

@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from cyclopts import Parameter, Token
 
 from sizewise.config.address import Address
-from sizewise.config.units import parse_bytes, parse_number, parse_time
+from sizewise.config.units import parse_bytes, parse_number, parse_time, type_bytes, type_time
 from sizewise.errors import UsageError, quoted
 
 T = TypeVar("T")
@@ -30,9 +30,22 @@ class _Converter:
         return self.parse(tokens[0].value)
 
 
-def parsed_by(parse: Callable[[str], Any], metavar: str) -> Parameter:
-    """The annotation that makes a kind out of a parser."""
-    return Parameter(converter=_Converter(parse), n_tokens=1, accepts_keys=False, metavar=metavar)
+def as_typed(default: Any) -> Any:
+    """For `--help`. A default that says nothing is not shown."""
+    if default is None or default is False or default == ():
+        return None
+    items = default if isinstance(default, tuple) else [default]
+    return ",".join(f"{each:g}" if isinstance(each, float) else str(each) for each in items)
+
+
+def parsed_by(
+    parse: Callable[[str], Any], metavar: str, typed: Callable[[Any], str | None] = as_typed
+) -> Parameter:
+    """The annotation that makes a kind out of a parser. `typed` writes a default as people would."""
+    shown: Callable[[Any], Any] = lambda default: None if default is None else typed(default)  # noqa: E731
+    return Parameter(
+        converter=_Converter(parse), n_tokens=1, accepts_keys=False, metavar=metavar, show_default=shown
+    )
 
 
 def checked(parse: Callable[[str], T], wanted: str, holds: Callable[[T], bool]) -> Callable[[str], T]:
@@ -75,13 +88,13 @@ Integer = Annotated[int, parsed_by(parse_integer, "N")]
 Whole = Annotated[int, parsed_by(parse_whole, "N")]
 Count = Annotated[int, parsed_by(parse_count, "N")]
 Port = Annotated[int, parsed_by(_parse_port, "PORT")]
-Bytes = Annotated[int, parsed_by(parse_bytes, "BYTES")]
+Bytes = Annotated[int, parsed_by(parse_bytes, "BYTES", type_bytes)]
 Number = Annotated[float, parsed_by(parse_number, "X")]
 Positive = Annotated[float, parsed_by(parse_positive, "X")]
 Probability = Annotated[float, parsed_by(parse_probability, "P")]
 Fraction = Annotated[float, parsed_by(_parse_fraction, "FRACTION")]
-Time = Annotated[float, parsed_by(parse_time, "TIME")]
-Duration = Annotated[float, parsed_by(parse_duration, "TIME")]
+Time = Annotated[float, parsed_by(parse_time, "TIME", type_time)]
+Duration = Annotated[float, parsed_by(parse_duration, "TIME", type_time)]
 Cutoffs = Annotated[tuple[float, ...], parsed_by(_parse_cutoffs, "TIMES")]
 HostPort = Annotated[Address, parsed_by(Address.parse, "HOST:PORT")]
 

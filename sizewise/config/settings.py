@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.setting_types import Bytes, Count, Duration, HostPort, Number, Positive, Time, Whole
@@ -14,10 +14,13 @@ DEFAULT_SCHEDULER = "srpt"
 BUILT_IN_TASKS = ("cpu", "timer")
 OWN_CODE = ("wsgi", "asgi", "serve", "command")
 
-_LIMITS = Parameter(group="Limits")
-_ACCESS = Parameter(group="Access")
-_APPLICATION = Parameter(group="Your application")
-_EXPECTED = Parameter(group="Workload (learned if not given)")
+# The order of --help. What is in no group comes second.
+_APPLICATION = Parameter(group=Group("Your application", sort_key=0))
+_BACKENDS = Parameter(group=Group("Servers that are running already", sort_key=2))
+_PROCESSES = Parameter(group=Group("Your application's processes", sort_key=3))
+_ACCESS = Parameter(group=Group("Access", sort_key=5))
+_LIMITS = Parameter(group=Group("Limits", sort_key=6))
+RESEARCH = Parameter(group=Group("Research: policies, schedulers and built-in tasks", sort_key=7))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,14 +29,14 @@ class Settings:
 
     admin: HostPort | None = None
     """Serve /metrics, /healthz, /readyz and /status here."""
-    default_size: Time = 0.01
+    default_size: Annotated[Time, RESEARCH] = 0.01
     """The size of a job of which nothing is known."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """The least severe messages to write to standard error."""
     max_size: Annotated[Duration, _LIMITS] = 3600.0
     """The largest Job-Size or Job-Work to accept."""
     max_jobs: Annotated[Count, _LIMITS] = 10_000
-    """Jobs held at once. Past it, the largest waiting job gets 503."""
+    """Jobs held at once. Near it, the largest jobs get 503."""
     max_queued_bytes: Annotated[Bytes, _LIMITS] = 2**30
     """Request bodies held at once. Past it, the largest waiting job with a body gets 503."""
     max_body: Annotated[Bytes, _LIMITS] = 128 * 2**20
@@ -59,11 +62,11 @@ class Settings:
     trust_proxy: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
     """Believe the X-Forwarded-* and Forwarded headers of these peers, or of none. Repeat it for each."""
 
-    expect_sizes: Annotated[str | None, _EXPECTED] = None
-    """The distribution of sizes."""
-    expect_rate: Annotated[Positive | None, _EXPECTED] = None
+    expect_sizes: Annotated[str | None, RESEARCH] = None
+    """The distribution of sizes; learned if not given, as the next are."""
+    expect_rate: Annotated[Positive | None, RESEARCH] = None
     """Jobs a second: for a dispatcher, of the whole cluster; for a worker, its own."""
-    expect_load: Annotated[Positive | None, _EXPECTED] = None
+    expect_load: Annotated[Positive | None, RESEARCH] = None
     """The load, which sets the width of size ranks; 0.9 if not given."""
 
     def __new__(cls, **given: Any) -> Self:
@@ -84,23 +87,23 @@ class DispatcherSettings(Settings):
     """Take HTTP requests here."""
     worker: tuple[str, ...] = ()
     """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
-    backend: tuple[str, ...] = ()
+    backend: Annotated[tuple[str, ...], _BACKENDS] = ()
     """An HTTP server to stand in front of, in place of workers: a URL, dns:URL or unix:PATH. Repeat it for each."""
-    backend_slots: Count | None = None
+    backend_slots: Annotated[Count | None, _BACKENDS] = None
     """Requests that one backend serves at once."""
-    health_path: str | None = None
+    health_path: Annotated[str | None, _BACKENDS] = None
     """Check each backend with a GET of this path. Without it, a check only connects."""
-    backend_host: Literal["client", "backend"] = "client"
+    backend_host: Annotated[Literal["client", "backend"], _BACKENDS] = "client"
     """Whose Host header a backend gets: the client's, or the one in its own URL."""
-    affinity: str | None = None
+    affinity: Annotated[str | None, _BACKENDS] = None
     """Prefer the backend that served the same prompt, header:NAME or cookie:NAME, while that is worth the wait."""
-    policy: str | None = None
+    policy: Annotated[str | None, RESEARCH] = None
     """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
     size_from: str = "auto"
     """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
     access_log: str | None = None
     """Append a line of JSON for each request to this file; - is standard output."""
-    seed: Whole | None = None
+    seed: Annotated[Whole | None, RESEARCH] = None
     """Seed the policy's random choices."""
     queue_timeout: Annotated[Time, _LIMITS] = 30.0
     """How long a request waits while no worker or backend is up for it, before it gets 503."""
@@ -112,7 +115,7 @@ class DispatcherSettings(Settings):
     """How long a worker, or a backend's health check, may stay silent before it counts as lost."""
     upstream_ca: Annotated[Path | None, _ACCESS] = None
     """Connect to workers with TLS and trust these PEM certificates; https backends are checked by them too."""
-    expect_values: Annotated[str | None, _EXPECTED] = None
+    expect_values: Annotated[str | None, RESEARCH] = None
     """The distribution of values."""
 
 
@@ -120,29 +123,29 @@ class DispatcherSettings(Settings):
 class Application:
     """The user's own code and how to run it, as both `worker` and `up` take them."""
 
-    wsgi: Annotated[str | None, _APPLICATION] = None
+    wsgi: Annotated[str | None, _APPLICATION, Parameter(metavar="MODULE:APP")] = None
     """Serve this WSGI application: MODULE:APP, or a factory such as app:make('prod')."""
-    asgi: Annotated[str | None, _APPLICATION] = None
+    asgi: Annotated[str | None, _APPLICATION, Parameter(metavar="MODULE:APP")] = None
     """Serve this ASGI application with uvicorn, named in the same way."""
-    serve: Annotated[str | None, _APPLICATION] = None
+    serve: Annotated[str | None, _APPLICATION, Parameter(metavar="COMMAND")] = None
     """Run copies of this HTTP server, each told its port by the variable PORT or by {port} in the command."""
-    command: Annotated[str | None, _APPLICATION] = None
+    command: Annotated[str | None, _APPLICATION, Parameter(metavar="COMMAND")] = None
     """Run this program for each request, with the body on its standard input. No shell is involved."""
-    processes: Annotated[Count | None, _APPLICATION] = None
+    processes: Annotated[Count | None, _PROCESSES] = None
     """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
-    size_is: Annotated[Literal["cpu", "wall"] | None, _APPLICATION] = None
+    size_is: Annotated[Literal["cpu", "wall"] | None, _PROCESSES] = None
     """What a request costs: its CPU time (the default), or with wall its waiting too, as on a GPU."""
-    preload: Annotated[bool | None, _APPLICATION, Parameter(negative="--no-preload")] = None
+    preload: Annotated[bool | None, _PROCESSES, Parameter(negative="--no-preload")] = None
     """Import the application once and fork it. If not given, that is done wherever it is safe."""
-    on_hangup: Annotated[Literal["finish", "interrupt"] | None, _APPLICATION] = None
+    on_hangup: Annotated[Literal["finish", "interrupt"] | None, _PROCESSES] = None
     """What becomes of a request that has begun when its client leaves; finish if not given."""
-    max_requests: Annotated[Count | None, _APPLICATION] = None
+    max_requests: Annotated[Count | None, _PROCESSES] = None
     """Replace a process once it has served this many requests."""
-    max_memory: Annotated[Bytes | None, _APPLICATION] = None
+    max_memory: Annotated[Bytes | None, _PROCESSES] = None
     """Replace a process, between requests, once its resident memory is over this."""
-    start_timeout: Annotated[Duration | None, _APPLICATION] = None
+    start_timeout: Annotated[Duration | None, _PROCESSES] = None
     """How long a copy of --serve may take to answer on its port; a minute if not given."""
-    root_path: Annotated[str | None, _APPLICATION] = None
+    root_path: Annotated[str | None, _PROCESSES] = None
     """The path under which the application is mounted, such as /shop; the variable SCRIPT_NAME if not given."""
 
     @property
@@ -158,15 +161,15 @@ class WorkerSettings(Settings, Application):
     """Take dispatchers' links here."""
     http: HostPort | None = None
     """Also take plain HTTP requests here, from any proxy."""
-    scheduler: str = DEFAULT_SCHEDULER
+    scheduler: Annotated[str, RESEARCH] = DEFAULT_SCHEDULER
     """Which jobs run and which wait."""
-    speed: Positive = 1.0
+    speed: Annotated[Positive, RESEARCH] = 1.0
     """Work per second of one slot. A cpu worker at 0.1 burns a tenth of a core."""
     slots: Count = 1
     """Jobs that run at once."""
-    task: Literal["cpu", "timer"] | None = None
+    task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
     """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
-    report_gap: Time = 0.0005
+    report_gap: Annotated[Time, RESEARCH] = 0.0005
     """The least time between state reports, for each dispatcher connected."""
     insecure: Annotated[bool, _ACCESS] = False
     """Listen on an address other than loopback without a secret."""

@@ -47,3 +47,19 @@ def format_time(seconds: float) -> str:
         if number >= 0.9995:
             return f"{number:,.0f} {unit}" if number >= 99.95 else f"{number:#.3g} {unit}"
     return "0 s" if seconds == 0 else f"{seconds:.2g} s"
+
+
+def type_time(seconds: float) -> str:
+    """As a flag takes it."""
+    unit, scale = next(
+        (each for each in (("h", 3600), ("m", 60)) if seconds and not seconds % each[1]),
+        ("s", 1) if seconds >= 1 or not seconds else ("ms", 1e-3),
+    )
+    return f"{seconds / scale:g}{unit}"
+
+
+def type_bytes(count: int) -> str:
+    unit, shift = next(
+        each for each in (("GiB", 30), ("MiB", 20), ("KiB", 10), ("", 0)) if not count % 2 ** each[1]
+    )
+    return f"{count >> shift}{unit}"

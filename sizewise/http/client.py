@@ -263,7 +263,7 @@ class Origin:
         if at:
             self.address, self.name = at, str(at)
         self.path = (parts.path + (f"?{parts.query}" if parts.query else "")).encode()
-        self._tls = (tls or client_tls(None, "")) if secure else None
+        self.tls = (tls or client_tls(None, "")) if secure else None
         self._connect_timeout = connect_timeout
         self.idle: dict[Connection, float] = {}
         self.closed = self.careful = False
@@ -303,7 +303,7 @@ class Origin:
 
     async def connect(self) -> Connection:
         async with asyncio.timeout(self._connect_timeout):
-            connection = await connect(lambda: Connection(self), self.address, self._tls, self._certified)
+            connection = await connect(lambda: Connection(self), self.address, self.tls, self._certified)
         # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy it is.
         if not (self.address.is_loopback or connection.transport.is_closing()):
             channel = connection.transport.get_extra_info("socket")

@@ -18,8 +18,6 @@ from typing import Any, TypeVar
 from sizewise.config.address import Address
 from sizewise.errors import SizewiseError
 
-log = logging.getLogger(__name__)
-
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 LIFELINE = "SIZEWISE_LIFELINE"
 """Names a socket that the launcher holds the other end of. We say on it when we are ready; it closes if the
@@ -107,7 +105,6 @@ class Lifecycle:
         self._loop = asyncio.get_running_loop()
         self._loop.add_signal_handler(signal.SIGTERM, self._terminate)
         self._loop.add_signal_handler(signal.SIGINT, self._hurry)
-        self.on_reload(lambda: log.warning("SIGHUP ignored: there is nothing to load again"))
         self._lifeline = None
         if descriptor := os.environ.pop(LIFELINE, None):
             self._lifeline = socket.socket(fileno=int(descriptor))

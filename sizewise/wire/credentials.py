@@ -8,7 +8,7 @@ import ssl
 from pathlib import Path
 from typing import Literal
 
-from sizewise.config.settings import Settings
+from sizewise.config.settings import DispatcherSettings, Settings
 from sizewise.errors import UsageError
 
 SECRET_VARIABLE = "SIZEWISE_SECRET"
@@ -60,3 +60,24 @@ def client_tls(ca: Path | None, flag: str) -> ssl.SSLContext:
         return ssl.create_default_context(cafile=ca)
     except OSError as error:
         raise UsageError(f"{flag} takes a file of PEM certificates; {ca}: {error.strerror}") from None
+
+
+class Credentials:
+    """A process's secret and certificates. Connections that are open outlast a change of them."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.secret, self.server = read_secret(settings), server_tls(settings)
+        self.client = upstream_tls(settings)
+
+    def renew(self, settings: Settings) -> None:
+        """Read the files again. Raises `UsageError`, and changes nothing, if one is wrong."""
+        secret = read_secret(settings) if settings.secret_file else self.secret
+        client = upstream_tls(settings)
+        if server_tls(settings) and self.server and settings.tls_cert:
+            self.server.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+        self.secret, self.client = secret, client
+
+
+def upstream_tls(settings: Settings) -> ssl.SSLContext | None:
+    ca = settings.upstream_ca if isinstance(settings, DispatcherSettings) else None
+    return client_tls(ca, "--upstream-ca") if ca else None

@@ -10,10 +10,10 @@ from dispatcher.configuration import Choices
 from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
 from dispatcher.upstreams.discovery import Discovery, Targets
-from dispatcher.upstreams.keepers import Credentials
 from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
 from sizewise.model.expected_traffic import expected_traffic
+from sizewise.wire.credentials import Credentials
 from tests.integration.peers import states
 from tests.integration.processes import until
 
@@ -45,7 +45,7 @@ async def test_workers_follow_the_name_and_outlast_its_failures(start, worker, m
     settings = DispatcherSettings(worker=(f"dns:workers.test:{port}",))
     choices = Choices.of(settings, traffic := expected_traffic(settings))
     relay = Relay(Router(choices.policy, traffic, Random(0)), choices.estimator, settings)
-    discovery = Discovery(relay, Credentials(b"", None))
+    discovery = Discovery(relay, Credentials(DispatcherSettings()))
 
     async def members_after(*answer):
         hosts[:], asked = answer, len(lookups)

@@ -10,7 +10,17 @@ from benchmarks.failures import faults, flaky_backends
 
 def test_every_request_gets_its_one_answer_through_random_faults(capsys):
     # Faults come so thick here that one job can meet more of them than the default allows.
-    faults.main("--retries=20", requests=3000, rate=500, gap=0.2, workers=5, dispatchers=2, seed=1, json=True)
+    faults.main(
+        "--retries=20",
+        fleets=("timer",),
+        requests=3000,
+        rate=500,
+        gap=0.2,
+        workers=5,
+        dispatchers=2,
+        seed=1,
+        json=True,
+    )
     rows = json.loads(capsys.readouterr().out)
     assert [(row["ending"], row["requests"]) for row in rows if row["part"] == "endings"] == [(faults.RIGHT, 3000)]
     assert rows[0]["jobs_sent_again"] > 0

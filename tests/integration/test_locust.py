@@ -94,3 +94,26 @@ def test_the_plan_holds_its_last_step_and_refuses_a_load_with_a_rate():
     assert [plan.at(elapsed)[1] for elapsed in (0, 29, 30, 1e6)] == pytest.approx([100, 100, 180, 180])
     with pytest.raises(UsageError, match="not both"):
         plan_of(Namespace(**blank | {"load": "0.5", "rate": "5"}))
+
+
+SHAPE = """
+from locust import LoadTestShape
+from loadgen.locustfile import *
+
+class Growing(LoadTestShape):
+    def tick(self):
+        return None if self.get_run_time() > 4 else (1 + 7 * (self.get_run_time() > 0.5), 2)
+"""
+
+
+@pytest.mark.parametrize("users", ["-u 20 -t 5s", "growing"])
+async def test_the_rate_holds_while_users_are_added(start, tmp_path, users):
+    (shape := tmp_path / "shape.py").write_text(SHAPE)
+    url = start.worker("--task=timer", "--http=0").url
+    line = f"--headless --json -H {url} --rate 50 --sizes const:size=1ms"
+    with (
+        running(line, "-f", shape, module="locust") if users == "growing" else locust(f"{line} {users}") as process
+    ):
+        [row] = rows_of(process).values()
+    rate = row["num_requests"] / (row["last_request_timestamp"] - row["start_time"])
+    assert 50 / math.sqrt(2) < rate < 50 * math.sqrt(2)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from sizewise.config.units import parse_bytes, parse_time
 from tests.deploy.launched import Up
 from tests.integration.processes import Process, until
 
@@ -20,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"]
 OBJECTS = {
     (each["kind"], each["metadata"]["name"]): each
-    for path in sorted((ROOT / "deploy/kubernetes").glob("*.yaml"))
+    for path in [*sorted((ROOT / "deploy/kubernetes").glob("*.yaml")), ROOT / "examples/deploy/kubernetes.yaml"]
     for each in yaml.safe_load_all(path.read_text())
 }
 PODS = {role: OBJECTS["Deployment", f"sizewise-{role}s"]["spec"]["template"] for role in ("worker", "dispatcher")}
@@ -140,3 +142,27 @@ async def test_the_image_holds_every_package_and_its_default_command_serves(job)
     assert verb == "up"
     with Up(*on_loopback(flags), "--workers=1") as up:
         assert (await job(up.wait_ready(), "1ms")).status == 200
+
+
+@pytest.mark.parametrize("name", [name for kind, name in OBJECTS if kind == "Deployment"])
+def test_pods_are_restricted_have_a_temporary_folder_and_ask_for_the_memory_that_they_allow(name):
+    pod = OBJECTS["Deployment", name]["spec"]["template"]["spec"]
+    [container], [volume] = pod["containers"], pod["volumes"]
+    assert container["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert container["volumeMounts"] == [{"name": volume["name"], "mountPath": "/tmp"}] and "emptyDir" in volume
+    bodies = parse_bytes(re.search(r"max.queued.bytes\D+(\w+)", str(container), re.IGNORECASE)[1])
+    assert parse_bytes(re.search(r"memory': '(\w+)", str(container))[1] + "B") >= 4 * bodies
+
+
+def test_the_image_drains_within_dockers_stop():
+    assert 2 * parse_time(re.search(r"SIZEWISE_GRACE=(\w+)", (ROOT / "deploy/Dockerfile").read_text())[1]) < 10
+
+
+@pytest.mark.parametrize("file", ["shop.service", "Dockerfile"])
+async def test_the_examples_commands_serve_an_application(job, tmp_path, file):
+    text = (ROOT / "examples/deploy" / file).read_text()
+    line = re.search(r"^(?:ExecStart=\S+|CMD) (.*)", text, re.MULTILINE)[1].replace("127.0.0.1:8080", "0.0.0.0:1")
+    verb, *flags = yaml.safe_load(line) if file == "Dockerfile" else shlex.split(line)
+    (tmp_path / "app.py").write_text((ROOT / "examples/flask_app.py").read_text())
+    with Up(*on_loopback(flags), cwd=tmp_path) as up:
+        assert verb == "up" and (await job(up.wait_ready(), path="/products/7")).status == 200

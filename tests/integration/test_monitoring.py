@@ -71,7 +71,8 @@ def test_promtool_passes_the_configurations_and_the_rules():
 @needs_prometheus
 async def test_every_dashboard_query_has_data_and_prometheus_follows_a_reload(job, client, tmp_path):
     file = tmp_path / "cluster.toml"
-    file.write_text("format = 1\n[[workers]]\ntask = 'timer'\n")
+    (tmp_path / "app.py").write_text("def application(environ, respond):\n    respond('200 OK', [])\n    return []")
+    file.write_text("format = 1\n[[workers]]\ntask = 'timer'\n[[workers]]\nwsgi = 'app'\n")
 
     async def answer(query):
         url = up.printed("Prometheus") + "api/v1/query"
@@ -100,7 +101,7 @@ async def test_every_dashboard_query_has_data_and_prometheus_follows_a_reload(jo
         file.write_text("format = 1\n[[workers]]\ntask = 'timer'\nspeed = 2\n")
         up.signal(signal.SIGHUP)
         up.wait_ready()
-        await load_until_answered([f'up{{job="sizewise-worker", instance="{up.printed("worker 2")}"}} == 1'])
+        await load_until_answered([f'up{{job="sizewise-worker", instance="{up.printed("worker 3")}"}} == 1'])
         family = up.family()
         up.signal(signal.SIGINT)
         assert up.popen.wait(60) == 0
@@ -124,6 +125,7 @@ async def test_grafana_is_provisioned_and_both_servers_end_with_a_killed_launche
             return yaml.safe_load(re.sub(r"\$(\w+)", lambda name: variables[name[1]], path.read_text()))
 
         assert provisioned("datasources")["datasources"][0]["url"] + "/" == up.printed("Prometheus")
+        assert provisioned("plugins") == provisioned("alerting") == {"apiVersion": 1}
         assert Path(provisioned("dashboards")["providers"][0]["options"]["path"], "sizewise.json").exists()
 
         assert "prometheus" in [each.name() for each in family]

@@ -192,14 +192,13 @@ async def test_reload_scales_and_leaves_unchanged_processes_alone(job, tmp_path)
 
 
 async def test_a_bad_reload_is_refused_and_the_old_settings_stay(job, tmp_path):
-    (tmp_path / "secret").write_text("new")
     with Up(cluster_file(tmp_path, "policy = 'lwl'", "task = 'timer'")) as up:
         family = up.wait_ready().family()
         for dispatchers, workers, cause in [
             ("policy = ", "", "is not TOML"),
             ("policy = 'best'", "", "unknown policy 'best'"),
             ("policy = 'jsq'", "wsgi = 'no_such_module:app'", "cannot load no_such_module:app"),
-            ("secret-file = 'secret'", "secret-file = 'secret'", "takes a restart"),
+            ("secret-file = 'absent'", "secret-file = 'absent'", "takes a file to read"),
         ]:
             cluster_file(tmp_path, dispatchers, workers)
             await reloaded(up)

@@ -1,0 +1,2 @@
+# Grafana logs an error if this folder is missing.
+apiVersion: 1
