@@ -15,7 +15,6 @@ x-member: &member
   <<: *sizewise
   environment:
     SIZEWISE_SECRET: ${SIZEWISE_SECRET:?set it to any long random text}
-    SIZEWISE_GRACE: 30s
   stop_grace_period: 35s # More than the 30 s that a process may spend on draining.
   healthcheck:
     test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9100/readyz')"]
@@ -24,7 +23,7 @@ x-member: &member
 
 x-dispatcher: &dispatcher
   <<: *member
-  command: [dispatcher, "--listen=0.0.0.0:8080", "--admin=0.0.0.0:9100", "--worker=dns:worker:9000"]
+  command: [dispatcher, "--listen=0.0.0.0:8080", "--admin=0.0.0.0:9100", "--worker=dns:worker:9000", --grace=30s]
   depends_on: [worker] # So that dispatchers stop first. They can start in any order.
   networks:
     default:
@@ -33,7 +32,7 @@ x-dispatcher: &dispatcher
 services:
   worker:
     <<: *member
-    command: [worker, "--listen=0.0.0.0:9000", "--admin=0.0.0.0:9100", "--speed=0.25"]
+    command: [worker, "--listen=0.0.0.0:9000", "--admin=0.0.0.0:9100", "--speed=0.25", --grace=30s]
     deploy:
       replicas: 4
 

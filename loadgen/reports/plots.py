@@ -149,7 +149,7 @@ def side_by_side(results: Results, statistic: Statistic = "mean") -> Figure | No
     if paired:
         keys = [Patch(color=_FAINT), Patch(facecolor="white", edgecolor=_FAINT, hatch="/////")]
         axes.figure.legend(keys, ["live", "simulated"], loc="outside lower center", ncols=2)
-    return axes.get_figure(root=True)
+    return axes.figure.figure
 
 
 @_styled()
@@ -245,9 +245,11 @@ def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable
 def _with_legend(axes: Axes) -> Figure | None:
     names = [_label(str(line.get_label())) for line in axes.lines]
     columns = 2 if max(map(len, names)) <= 18 else 1
-    axes.figure.legend(axes.lines, names, loc="outside lower center", ncols=columns)
-    if figure := axes.get_figure(root=True):
-        figure.set_size_inches(_WIDTH, 3.0 + 0.22 * -(-len(names) // columns))
+    figure = axes.figure.figure
+    legend = figure.legend(axes.lines, ["-"] * len(names), loc="outside lower center", ncols=columns)
+    for text, name in zip(legend.get_texts(), names, strict=True):  # matplotlib 3.9 drops one that starts with _.
+        text.set_text(name)
+    figure.set_size_inches(_WIDTH, 3.0 + 0.22 * -(-len(names) // columns))
     return figure
 
 

@@ -25,7 +25,7 @@ _YEARS = 10 * 365 * 86400
 class Jobs:
     def __init__(self, table: Table, sample: Sequence[Row], options: TraceOptions, sized: bool) -> None:
         """Unless they must be `sized`, a size that cannot be told is 0."""
-        self._meaning = meaning = table.meaning or Meaning(waits=False)
+        meaning = table.meaning or Meaning(waits=False)
         self._only = meaning.only and (meaning.only[0], re.compile(meaning.only[1]).fullmatch, meaning.only[2])
         sample = [row for row in sample if not self._only or self._only[1](row.get(self._only[0], ""))] or sample
         self.columns = columns = choose_columns(table, sample, options)

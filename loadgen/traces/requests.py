@@ -4,7 +4,7 @@ import re
 from array import array
 from urllib.parse import quote
 
-_LINE = re.compile(r"(?:([A-Za-z-]{1,20}) +)?(?:[A-Za-z]+://[^/? ]*|(?=/))(\S*)")
+_LINE = re.compile(r" *(?:([A-Za-z-]{1,20}) +)?(?:[A-Za-z]+://[^/? ]*|(?=/))(\S*)")
 _ESCAPE = re.compile(r"\\x([0-9A-Fa-f]{2})")
 _VISIBLE = bytes(range(0x21, 0x7F))
 

@@ -3,7 +3,8 @@
 import re
 from array import array
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -69,12 +70,12 @@ def _timed(times: Any, count: int) -> Trace:
 
 def _holds_requests(path: str) -> bool:
     """An access log in JSON also says how each request went."""
-    try:
-        with closing(read_lines(path)) as lines:
-            first = msgspec.json.decode(next(lines, (0, ""))[1], type=dict[str, Any])
-    except (UsageError, msgspec.DecodeError, RecursionError):
-        return False
-    return "target" in first and (first.keys() <= set(_Written.__struct_fields__) or "body" in first)
+    with suppress(UsageError), closing(read_lines(path)) as lines:
+        for _, text in islice(lines, 5):
+            with suppress(msgspec.DecodeError, RecursionError):
+                keys = msgspec.json.decode(text, type=dict[str, Any]).keys()
+                return "target" in keys and (keys <= set(_Written.__struct_fields__) or "body" in keys)
+    return False
 
 
 def _from_requests(path: str) -> tuple[Trace, list[Replayed]]:
