@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.support.checks import Check, Row
 from benchmarks.support.servers import CORES, rates_for, rounded, serving
@@ -40,13 +41,16 @@ def mix(
     with serving(servers[first_peer], folder, cheap, **variables) as server, _other_cores_busy():
         rates = rates_for(load, shares, {path: server.time_alone(path) for path in shares})
     times = {name: {path: np.empty(0) for path in shares} for name in servers}
+    busy = dict.fromkeys(servers, 0.0)
     for seed in range(rounds):
         for name, command in servers.items():
             with serving(command, folder, cheap, **variables) as server:
                 for path in shares:
                     server.time_alone(path, 3)
+                psutil.cpu_percent()
                 for path, more in server.offer(rates, duration, seed).items():
                     times[name][path] = np.append(times[name][path], more)
+                busy[name] += psutil.cpu_percent() / rounds
     rows = {
         name: {f"{cheap} p99": np.quantile(each[cheap], 0.99), **{f"{at} mean": each[at].mean() for at in shares}}
         for name, each in times.items()
@@ -56,4 +60,6 @@ def mix(
         Check(f"{case}: {key} ÷ the best peer's", round(figure / best[key], 3), 0.1 if key.endswith("p99") else 1.3)
         for key, figure in rows[ours].items()
     ]
-    return [rounded({"case": case, "server": name, **row}) for name, row in rows.items()], checks
+    return [
+        rounded({"case": case, "server": name, **row, "cpu_%": busy[name]}) for name, row in rows.items()
+    ], checks

@@ -12,7 +12,7 @@ from sizewise.model.job import Job
 from worker.pool.run import Host, Run
 
 _SMALL = 0.05
-ALIKE = 1.5
+ALIKE = 2
 """The factor within which two sizes are alike."""
 _NOISE, _WARM_UP = 0.02, 0.5
 """Seconds by which a request may outrun its like and still be one of them; and if it is its process's first."""
@@ -47,7 +47,7 @@ class Rations:
         size, likes = run.job.size, 0
         for each in self._begun if self._host.thrifty else ():
             slack = _WARM_UP if each.cold and each.kind == run.kind else _NOISE
-            likes += not each.asleep and each.job.size <= ALIKE * size + 0.001 and each.job.age <= 2 * size + slack
+            likes += not each.asleep and each.job.size < ALIKE * size + 0.001 and each.job.age <= 2 * size + slack
         return likes < self._host.settings.slots
 
     def park(self, run: Run) -> None:

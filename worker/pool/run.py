@@ -35,7 +35,6 @@ class Run:
         self, exchange: Exchange, by_clock: bool, ended: Callable[["Run"], None], paced: Callable[[], None]
     ) -> None:
         self.exchange, self.job = exchange, exchange.job
-        self.route = route_of(exchange.target)
         self._by_clock, self._ended, self._paced = by_clock, ended, paced
         self.family: Family | None = None
         """From when it has a process until it lets go of that."""
@@ -54,7 +53,7 @@ class Run:
 
     @cached_property
     def kind(self) -> Hashable:
-        return self.exchange.method, self.route, size_rank(self.job.size, 10)
+        return self.exchange.method, route_of(self.exchange.target), size_rank(self.job.size, 10)
 
     @property
     def asleep(self) -> bool:

@@ -48,8 +48,8 @@ class ProcessTask(Task):
         """Those that share a process. They need no slot, and so are not among the others."""
         self._deserted: set[Run] = set()
         self._begun: dict[Run, None] = {}
-        self._sizes: dict[bytes, float] = {}
-        """The latest of each route, since the worker was last idle."""
+        self._sizes: list[float] = []
+        """The unlike ones that have come since the worker was last idle."""
         self._rations, self._turns = Rations(host, self._begun, self._rank), Turns()
         self._gap = _CALM
         self._sleepers_due = 0.0
@@ -87,14 +87,16 @@ class ProcessTask(Task):
 
     def prepare(self, exchange: Exchange) -> None:
         exchange.job.work = math.inf
-        if not self._runs or len(self._sizes) > 1000:
+        if not self._runs or len(self._sizes) > 100:
             self._sizes.clear()
         run = self._runs[exchange.job] = Run(exchange, self._by_clock, self._ended, self._paced)
         self._arrived.append(run)
-        # Estimates drift. One that was given a high one would wait for as long as load lasts.
-        if self.host.thrifty:
-            job, usual = run.job, self._sizes.get(run.route, 0.0)
-            job.size = self._sizes[run.route] = usual if usual / ALIKE < job.size < usual * ALIKE else job.size
+        # Like jobs get one size, and so keep their order. Else the slightly larger would wait as long as load
+        # lasts.
+        if self.host.thrifty and (size := run.job.size):
+            run.job.size = next((usual for usual in self._sizes if usual / ALIKE < size < usual * ALIKE), size)
+            if run.job.size not in self._sizes:
+                self._sizes.append(size)
 
     def _board(self) -> None:
         """Offer each new run, once its body is whole, a place in a shared process."""

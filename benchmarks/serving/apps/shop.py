@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 
 import psycopg
 from flask import Flask
@@ -16,8 +17,12 @@ def database():
     return local.connection
 
 
-def compute(steps):
-    return sum(n * n % 7 for n in range(steps))
+def compute(seconds):
+    """By CPU time, so that the load does not drift with a shared machine's pace."""
+    end = time.thread_time() + seconds
+    while time.thread_time() < end:
+        total = sum(n * n % 7 for n in range(2000))
+    return total
 
 
 @app.get("/cheap")
@@ -27,7 +32,7 @@ def cheap():
 
 @app.get("/heavy")
 def heavy():
-    return {"forecast": compute(2_500_000)}
+    return {"forecast": compute(0.2)}
 
 
 @app.get("/order")
@@ -39,5 +44,5 @@ def order():
 def reprice():
     with database().transaction():
         database().execute("select * from stock for update")
-        database().execute("update stock set price = %s", [compute(4_000_000)])
+        database().execute("update stock set price = %s", [compute(0.3)])
     return {}
