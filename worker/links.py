@@ -242,7 +242,7 @@ class _DispatcherLink(Link):
         if self._reply:
             super().send(self._reply)
             self._reply = None
-        if type(message) is Reply and message.last and self.peer.wants.only_news:
+        if type(message) is Reply and message.last and self.peer.wants.only_news and self.peer.wants.reports:
             self._reply = message
             self.flush_soon()
         else:

@@ -9,10 +9,13 @@ import asyncio
 import logging
 from collections.abc import Callable
 
+import msgspec
+
 from dispatcher.policies import Policy
 from dispatcher.relaying.flight import Upstream
 from dispatcher.router import Router
 from dispatcher.view import WorkerView
+from sizewise.wire.messages import Subscribe
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +49,7 @@ class Roster:
     def set_policy(self, policy: Policy) -> None:
         self._router.set_policy(policy)
         for upstream in self.present.values():
-            upstream.subscribe(policy.wants)
+            upstream.subscribe(self._wants)
         self._changed()
 
     def succeeded(self, upstream: Upstream) -> None:
@@ -80,11 +83,18 @@ class Roster:
     def update(self) -> None:
         # By name, so that every dispatcher gives the same worker the same place, as sita-e needs.
         views = sorted(self.present, key=lambda view: view.name)
-        before = set(self._router.members)
+        before, wanted = set(self._router.members), self._wants
         resting = {upstream.view for upstream in self.aside}
         served = {model for view in views if view not in resting for model in view.models or [""]}
         self._router.set_members([v for v in views if v not in resting or not served.issuperset(v.models or [""])])
         for view in self._router.members:
-            if view not in before:
-                self.present[view].subscribe(self._router.policy.wants)
+            if view not in before or self._wants != wanted:
+                self.present[view].subscribe(self._wants)
         self._changed()
+
+    @property
+    def _wants(self) -> Subscribe:
+        """With one worker there is nothing to choose. A forecast and the heartbeats do for the status page."""
+        wants = self._router.policy.wants
+        alone = wants.only_news and len(self._router.members) == 1
+        return msgspec.structs.replace(wants, reports=False) if alone else wants
