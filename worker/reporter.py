@@ -120,13 +120,10 @@ class Reporter:
     def has_news(self, peer: Peer) -> bool:
         """Whether the dispatcher should have a report, now that something has changed."""
         queue, belief = self._queue, peer.belief
-        if (
-            not belief
-            or queue.used != len(queue.jobs)
-            or peer.reset is not None
-            or queue.used > queue.slots + _LISTED
-        ):
+        if not (belief and peer.wants.reports) or peer.reset is not None:
             return peer.wants.reports
+        if not len(queue.jobs) == queue.used <= queue.slots + _LISTED:
+            return True
         belief.advance(queue.clock)
         believed, true, typical = list(map(abs, belief.left)), queue.remaining(), self._typical
         if (len(believed) < queue.slots) != (len(true) < queue.slots):
