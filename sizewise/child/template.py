@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import warnings
+from pathlib import Path
 
 from sizewise.child.greeting import Greeting, greet
 
@@ -18,7 +19,7 @@ def fork_on_demand(control: socket.socket) -> socket.socket | None:
     """Returns in each child, with its socket. In the template it returns None, once the worker is done with it.
 
     The worker says so with a byte and no socket. We then wait for the last child, since the application's exit
-    handlers are about to run. If the worker has died we do not, and the kernel hangs up on any that is stopped.
+    handlers are about to run. If the worker has died we kill them, in case its reaper has died with it.
     """
     usual = signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then leaves no zombie.
     while (received := socket.recv_fds(control, 1, 1))[1]:
@@ -36,4 +37,12 @@ def fork_on_demand(control: socket.socket) -> socket.socket | None:
     if received[0]:
         with contextlib.suppress(ChildProcessError):
             os.wait()
+    else:
+        _kill_children()
     return None
+
+
+def _kill_children() -> None:
+    for child in Path("/proc/thread-self/children").read_text().split():
+        with contextlib.suppress(OSError):
+            os.killpg(int(child), signal.SIGKILL)

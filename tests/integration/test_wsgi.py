@@ -197,13 +197,11 @@ async def test_no_stopped_child_outlives_its_worker(start, send, tmp_path, endin
     await small.process()
     await until(lambda: stopped(process))
     everyone = family(worker)
-    if "reaper" in ending:  # What is left is the SIGHUP that the kernel sends to a stopped group of orphans.
+    if "reaper" in ending:
         worker.signal(signal.SIGSTOP)
         [reaper] = [each for each in everyone if each.cmdline()[-1].endswith("reaper.py")]
         reaper.kill()
     worker.signal(signal.SIGINT if ending == "SIGINT" else signal.SIGKILL)
-    if "reaper" in ending:
-        small.open()
     await until(lambda: all(map(gone, everyone)))
     assert "Traceback" not in worker.log
 
