@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
-from sizewise.model.job import Job
+from sizewise.model.job import TINY, Job
 from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
 from worker.runqueue import RunQueue
@@ -15,8 +15,8 @@ _LISTED = 32
 """A report lists each waiting job up to this many, and sketches a longer queue."""
 _ON_TIME, _STREAK = 0.05, 8
 """Jobs count as punctual once so many in a row have ended within this share of their sizes."""
-_TOLERANCE = {True: 0.15, False: 0.4}
-"""The share of a job's size by which a forecast may misjudge its delay, by whether jobs are punctual."""
+_TOLERANCE = {True: 1.15, False: 1.45}
+"""The factor by which a forecast may misjudge a new job's delay, by whether jobs are punctual."""
 
 
 @dataclass(eq=False, slots=True)
@@ -129,7 +129,8 @@ class Reporter:
         if (len(believed) < queue.slots) != (len(true) < queue.slots):
             return True
         tolerance = _TOLERANCE[self._streak >= _STREAK]
-        return any(abs(_delay(believed, x) - _delay(true, x)) > tolerance * x for x in (typical, 4 * typical))
+        delays = (sorted((_delay(believed, x), _delay(true, x))) for x in (typical, 4 * typical))
+        return any(more > tolerance * less + TINY for less, more in delays)
 
     def report(self, peer: Peer) -> Report:
         """The state as of the run queue's clock."""

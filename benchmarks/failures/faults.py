@@ -305,7 +305,7 @@ def main(
         wrongs.update(wrong)
     checks = [
         *(Check(what, count) for what, count in wrongs.items()),
-        Check("kinds of fault that never came", sum(not any(row[fault] for row in rows) for fault in FAULTS)),
+        Check("kinds of fault that a fleet never had", sum(not row[fault] for row in rows for fault in FAULTS)),
         Check("most memory gained in a second half, MB", max(row["second_half_mb"] for row in rows), SLACK_MB),
     ]
     tables = {"run": rows, "endings": [{"ending": ending, "requests": n} for ending, n in endings.most_common()]}
