@@ -1,9 +1,13 @@
 import asyncio
+import signal
 
 import aiohttp
 import pytest
 
 from tests.integration.processes import Processes
+
+# A shell's background job ignores SIGINT, and so would the commands that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
