@@ -7,12 +7,13 @@
 | wagtail | A new Wagtail site, with its production settings | 16 closed-loop clients on its home page |
 | waiting | `apps/waiting.py` | The same |
 | model | `apps/model.py` | The same |
-| shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time alone on a busy machine
-| | example | `examples/flask_app.py` | The same |
+| shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time on a busy machine |
+| example | `examples/flask_app.py` | The same |
 
-The servers take turns in each round, and a row is the median round, or for Poisson arrivals all rounds together.
-Under closed load Sizewise is held against the gunicorn of the highest throughput, and otherwise against the best
-gunicorn for each figure.
+The servers take turns in each round. For Poisson arrivals a row is all rounds together, and Sizewise is held against
+the best gunicorn for each figure. Under closed load it is held against the gunicorn of the highest throughput. The
+start and the memory are those of the median round. The throughput is the mean of many turns of one second, since a
+virtual machine's pace can change by a third within ten.
 """
 
 import os
@@ -22,7 +23,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import cyclopts
@@ -53,14 +54,25 @@ def servers(target: str) -> dict[str, list[str]]:
 def saturated(
     case: str, target: str, folder: Path, rounds: int, limits: Mapping[str, float], **variables: str
 ) -> tuple[list[Row], list[Check]]:
-    measured: dict[str, list[dict[str, float]]] = {name: [] for name in servers(target)}
+    alone: dict[str, list[dict[str, float]]] = {name: [] for name in servers(target)}
     for _ in range(rounds):
         for name, command in servers(target).items():
             with serving(command, folder, **variables) as server:
-                measured[name].append({"ready_s": server.ready, **server.saturate("/", seconds=5)})
+                alone[name].append({"ready_s": server.ready, **server.footprint()})
+    with ExitStack() as stack:
+        up = [stack.enter_context(serving(command, folder, **variables)) for command in servers(target).values()]
+        for server in up:
+            server.saturate(seconds=2)
+        turns = [[server.saturate(seconds=1) for server in up] for _ in range(5 * rounds)]
     rows = [
-        {"case": case, "server": name, **{key: statistics.median(each[key] for each in runs) for key in runs[0]}}
-        for name, runs in measured.items()
+        {
+            "case": case,
+            "server": name,
+            **{key: statistics.median(each[key] for each in runs) for key in runs[0]},
+            "per_second": statistics.mean(each["per_second"] for each in its_turns),
+            "errors": sum(each["errors"] for each in its_turns),
+        }
+        for (name, runs), its_turns in zip(alone.items(), zip(*turns, strict=True), strict=True)
     ]
     ours, best = rows[0], max(rows[1:], key=lambda row: row["per_second"])
     ratios = {key: ours[key] / best[key] for key in ("ready_s", "memory_mb")}
@@ -68,10 +80,7 @@ def saturated(
     checks = [
         Check(f"{case}: {key} ÷ {best['server']}", round(ratios[key], 2), most) for key, most in limits.items()
     ]
-    return list(map(rounded, rows)), [
-        *checks,
-        Check(f"{case}: errors", sum(r["errors"] for r in measured["Sizewise"])),
-    ]
+    return list(map(rounded, rows)), [*checks, Check(f"{case}: errors", ours["errors"])]
 
 
 def wagtail(folder: Path) -> None:

@@ -77,25 +77,26 @@ class Server:
     def time_alone(self, path: str, requests: int = 15) -> float:
         return statistics.median(self.get(path) for _ in range(requests))
 
-    def saturate(self, path: str, seconds: int, clients: int = 16) -> dict[str, float]:
-        """Closed-loop clients, after two seconds of warming up. Memory is the most seen under that load."""
-        command = [find("wrk"), "-t1", f"-c{clients}", "--timeout=30s", "--latency", self.url + path]
-        subprocess.run([*command, "-d2s"], capture_output=True, check=True)
-        with subprocess.Popen([*command, f"-d{seconds}s"], stdout=subprocess.PIPE, text=True) as wrk:
-            memory = 0.0
-            for _ in range(2):
-                time.sleep(seconds * 0.45)
-                memory = max(memory, self.memory)
-            processes = len(self.family)
-            said = wrk.communicate()[0]
-        p99, unit = re.search(r"99% +([\d.]+)(\w+)", said).groups()
+    def _hammer(self, seconds: int) -> subprocess.Popen:
+        command = [find("wrk"), "-t1", "-c16", f"-d{seconds}s", "--timeout=30s", self.url]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+    def saturate(self, seconds: int) -> dict[str, float]:
+        """Sixteen closed-loop clients on the home page."""
+        said = self._hammer(seconds).communicate()[0]
+        self.get("/")  # It waits behind what they have left.
         return {
             "per_second": float(re.search(r"Requests/sec: +(\S+)", said)[1]),
-            "p99_ms": float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit],
             "errors": sum(map(int, re.findall(r"(?:responses:|connect|read|write|timeout) (\d+)", said))),
-            "memory_mb": memory,
-            "processes": processes,
         }
+
+    def footprint(self) -> dict[str, float]:
+        """After four seconds under those clients."""
+        with self._hammer(5) as wrk:
+            time.sleep(4)
+            found = {"memory_mb": self.memory, "processes": len(self.family)}
+            wrk.communicate()
+        return found
 
     def offer(self, rates: Mapping[str, float], duration: float, seed: int) -> dict[str, np.ndarray]:
         """One Poisson stream for each path, with no sizes. Gives the response times in milliseconds."""
