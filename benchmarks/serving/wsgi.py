@@ -10,10 +10,10 @@
 | shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time on a busy machine |
 | example | `examples/flask_app.py` | The same |
 
-The servers take turns in each round. For Poisson arrivals a row is all rounds together, and Sizewise is held against
-the best gunicorn for each figure. Under closed load it is held against the gunicorn of the highest throughput. The
-start and the memory are those of the median round. The throughput is the mean of many turns of one second, since a
-virtual machine's pace can change by a third within ten.
+The servers take turns in each round. For Poisson arrivals a row is all rounds together, and Sizewise is held
+against the best gunicorn for each figure. Under closed load it is held against the gunicorn of the highest
+throughput. The start and the memory are those of the median round. The throughput is the mean of many turns of one
+second, since a virtual machine's pace can change by a third within ten.
 """
 
 import os
