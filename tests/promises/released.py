@@ -1,8 +1,6 @@
 """The source of a release, from the repository's history."""
 
-import io
 import subprocess
-import tarfile
 from pathlib import Path
 
 
@@ -12,6 +10,5 @@ def unpack(commit, folder):
     done = subprocess.run(["git", "archive", commit, *packages], cwd=Path(__file__).parents[2], capture_output=True)
     if done.returncode:
         return None
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
     return {"PYTHONPATH": str(folder)}
