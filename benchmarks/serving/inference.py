@@ -6,16 +6,22 @@ Visitors arrive at random. Two in three chat for five turns, with a pause before
 document. The load is the work that this takes with perfect caches, as measured first with both servers busy. Every
 contender gets the same visitors, and new servers. Under `restart` one server is killed in mid-run, and started
 again.
+
+A virtual machine's pace can change by half between one contender and the next, and the load would change with it.
+So arrivals, pauses and results all go by a clock that follows the pace at which the servers read.
 """
 
 import asyncio
+import sys
 import time
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from random import Random
+from statistics import fmean
 
 import cyclopts
 import numpy as np
@@ -41,12 +47,40 @@ TURNS, CHATTING = 5, 2 / 3
 class Answer:
     first: float | None = None
     whole: float | None = None
+    timings: dict[str, float] = field(default_factory=dict)
+    """The server's own account."""
+
+
+class Clock:
+    """One second passes while a server would read 200 tokens, at the pace of the latest long prompts."""
+
+    def __init__(self) -> None:
+        self._paces = deque([1.0], maxlen=4)
+        self._time, self._read_at = 0.0, time.monotonic()
+
+    def now(self) -> float:
+        before, self._read_at = self._read_at, time.monotonic()
+        self._time += (self._read_at - before) * fmean(self._paces)
+        return self._time
+
+    def follow(self, timings: dict[str, float]) -> None:
+        if timings.get("prompt_n", 0) > 100:
+            self.now()
+            self._paces.append(timings["prompt_per_second"] / 200)
+
+    async def sleep(self, seconds: float) -> None:
+        end = self.now() + seconds
+        while (left := end - self.now()) > 0:
+            await asyncio.sleep(min(left, 0.5))
+
+
+clock = Clock()
 
 
 async def ask(client: openai.AsyncOpenAI, visitor: int, request: dict) -> tuple[Answer, str]:
-    answer, said, start = Answer(), "", time.monotonic()
+    answer, said, start = Answer(), "", clock.now()
     try:
-        headers = {"X-Conversation": f"visitor {visitor}"}
+        headers = {"X-Conversation": f"visitor {visitor}", "Connection": "close"}
         async for chunk in await client.chat.completions.create(
             model="any",
             stream=True,
@@ -55,9 +89,11 @@ async def ask(client: openai.AsyncOpenAI, visitor: int, request: dict) -> tuple[
             extra_body={"ignore_eos": True},
             **request,
         ):
-            answer.first = answer.first or time.monotonic() - start
+            answer.first = answer.first or clock.now() - start
+            answer.timings = chunk.model_extra.get("timings", answer.timings)
             said += "".join(choice.delta.content or "" for choice in chunk.choices)
-        answer.whole = time.monotonic() - start
+        answer.whole = clock.now() - start
+        clock.follow(answer.timings)
     except Exception as error:
         print(f"visitor {visitor}: {error!r}"[:200])
     return answer, said
@@ -69,7 +105,7 @@ async def visit(client: openai.AsyncOpenAI, number: int, chats: bool, pause: flo
         return [(await ask(client, number, llama.document(rng, rng.randint(400, 900))))[0]]
     answers, messages = [], []
     for turn in range(TURNS):
-        await asyncio.sleep(rng.uniform(0.5, 1.5) * pause if turn else 0)
+        await clock.sleep(rng.uniform(0.5, 1.5) * pause if turn else 0)
         messages.append(llama.user(text(rng, rng.randint(8, 20) if turn else rng.randint(100, 200))))
         answer, said = await ask(client, number, {"messages": messages, "max_tokens": 8})
         answers.append(answer)
@@ -82,21 +118,24 @@ def client_of(address: str) -> openai.AsyncOpenAI:
 
 
 async def work_of_a_visit(servers: list[llama.Llama]) -> float:
-    async def alone(address: str, chats: bool, visits: int) -> float:
+    async def alone(address: str, chats: bool, visits: range) -> float:
         async with client_of(address) as client:
-            return sum([a.whole for n in range(visits) for a in await visit(client, -1 - n, chats, 0)]) / visits
+            return sum([a.whole for n in visits for a in await visit(client, -n, chats, 0)]) / len(visits)
 
-    chat, document = await asyncio.gather(alone(servers[0].address, True, 4), alone(servers[1].address, False, 4))
+    await asyncio.gather(*(alone(each.address, False, range(5, 7)) for each in servers))  # This sets the clock.
+    chat, document = await asyncio.gather(
+        alone(servers[0].address, True, range(1, 5)), alone(servers[1].address, False, range(1, 5))
+    )
     return CHATTING * chat + (1 - CHATTING) * document
 
 
 async def offer(address: str, visitors: int, rate: float, seed: int, victim: llama.Llama | None) -> list[Answer]:
     async def arrive(number: int, when: float) -> list[Answer]:
-        await asyncio.sleep(when)
+        await clock.sleep(when)
         return await visit(client, 1000 * seed + number, chatting[number], pause=2.0)
 
     async def restart(server: llama.Llama) -> None:
-        await asyncio.sleep(visitors / rate / 2)
+        await clock.sleep(visitors / rate / 2)
         server.__exit__()
         await asyncio.sleep(2)
         server.start()
@@ -131,6 +170,7 @@ def balancer(name: str, addresses: list[str]) -> Iterator[str]:
 
 def describe(name: str, answers: list[Answer]) -> Row:
     good = [each for each in answers if each.whole]
+    total = sum((Counter(each.timings) for each in good), Counter())
     return {
         "contender": name,
         "requests": len(answers),
@@ -138,6 +178,9 @@ def describe(name: str, answers: list[Answer]) -> Row:
         "first_token_mean_s": round(float(np.mean([each.first for each in good])), 2),
         "whole_mean_s": round(float(np.mean([each.whole for each in good])), 2),
         "whole_p99_s": round(float(np.quantile([each.whole for each in good], 0.99)), 2),
+        "tokens_read": total["prompt_n"],
+        "ms_to_read_one": round(total["prompt_ms"] / total["prompt_n"], 2),
+        "ms_to_write_one": round(total["predicted_ms"] / total["predicted_n"], 1),
     }
 
 
@@ -157,6 +200,7 @@ def main(
         with fleet(server, model) as servers, balancer(name, [each.address for each in servers]) as address:
             victim = servers[0] if name == "restart" else None
             rows[name] = describe(name, asyncio.run(offer(address, visitors, rate, seed, victim)))
+        print(*rows[name].values(), file=sys.stderr)
     checks = [Check(f"{name}: failed", row["failed"], int(name == "restart")) for name, row in rows.items()]
     if "sizewise" in rows and (others := [rows[name] for name in PEERS if name in rows]):
         best = min(others, key=lambda row: row["first_token_mean_s"])
