@@ -66,7 +66,9 @@ def examine_today(trace: Trace, cluster: Cluster, model: Model | None, coarse: b
         setup = f"{_policy(found, starts, starts + spans, servers, named)}/{scheduler}"
     today = Today(_with_sizes(trace, found.works * np.mean(cluster.speeds)), cluster, setup, found.model)
     notes = [_WHICH_SERVER] if pooled and cluster.workers > 1 else []
-    if coarse and found.model != "none":
+    # Whole seconds hide short waits. If the slots could have done it all, some of it was waiting for them.
+    hidden = not model and trace.rate * np.mean(today.trace.sizes) < cluster.capacity
+    if coarse and (found.model != "none" or hidden):
         today = min(map(_fitted, _guesses(today, trace, model, pooled)), key=lambda fit: fit[0])[1]
         notes.append(_FITTED)
     where = f"the {cluster.slots} slots" if cluster.slots > 1 else "the one slot"

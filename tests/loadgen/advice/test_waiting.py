@@ -13,8 +13,8 @@ SIZES = "bimodal:small=20ms,large=400ms,p=0.1"
 
 @pytest.fixture
 def advise(tmp_path, capsys):
-    def on_log_of(setup, *flags, workers=4, slots=1, named=True, exact=True, text=False):
-        [run] = sizewise.simulate(setup, workers=workers, slots=slots, sizes=SIZES, load=0.75, jobs=3000)
+    def on_log_of(setup, *flags, workers=4, slots=1, named=True, exact=True, text=False, load=0.75, jobs=3000):
+        [run] = sizewise.simulate(setup, workers=workers, slots=slots, sizes=SIZES, load=load, jobs=jobs)
         lines, columns = [], (run.records[key] for key in ("arrival", "response", "work", "worker"))
         for number, (arrival, response, work, worker) in enumerate(zip(*columns, strict=True)):
             end, path = 1.75e9 + arrival + response, "/report" if work > 0.1 else f"/items/{number}"
@@ -53,6 +53,13 @@ def test_the_setup_and_the_load_are_found_with_no_flag(advise, setup, shape, mod
 def test_the_load_is_found_without_servers_or_milliseconds(advise, setup, named, exact):
     advice, busy = advise(setup, "--workers=4", named=named, exact=exact)
     assert advice["load"] == pytest.approx(busy / 4, rel=0.15)
+
+
+@pytest.mark.parametrize("setup", ["jsq/fcfs", "round-robin/fcfs", "jsq/ps"])
+def test_short_waits_are_found_behind_whole_seconds(advise, setup):
+    advice, busy = advise(setup, workers=2, exact=False, load=0.4, jobs=700)
+    assert advice["load"] == pytest.approx(busy / 2, rel=0.15)
+    assert advice["today"]["replayed_mean"] == pytest.approx(advice["today"]["logged_mean"], rel=0.25)
 
 
 def test_the_routes_show_who_gains_and_who_pays(advise):
