@@ -24,23 +24,23 @@ class Held:
 
     def __init__(self) -> None:
         self.items: dict[Job, Wishes] = {}
-        self._lanes: dict[Wishes, Heap[Job]] = {}
+        self.lanes: dict[Wishes, Heap[Job]] = {}
 
     def __len__(self) -> int:
         return len(self.items)
 
     def push(self, rank: float, job: Job) -> None:
         self.items[job] = job.wishes
-        self._lanes.setdefault(job.wishes, Heap()).push(rank, job)
+        self.lanes.setdefault(job.wishes, Heap()).push(rank, job)
 
     def discard(self, job: Job) -> None:
         if (wishes := self.items.pop(job, None)) is not None:
-            self._lanes[wishes].discard(job)
-            if not self._lanes[wishes]:
-                del self._lanes[wishes]
+            self.lanes[wishes].discard(job)
+            if not self.lanes[wishes]:
+                del self.lanes[wishes]
 
     def heads(self) -> list[tuple[float, Job]]:
-        return sorted(lane.peek() for lane in self._lanes.values())
+        return sorted(lane.peek() for lane in self.lanes.values())
 
 
 class Router:
@@ -97,7 +97,7 @@ class Router:
                 free = [
                     w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)
                 ]
-                if free and not (job.wishes.favourite and _is_worth_waiting(job, able, free, now)):
+                if free and not (job.wishes.favourite and self._is_worth_waiting(job, able, free, now)):
                     self.held.discard(job)
                     yield job, self._assign(job, free, now)
                     break
@@ -107,6 +107,21 @@ class Router:
                     break
             else:
                 return
+
+    def _is_worth_waiting(self, job: Job, able: list[WorkerView], free: list[WorkerView], now: float) -> bool:
+        """Whether its favourite, though that is full, is better than a worker that is free.
+
+        There, the work that a cache would have saved also delays each held job that could have had the slot.
+        """
+        if not (favourite := _favourite_among(job, able)) or favourite in free:
+            return False
+        delayed = 1 + sum(
+            len(lane)
+            for wishes, lane in self.held.lanes.items()
+            if any(wishes.favourite in (None, w.name) and w.serves(lane.peek()[1]) for w in free)
+        )
+        wait = min(favourite.remaining(now), default=0.0)
+        return (wait + job.size) / favourite.speed < (job.size + delayed * job.saving) / max(w.speed for w in free)
 
     def release(self, job: Job, worker: WorkerView, work: float, now: float) -> None:
         """The job is over, having cost the worker `work`."""
@@ -199,11 +214,3 @@ def _favourite_among(job: Job, workers: Sequence[WorkerView]) -> WorkerView | No
 def _time_at(worker: WorkerView, size: float, job: Job) -> float:
     """If it were sent now, and shared the worker equally with the jobs that are there."""
     return size / worker.speed * max((worker.used + job.slots) / worker.slots, 1.0)
-
-
-def _is_worth_waiting(job: Job, able: Sequence[WorkerView], free: Sequence[WorkerView], now: float) -> bool:
-    """Whether it would end sooner at its favourite, though that is full, than at a worker that is free."""
-    if not (favourite := _favourite_among(job, able)) or favourite in free:
-        return False
-    wait = min(favourite.remaining(now), default=0.0)
-    return (wait + job.size) / favourite.speed < (job.size + job.saving) / max(worker.speed for worker in free)

@@ -2,7 +2,7 @@ import pytest
 
 from dispatcher.policies import make_policy
 from sizewise.errors import PeerError, Refusal
-from sizewise.model.job import Job
+from sizewise.model.job import Job, Wishes
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Heartbeat, Report
 from tests.dispatcher.views import idle, router_over, worker
@@ -81,3 +81,18 @@ def test_a_message_that_no_worker_sends_is_the_peers_error():
     router = router_over(idle(1), "jsq")
     with pytest.raises(PeerError, match="unexpected Heartbeat"):
         router.receive(router.members[0], Heartbeat(), 0.0)
+
+
+@pytest.mark.parametrize(("alike", "first"), [(False, 2), (True, 1)])
+def test_a_lost_cache_costs_more_the_more_jobs_could_have_had_the_slot(alike, first):
+    workers = idle(2)
+    workers[1].name = "other"
+    router = router_over(workers, "queue-fcfs")
+    router.route(Job(0, 3.0), 0.0)
+    [(_, favourite)] = router.unhold(0.0)
+    for number in range(1, 6):
+        job = Job(number, 1.0)
+        if alike or number == 1:
+            job.wishes, job.saving = Wishes(favourite=favourite.name), 1.0
+        router.route(job, number * 1e-3)
+    assert [job.id for job, _ in router.unhold(0.01)] == [first]
