@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from loadgen import results
@@ -22,7 +23,7 @@ class Run(results.Run, kw_only=True):
 
     @classmethod
     def of(cls, measured: results.Measured) -> Self:
-        return cls(**measured.run.to_dict(), kept=measured.records)
+        return cls(**asdict(measured.run), kept=measured.records)
 
     @property
     def records(self) -> dict[str, NDArray[Any]]:

@@ -62,6 +62,14 @@ async def test_both_urls_get_a_logs_safe_requests_and_nobody_else_does(server, t
     assert "GET /slow" in (tmp_path / "kept/report.html").read_text()
 
 
+async def test_a_comparison_prints_each_routes_rows_together(server, tmp_path):
+    (old, _), (new, _) = await server(), await server()
+    (tmp_path / "log").write_text("".join(map(LINE.format, range(9), ("GET /slow", "GET /quick"))))
+    out, _ = await asyncio.to_thread(run, f"compare {old} {new} --replay log", cwd=tmp_path)
+    rows = [line.split()[1:4] for line in out.splitlines() if line.startswith("GET")]
+    assert rows == [[route, url, "1"] for route in ("/slow", "/quick") for url in (old, new)]
+
+
 async def test_a_file_of_requests_sends_anything_at_a_rate_over_a_private_ca(server, tmp_path):
     options = "-x509 -newkey rsa:2048 -nodes -subj /CN=x -addext subjectAltName=IP:127.0.0.1 -keyout key -out ca"
     subprocess.run(["openssl", "req", *options.split()], cwd=tmp_path, check=True, capture_output=True)
