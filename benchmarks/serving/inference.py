@@ -34,7 +34,9 @@ from benchmarks.support.checks import Check, Row, conclude
 from tests.integration.processes import Processes
 
 OURS = {"sizewise": README, "no-affinity": README[:-1], "restart": README}
-_HAPROXY = partial(peers.haproxy, reuse=False)  # llama.cpp closes a connection after a stream, and does not say so.
+_HAPROXY = partial(
+    peers.haproxy, streams=True
+)  # llama.cpp closes a connection after a stream, and does not say so.
 PEERS = {
     "leastconn": _HAPROXY,
     "maxconn-1": partial(_HAPROXY, maxconn=1),
@@ -188,7 +190,7 @@ def main(
     model: Path,
     *contenders: str,
     server: str = "llama-server",
-    visitors: int = 36,
+    visitors: int = 90,
     load: float = 0.8,
     seed: int = 1,
     json: bool = False,

@@ -61,7 +61,7 @@ def haproxy(
     by_size: bool = False,
     balance: str = "leastconn",
     log: bool = False,
-    reuse: bool = True,
+    streams: bool = False,
 ) -> list[str]:
     """`leastconn`. With `maxconn` the excess waits in HAProxy, and with `by_size` the smallest leaves first."""
     # Classes are integers up to 2047, so count in steps of 50 µs: 0.00125 → 00125 → 25.
@@ -78,7 +78,7 @@ def haproxy(
             "listen all",
             f"bind 127.0.0.1:{port}",
             f"balance {balance}",
-            "http-reuse always" if reuse else "option http-server-close",
+            *(("option http-server-close", "option http-no-delay") if streams else ("http-reuse always",)),
         ),
         priority if by_size else "",
         *(f"server s{i} {server} maxconn {maxconn}" for i, server in enumerate(servers)),

@@ -10,6 +10,9 @@ from sizewise.model.distributions import Discrete
 from sizewise.model.job import TINY, Job
 from sizewise.model.traffic_profile import Traffic
 
+_MOST_LEARNED_LOAD = 0.9
+"""A burst looks like load 1, where γ is near 0 and a large job would let others pass for as long as they come."""
+
 
 def decay_rate(sizes: Discrete, rate: float) -> float:
     """The γ > 0 that solves γ = λ(E[e^(γS)] − 1): how fast the tail of response time falls under FCFS."""
@@ -37,7 +40,10 @@ class BoostedArrival:
         traffic = self._traffic
         if not self._given and self._solved_for != (traffic.version, capacity):
             self._solved_for = traffic.version, capacity
-            self._gamma = capacity * decay_rate(traffic.sizes.discretize(), traffic.rate / capacity)
+            sizes, rate = traffic.sizes.discretize(), traffic.rate / capacity
+            if traffic.learns_rate:
+                rate = min(rate, _MOST_LEARNED_LOAD / max(sizes.mean, TINY))
+            self._gamma = capacity * decay_rate(sizes, rate)
         gamma = self._given or self._gamma
         service = max(job.size, TINY) * job.slots / capacity
         return job.arrival + math.log(max(-math.expm1(-gamma * service), sys.float_info.min)) / gamma

@@ -57,7 +57,7 @@ class Traffic:
         self._sizes = None if sizes else Histogram()
         self._sizes_by_slots: defaultdict[int, Histogram] = defaultdict(Histogram)
         self._values = None if values else Histogram()
-        self._learns_rate = rate is None
+        self.learns_rate = rate is None
         self.learns = not (sizes and values and rate)
         self._count = self._span = 0.0
         self._fresh = 0
@@ -87,6 +87,6 @@ class Traffic:
             self.sizes_by_slots = {n: each.harvest(factor) for n, each in self._sizes_by_slots.items()}
         if self._values:
             self.values = self._values.harvest(factor)
-        if self._learns_rate and self._span > 0:
+        if self.learns_rate and self._span > 0:
             self.rate = self.dispatchers * self._count / self._span
         self.version += 1

@@ -59,6 +59,14 @@ def test_boost_scales_with_capacity():
     assert rank == approx(7 + math.log(1 - math.exp(-5 * 0.2)) / 5, abs=0.001)  # γ = 10 − 5.
 
 
+def test_a_burst_boosts_small_jobs_no_more_than_a_busy_day_does():
+    burst, job = Traffic(Exponential(1.0)), Job(0, 0.5)
+    for n in range(64):
+        burst.observe(1.0, job, n / 10)
+    busy, full = (BoostedArrival(Traffic(Exponential(1.0), rate=rate), None)(job, 1.0) for rate in (0.9, 0.99))
+    assert BoostedArrival(burst, None)(job, 1.0) == approx(busy, rel=0.01) and full < 10 * busy < 0
+
+
 @pytest.mark.parametrize("rate", [0.0, 1e9])
 @pytest.mark.parametrize("size", [0.0, 1e15])
 def test_a_boost_is_finite_where_no_decay_rate_exists(rate, size):
