@@ -34,6 +34,8 @@ _SLEEPERS, _SOUND_SLEEPERS = 0.008, 0.05
 _BUSY = 0.001
 """Seconds of CPU time. A sleeper that has used less since the last look is not worth a closer one."""
 _TENDING = 0.1
+_TRIFLE = 0.002
+"""Seconds. A job that is smaller stops no other: the signals, and the core's wait between them, would cost more."""
 
 
 class ProcessTask(Task):
@@ -253,14 +255,18 @@ class ProcessTask(Task):
         if not queue.scheduler.preemptive:
             return True
         guest = None if self._by_clock else self._guest(others, seated, now)
+        trifles = sum(self.host.thrifty and max(run.job.size, now - run.began) < _TRIFLE for run in seated)
+        running = []
         for run in others:
             if run is guest or run.interrupted:
                 run.proceed(now)
             elif not run.stopped:
-                if not self._wants_slot(run, now):
-                    self._put_to_sleep(run, now)
-                    return False
-                run.stop(now)
+                running.append(run)
+        for run in running[trifles:]:
+            if not self._wants_slot(run, now):
+                self._put_to_sleep(run, now)
+                return False
+            run.stop(now)
         for run in seated:
             run.proceed(now)
         return True

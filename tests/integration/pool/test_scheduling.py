@@ -99,6 +99,18 @@ async def test_a_health_check_gets_through_whatever_is_running(start, send, tmp_
     assert worker.status()["pool"]["processes"] <= 4
 
 
+async def test_a_trifle_stops_no_other_until_it_proves_larger(start, send, tmp_path):
+    worker, (large, liar) = wsgi(start), gates(tmp_path, 2)
+    send(worker, "900s", large.spin)
+    process = await large.process()
+    before = process.num_ctx_switches().voluntary  # It never sleeps, so each of these is a stop.
+    for _ in range(200):
+        await send(worker, "1ms", "/health")
+    assert process.num_ctx_switches().voluntary - before < 50
+    send(worker, "1ms", liar.spin)
+    await until(lambda: stopped(process))
+
+
 async def test_like_requests_are_served_in_order_by_few_processes(start, send):
     worker = wsgi(start)
     sent = [send(worker, f"{12 - n % 4}ms", "/burn?seconds=0.012") for n in range(40)]
