@@ -7,6 +7,7 @@ import secrets
 import time
 from collections.abc import Callable
 
+from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
@@ -60,6 +61,7 @@ class _LinkExchange(Exchange):
         self.body = request.body if len(request.body) == request.length else bytearray(request.body)
         self.length, self.guessed, self.websocket = request.length, request.guessed, request.websocket
         self._credit, self._owed, self._held = WINDOW, 0, False
+        self._suspect = request.suspect
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self.started = True
@@ -71,6 +73,10 @@ class _LinkExchange(Exchange):
 
     def fail(self, refusal: Refusal) -> None:
         self._send(Failed(self._id, refusal.status, str(refusal)), 0, True)
+
+    def announce_start(self) -> None:
+        if self._suspect:
+            self._link.send_at_once(Kept(self._id))  # It may be the end of us.
 
     def overran(self, service: float) -> None:
         if self._link.peer.wants.overruns:
@@ -156,7 +162,8 @@ class _DispatcherLink(Link):
         if not hmac.compare_digest(proof.mac, prove(secret, "dispatcher", *nonces)):
             raise PeerError("the dispatcher and the worker do not have the same secret")
         shape = worker.queue.speed, worker.queue.slots, worker.widest
-        self.send(Welcome(prove(secret, "worker", *nonces), *shape, worker.settings.scheduler, worker.tasks))
+        mac, tells_starts = prove(secret, "worker", *nonces), worker.tasks not in BUILT_IN_TASKS
+        self.send(Welcome(mac, *shape, worker.settings.scheduler, worker.tasks, tells_starts))
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         # Giving up on a dispatcher throws its jobs away, so the worker waits longer than the dispatcher does.
         self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
@@ -247,6 +254,11 @@ class _DispatcherLink(Link):
             self.flush_soon()
         else:
             super().send(message)
+
+    def send_at_once(self, message: Message) -> None:
+        """With no report, since the run queue may be in the middle of a change."""
+        self.send(message)
+        super().flush()
 
     def has_news(self) -> bool:
         return not self._report_due and self._worker.reporter.has_news(self.peer)

@@ -30,6 +30,8 @@ class Flight:
     attempt: Attempt | None = None
     tried: tuple[WorkerView, ...] = ()
     retries: int = 0
+    unbegun: bool = False
+    """Whether its worker is to say when it begins, and has not yet."""
     rested: "tuple[tuple[Upstream, float], ...]" = ()
     """Those that have said that they are too busy for it, and until when."""
     marks: Marks | None = None
@@ -72,7 +74,7 @@ class Upstream(ABC):
         """See that the flight is refused, or tell the relay that it has begun and is `kept`."""
 
     def absolves(self, flight: Flight) -> bool:
-        """Whether the flight cannot be why it was lost: it was leaving anyway, or fell silent before that came."""
+        """Whether the flight cannot be why it was lost: it was leaving anyway, or was gone before that began."""
         return False
 
     def subscribe(self, wants: Subscribe) -> None:  # noqa: B027

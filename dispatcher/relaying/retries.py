@@ -42,13 +42,14 @@ class Retries:
         settings = self.settings
         if flight.exchange.started:
             return "its response had begun"
+        blamed = delivered and not lost.absolves(flight)
         # One that has been lost before does not wait for the only worker to come back, and perhaps kill it again.
-        if not _able(flight, members) and ((delivered and flight.retries) or not settings.queue_timeout):
+        if not _able(flight, members) and ((blamed and flight.retries) or not settings.queue_timeout):
             return "no other worker can take the job"
         if delivered and not repeatable(flight.exchange, lost):
             return "the request may have run, and has no Idempotency-Key"
         if delivered:
-            free = settings.retries > 0 and lost.absolves(flight)
+            free = settings.retries > 0 and not blamed
         else:  # It cannot be what went wrong, but must not go round for ever.
             free = all(view.name != lost.view.name for view in flight.tried)
         if not free:

@@ -147,7 +147,7 @@ class WorkerLink(Link, Upstream):
         if not hmac.compare_digest(welcome.mac, prove(self._secret, "worker", *self._nonces)):
             raise PeerError("the worker does not have the same secret")
         self.view = ReportedView(self._name, welcome.speed, welcome.slots, welcome.widest)
-        self.task, self.scheduler = welcome.task, welcome.scheduler
+        self.task, self.scheduler, self._tells_starts = welcome.task, welcome.scheduler, welcome.tells_starts
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         self.welcomed.set_result(
             f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"
@@ -168,6 +168,7 @@ class WorkerLink(Link, Upstream):
                 self.relay.refused(attempt.flight, Refusal(message.status, message.detail))
         elif type(message) is messages.Kept:
             if attempt := self._attempts.get(message.id):
+                attempt.flight.unbegun = False
                 self.relay.kept(attempt.flight)
         elif type(message) is messages.Overrun:
             if attempt := self._attempts.get(message.id):
@@ -229,7 +230,8 @@ class WorkerLink(Link, Upstream):
             elif request.length:
                 attempt.upload = asyncio.create_task(attempt.send_body())
         if flight.tried:
-            self._ask(flight.sent)  # The answer settles `absolves`.
+            self._ask(flight.sent)  # The answers settle `absolves`.
+            request.suspect = flight.unbegun = self._tells_starts
         self.send(request)
         return attempt
 
@@ -242,7 +244,7 @@ class WorkerLink(Link, Upstream):
         return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
 
     def absolves(self, flight: Flight) -> bool:
-        return self.retiring or self.view.reported_at < self._asked <= flight.sent
+        return self.retiring or flight.unbegun or self.view.reported_at < self._asked <= flight.sent
 
     def _ask(self, now: float) -> None:
         self.send(messages.Heartbeat())

@@ -76,6 +76,9 @@ class Exchange(Inquiry, ABC):
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
         """An interim response, such as 103. It may be dropped."""
 
+    def announce_start(self) -> None:
+        """The user's code is about to get it."""
+
     def overran(self, service: float) -> None:
         """It is still running, and has had far more service than its size."""
 

@@ -48,6 +48,8 @@ class Welcome(_Message, tag=3):
     """The most slots that one job may need here."""
     scheduler: str
     task: str
+    tells_starts: bool = False
+    """Whether it heeds a `Submit`'s `suspect`."""
 
 
 class Bye(_Message, tag=4):
@@ -94,6 +96,8 @@ class Submit(_Message, tag=6):
     guessed: bool = False
     websocket: bool = False
     """The client asks for one. After a `Reply` of 101, `Upload` carries its bytes and `Credit` goes both ways."""
+    suspect: bool = False
+    """It has lost a worker. Send `Kept` before it begins, so that it is not blamed if this one is lost first."""
 
 
 class Upload(_Message, tag=7):
@@ -189,7 +193,7 @@ class Failed(_Message, tag=14):
 
 
 class Kept(_Message, tag=21):
-    """The answer to a `Shed` of a job that has begun."""
+    """The job has begun: the answer to a `Shed`, or the word that a `suspect` one asks for."""
 
     id: Whole
 

@@ -128,6 +128,27 @@ async def test_a_job_that_kills_workers_does_not_get_the_last(start, job):
     await settled(dispatcher)
 
 
+async def test_a_job_is_not_blamed_for_workers_at_which_it_only_waited(start, job):
+    program = "sh -c 'test $REQUEST_URI != /long || sleep 60'"
+    flags = "--command", program, "--scheduler", "fcfs", "--size-is", "wall", "--slots", 1
+    workers = start.workers(4, *flags)
+    others = {worker: start.dispatcher([worker], *PATIENT) for worker in workers}
+    long = [asyncio.create_task(job(other, method="POST", path="/long")) for other in others.values()]
+    await until(lambda: all(worker.status()["jobs"] for worker in workers))
+    dispatcher = start.dispatcher(workers, *PATIENT, "--retries", 1)
+    sent = asyncio.create_task(job(dispatcher))
+    while workers:
+        [holder] = await until(lambda: [each for each in workers if each.status()["jobs"] == 2])
+        holder.signal(signal.SIGKILL)
+        workers.remove(holder)
+        await until(lambda: states(dispatcher)[holder.address] == "down")  # noqa: B023
+        assert dispatcher.status()["jobs"] == 1
+    start.worker(*flags, listen=holder.address)
+    assert (await sent).status == 200
+    assert [answer.status for answer in await asyncio.gather(*long)] == [502] * 4
+    await settled(dispatcher)
+
+
 @pytest.fixture
 async def stand_ins(start):
     """`await stand_ins(count, on_job, *flags)` gives a dispatcher and its workers."""

@@ -307,6 +307,7 @@ class ProcessTask(Task):
         allowed = worth_it and self._rations.allow(run)
         if allowed and self.host.ready:
             self._begun[run] = None
+            run.exchange.announce_start()
             self.host.begin(run)
             self._watch(run, now)
             return True

@@ -59,6 +59,7 @@ class Copies(Pool[Copy], ABC):
         if stranger and not (little or self._alone) and any(each.kind == run.kind for each in copy.runs):
             return False
         run.shares = True
+        exchange.announce_start()
         self._send(run, copy)
         return True
 
