@@ -1,6 +1,7 @@
 """Real Sizewise processes on free ports, for tests and benchmarks."""
 
 import asyncio
+import contextlib
 import json
 import os
 import socket
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 import urllib.request
+from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -108,7 +110,14 @@ async def until(condition, timeout=30):
     return result
 
 
+_PORTS = deque(range(first := 12_000 + os.getpid() % 64 * 256, first + 256))
+"""Below those that the kernel hands out, so that nobody gets one by chance. Each test process has its own."""
+
+
 def free_port():
     """For a program that cannot be given port 0."""
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    for _ in range(len(_PORTS)):
+        _PORTS.rotate()
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", _PORTS[0])):
+            return _PORTS[0]
+    raise OSError("no port is free")
