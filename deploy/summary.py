@@ -5,8 +5,8 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from deploy.launching.member import Dispatcher, Worker
-from deploy.planning.plan import Plan, burns_cpu
+from deploy.launching.member import DispatcherMember, WorkerMember
+from deploy.planning.plan import Deployment, burns_cpu
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import reachable
@@ -15,7 +15,7 @@ from sizewise.config.units import format_time
 from sizewise.runtime.machine import cores
 
 
-def describe(plan: Plan) -> Iterator[str]:
+def describe(plan: Deployment) -> Iterator[str]:
     dispatchers, workers = plan.layout.dispatchers, plan.layout.workers
     front = dispatchers[0]
     facts = [front.policy or ("the default policy" if front.backend else DEFAULT_POLICY)]
@@ -32,7 +32,7 @@ def describe(plan: Plan) -> Iterator[str]:
         yield f"When busy, the cpu workers need {wanted:g} cores, more than {machine}, and will fall behind."
 
 
-def addresses(dispatchers: Sequence[Dispatcher], workers: Sequence[Worker]) -> Iterator[str]:
+def addresses(dispatchers: Sequence[DispatcherMember], workers: Sequence[WorkerMember]) -> Iterator[str]:
     for dispatcher in dispatchers:
         admin = dispatcher.addresses.get("admin")
         yield row(dispatcher.name, _front(dispatcher), *([f"status page {url(admin)}"] if admin else []))
@@ -41,7 +41,7 @@ def addresses(dispatchers: Sequence[Dispatcher], workers: Sequence[Worker]) -> I
         yield row(worker.name, str(worker.addresses["listen"]), *others)
 
 
-def curl_line(dispatcher: Dispatcher, workers: Sequence[WorkerSettings]) -> str:
+def curl_line(dispatcher: DispatcherMember, workers: Sequence[WorkerSettings]) -> str:
     """A request that fits what is served."""
     models = [model for text in dispatcher.settings.backend for model in BackendSettings.parse(text).models]
     options, target = [], ""
@@ -67,7 +67,7 @@ def url(address: Address, scheme: str = "http") -> str:
     return str(address) if address.path else f"{scheme}://{reachable(address)}/"
 
 
-def _front(dispatcher: Dispatcher) -> str:
+def _front(dispatcher: DispatcherMember) -> str:
     return url(dispatcher.addresses["listen"], "https" if dispatcher.settings.tls_cert else "http")
 
 

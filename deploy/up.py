@@ -16,7 +16,7 @@ from cyclopts import Parameter
 from deploy import summary
 from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
-from deploy.planning.plan import Flags, Plan, Shape, make_plan
+from deploy.planning.plan import Deployment, Flags, Shape, make_plan
 from sizewise.errors import SizewiseError
 from sizewise.runtime.machine import cores
 from sizewise.runtime.process import Lifecycle, start_logging
@@ -45,7 +45,7 @@ def up(
     asyncio.run(_run(replan(), replan, monitoring))
 
 
-async def _run(plan: Plan, replan: Callable[[], Plan], monitoring: MonitorOptions) -> None:
+async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: MonitorOptions) -> None:
     life = Lifecycle()
     hangup = _hangups(life)
     cluster = contextlib.AsyncExitStack()
@@ -88,7 +88,7 @@ def _hangups(life: Lifecycle) -> asyncio.Event:
     return hangup
 
 
-def _running(plan: Plan, launcher: Launcher) -> list[str]:
+def _running(plan: Deployment, launcher: Launcher) -> list[str]:
     return [*summary.describe(plan), "", *summary.addresses(launcher.dispatchers, launcher.workers)]
 
 

@@ -75,14 +75,14 @@ class _Dispatcher:
         life.on_reload(self._reload_due.set)
         access_log = AccessLog(settings.access_log) if settings.access_log else None
         telemetry = Telemetry(relay, discovery, access_log)
-        front, tls = Front(relay, settings, telemetry.observe), self._credentials.server
+        self._front = front = Front(relay, settings, telemetry.observe)
         async with AsyncExitStack() as stack:
             if access_log:
                 stack.callback(access_log.flush)
             stack.push_async_callback(discovery.update, Targets())
             # Listening comes last, so that the first request finds the workers that are there.
             await discovery.update(Targets.of(settings))
-            address = await front.open(settings.listen, tls)
+            address = await front.open(settings.listen, self._credentials.server)
             stack.push_async_callback(front.close)
             admin = None
             if settings.admin:
@@ -129,6 +129,7 @@ class _Dispatcher:
         choices = Choices.of(new, self._traffic)
         self._credentials.renew(new)
         relay.reconfigure(new)
+        self._front.settings = new
         await self._discovery.update(choices.targets)
         relay.catalogue = choices.catalogue
         # Unless they change, the policy keeps its counters and the estimator what it has learned.

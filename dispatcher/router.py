@@ -14,30 +14,30 @@ from dispatcher.policies.holding import Holding
 from dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
 from sizewise.model.heap import Heap
-from sizewise.model.job import NO_WISHES, Job, Wishes
+from sizewise.model.job import ANYWHERE, Job, Placement
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report
 
 
 class Held:
-    """The jobs that wait in the dispatcher. Those with the same wishes share a lane, and no lane blocks another."""
+    """The jobs that wait in the dispatcher. Those of one placement share a lane, and no lane blocks another."""
 
     def __init__(self) -> None:
-        self.items: dict[Job, Wishes] = {}
-        self.lanes: dict[Wishes, Heap[Job]] = {}
+        self.items: dict[Job, Placement] = {}
+        self.lanes: dict[Placement, Heap[Job]] = {}
 
     def __len__(self) -> int:
         return len(self.items)
 
     def push(self, rank: float, job: Job) -> None:
-        self.items[job] = job.wishes
-        self.lanes.setdefault(job.wishes, Heap()).push(rank, job)
+        self.items[job] = job.placement
+        self.lanes.setdefault(job.placement, Heap()).push(rank, job)
 
     def discard(self, job: Job) -> None:
-        if (wishes := self.items.pop(job, None)) is not None:
-            self.lanes[wishes].discard(job)
-            if not self.lanes[wishes]:
-                del self.lanes[wishes]
+        if (placement := self.items.pop(job, None)) is not None:
+            self.lanes[placement].discard(job)
+            if not self.lanes[placement]:
+                del self.lanes[placement]
 
     def heads(self) -> list[tuple[float, Job]]:
         return sorted(lane.peek() for lane in self.lanes.values())
@@ -77,7 +77,7 @@ class Router:
         if self._ends and self._ends[0][0] <= now:
             self.catch_up(now)
         candidates = self.members
-        if job.slots > 1 or avoid or not candidates or job.wishes is not NO_WISHES:
+        if job.slots > 1 or avoid or not candidates or job.placement is not ANYWHERE:
             if not (candidates := self.able(job)):
                 raise self.refusal(job)
             candidates = [worker for worker in candidates if worker not in avoid] or candidates
@@ -97,7 +97,7 @@ class Router:
                 free = [
                     w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)
                 ]
-                if free and not (job.wishes.favourite and self._is_worth_waiting(job, able, free, now)):
+                if free and not (job.placement.favourite and self._is_worth_waiting(job, able, free, now)):
                     self.held.discard(job)
                     yield job, self._assign(job, free, now)
                     break
@@ -117,8 +117,8 @@ class Router:
             return False
         delayed = 1 + sum(
             len(lane)
-            for wishes, lane in self.held.lanes.items()
-            if any(wishes.favourite in (None, w.name) and w.serves(lane.peek()[1]) for w in free)
+            for placement, lane in self.held.lanes.items()
+            if any(placement.favourite in (None, w.name) and w.serves(lane.peek()[1]) for w in free)
         )
         wait = min(favourite.remaining(now), default=0.0)
         return (wait + job.size) / favourite.speed < (job.size + delayed * job.saving) / max(w.speed for w in free)
@@ -183,7 +183,7 @@ class Router:
 
     def able(self, job: Job) -> list[WorkerView]:
         """The members that can serve the job. Those that have refused it count only if there is no other."""
-        able, refused_by = [worker for worker in self.members if worker.serves(job)], job.wishes.refused_by
+        able, refused_by = [worker for worker in self.members if worker.serves(job)], job.placement.refused_by
         return (refused_by and [worker for worker in able if worker.name not in refused_by]) or able
 
     def refusal(self, job: Job) -> Refusal:
@@ -194,12 +194,16 @@ class Router:
 
     def _assign(self, job: Job, candidates: Sequence[WorkerView], now: float) -> WorkerView:
         worker = self.policy.choose(job, candidates, now, self._rng)
-        if job.wishes.favourite:
+        if job.placement.favourite:
             favourite = _favourite_among(job, candidates)
             if favourite and _time_at(favourite, job.size, job) <= _time_at(worker, job.size + job.saving, job):
                 worker = favourite
             else:
-                job.size, job.saving, job.wishes = job.size + job.saving, 0.0, job.wishes._replace(favourite=None)
+                job.size, job.saving, job.placement = (
+                    job.size + job.saving,
+                    0.0,
+                    job.placement._replace(favourite=None),
+                )
         worker.sent(job, now)
         self.policy.sent(job, worker)
         if worker.forecast:
@@ -208,7 +212,7 @@ class Router:
 
 
 def _favourite_among(job: Job, workers: Sequence[WorkerView]) -> WorkerView | None:
-    return next((worker for worker in workers if worker.name == job.wishes.favourite), None)
+    return next((worker for worker in workers if worker.name == job.placement.favourite), None)
 
 
 def _time_at(worker: WorkerView, size: float, job: Job) -> float:

@@ -24,7 +24,7 @@ class WorkerView(ABC):
         """What is believed of a worker that tells only news. The router keeps it moving."""
 
     def serves(self, job: Job) -> bool:
-        model = job.wishes.model
+        model = job.placement.model
         return job.slots <= self.widest and (model is None or (model in self.models if model else not self.models))
 
     @property

@@ -20,7 +20,7 @@ from locust.env import Environment
 from locust.exception import StopUser
 from locust.runners import MasterRunner
 
-from loadgen.live.locust_plan import OPTIONS, Plan, flag, plan_of
+from loadgen.live.locust_plan import OPTIONS, LocustRun, flag, plan_of
 from loadgen.request import job_headers
 from sizewise.errors import UsageError
 from sizewise.model.job import Job
@@ -48,7 +48,7 @@ class OpenLoopUser(FastHttpUser):
     def on_start(self) -> None:
         self._urls = [url.strip() for url in str(self.host).split(",")]
         self._open, self._due = Group(), time.monotonic()
-        self._plan: Plan | None = None
+        self._plan: LocustRun | None = None
         OpenLoopUser.running += 1
         sleep(0)  # Those that start together are counted before any of them draws.
         self._draw()

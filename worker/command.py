@@ -19,26 +19,25 @@ from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.process import Lifecycle, allow_many_files, listen, start_logging
 from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
 from worker.links import Links
-from worker.pool.command import Command
-from worker.pool.run import Host
-from worker.pool.servers.asgi import Asgi
-from worker.pool.servers.program import Serve
-from worker.pool.spawner import Spawner
-from worker.pool.task import ProcessTask
-from worker.pool.wsgi import Wsgi
-from worker.runqueue import RunQueue
+from worker.pool import command, wsgi
+from worker.pool.servers import asgi, program
+from worker.pool.servers.supervisor import ServerSupervisor
+from worker.pool.supervisor import Loader, Supervisor
+from worker.pool.task import PoolTask
+from worker.runqueue import MeasuredQueue, RunQueue
 from worker.schedulers import make_scheduler
 from worker.service import Worker
 from worker.tasks.base import Task
 from worker.tasks.cpu import Cpu
+from worker.tasks.timer import Timer
 
 log = logging.getLogger(__name__)
 
-_HOSTS: dict[str, Callable[[WorkerSettings, Spawner], Host]] = {
-    "wsgi": Wsgi,
-    "asgi": Asgi,
-    "serve": Serve,
-    "command": Command,
+_KINDS: dict[str, tuple[type[Supervisor], Loader]] = {
+    "wsgi": (Supervisor, wsgi.load),
+    "asgi": (ServerSupervisor, asgi.load),
+    "serve": (ServerSupervisor, program.load),
+    "command": (Supervisor, command.load),
 }
 _GO_WITH = {
     **dict.fromkeys(("size_is", "on_hangup"), OWN_CODE),
@@ -79,7 +78,7 @@ def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
     scheduler = make_scheduler(settings.scheduler, traffic)
     if scheduler.elastic and settings.code:
         raise UsageError(f"{settings.scheduler} runs a job on part of its slots, which only built-in tasks can do")
-    return traffic, RunQueue(scheduler, settings.speed, settings.slots)
+    return traffic, (MeasuredQueue if settings.code else RunQueue)(scheduler, settings.speed, settings.slots)
 
 
 def _check_application(settings: WorkerSettings) -> None:
@@ -94,23 +93,26 @@ def _check_application(settings: WorkerSettings) -> None:
 def try_code(settings: WorkerSettings) -> None:
     """Load the user's code as a worker would, but serve nothing. `sizewise check` does this."""
 
-    async def load() -> None:
-        host = _HOSTS[kind](settings, Spawner())
+    async def load(kind: str) -> None:
+        supervisor = _supervisor(kind, settings)
         try:
-            await host.check()
+            await supervisor.check()
         finally:
-            await host.stop()
-            host.spawner.close()
+            await supervisor.stop()
 
     if settings.code:
-        kind = settings.code[0]
-        asyncio.run(load())
+        asyncio.run(load(settings.code[0]))
+
+
+def _supervisor(kind: str, settings: WorkerSettings) -> Supervisor:
+    supervisor_type, load = _KINDS[kind]
+    return supervisor_type(settings, load)
 
 
 def _make_task(settings: WorkerSettings, queue: RunQueue) -> Task:
-    if settings.code:
-        return ProcessTask(queue, _HOSTS[settings.code[0]](settings, Spawner()))
-    return Task(queue) if settings.task == "timer" else Cpu(queue)
+    if settings.code and isinstance(queue, MeasuredQueue):
+        return PoolTask(settings.code[0], queue, _supervisor(settings.code[0], settings))
+    return Timer(queue) if settings.task == "timer" else Cpu(queue)
 
 
 async def _obey_reloads(

@@ -53,6 +53,7 @@ class _LinkExchange(Exchange):
     def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
         self._link, self._id = link, request.id
         job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
+        job.route = request.route
         held = request.length + len(request.target) + sum(len(k) + len(v) for k, v in request.headers)
         peer = request.peer or request.client
         super().__init__(
@@ -184,7 +185,9 @@ class _DispatcherLink(Link):
                 exchange.grant(message.size)
             case Cancel() if exchange := self.exchanges.pop(message.id, None):
                 exchange.close_sink()
-                self._worker.withdraw(exchange, message.patience)
+                if message.patience is not None:
+                    exchange.deadline = time.monotonic() + message.patience
+                self._worker.withdraw(exchange)
                 self.report()
             case Shed() if exchange := self.exchanges.get(message.id):
                 self._worker.shed(exchange)
@@ -210,13 +213,14 @@ class _DispatcherLink(Link):
         exchange = self.exchanges[request.id] = _LinkExchange(self, request)
         if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
             self._links.proxies.identify(exchange)
-        self.peer.count(request.id, request.size, time.monotonic())
+        self.peer.count(request.id, request.size, now := time.monotonic())
+        exchange.deadline = now + settings.timeout
         try:
             if request.length > settings.max_body:
                 raise Refusal(413, f"the body is over the worker's limit of {settings.max_body} bytes (--max-body)")
             if max(request.size, request.work) > settings.max_size:
                 raise Refusal(400, f"Job-Size is above the worker's limit of {settings.max_size:g} s (--max-size)")
-            self._worker.submit(exchange, held=len(request.body) < request.length)
+            self._worker.submit(exchange, uploading=len(request.body) < request.length)
         except Refusal as refusal:
             exchange.fail(refusal)
             self._worker.reporter.departed(exchange.job)
@@ -230,7 +234,7 @@ class _DispatcherLink(Link):
             raise PeerError("a body is not as long as its job said")
         exchange.body += data
         if len(exchange.body) == exchange.length:
-            self._worker.release(exchange)
+            self._worker.task.uploaded(exchange.job)
 
     def report(self) -> None:
         """Put a state report at the end of the next write."""
@@ -277,7 +281,7 @@ class _DispatcherLink(Link):
 
     def beat(self) -> None:
         if self in self._links.open:
-            self._worker.refresh()
+            self._worker.task.refresh()
             self.report()
         elif time.monotonic() - self._links.strangers[self] > _HANDSHAKE_TIMEOUT:
             self.close("the handshake took too long")
@@ -334,7 +338,7 @@ class Links:
                 self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
 
     def _announce_late(self) -> None:
-        self.worker.refresh()
+        self.worker.task.refresh()
         self._announcing, self._quiet_until = False, 0.0
         self.announce()
 

@@ -6,10 +6,11 @@ Whoever moves it calls `step` when `due` comes, and passes no later time to any 
 """
 
 import math
+from itertools import islice
 from statistics import fmean
 
 from sizewise.model.job import Job
-from worker.schedulers.base import Plan, Pool, Scheduler
+from worker.schedulers.base import JobGroup, Plan, Scheduler
 
 _SKETCH = 32
 
@@ -27,7 +28,7 @@ class RunQueue:
         self.plan: Plan = []
         self.due = math.inf
         """When a job next finishes, or the plan runs out."""
-        self._next: Job | Pool | None = None
+        self._next: Job | JobGroup | None = None
         self._next_age = 0.0
         self._changes = self._sketch_expires = 0
         self._sketch: list[float] = []
@@ -93,20 +94,6 @@ class RunQueue:
             self.clock = now
             self._replan()
 
-    def idle_until(self, now: float) -> None:
-        """The same, for jobs that age only as they are charged."""
-        self.clock = now
-        if self.scheduler.alarm <= now:
-            self._replan()
-
-    def charge(self, job: Job, age: float) -> None:
-        """Set the age of a job that is not held, from a measurement."""
-        plan = self.plan
-        self.scheduler.charge(job, age)
-        self._replan()
-        if [unit for unit, _, _ in plan] == [unit for unit, _, _ in self.plan]:
-            self.plan = plan  # It is no news.
-
     def _replan(self) -> None:
         scheduler, clock = self.scheduler, self.clock
         self.plan = plan = scheduler.plan(self.slots, clock)
@@ -122,12 +109,12 @@ class RunQueue:
         """The slots at work."""
         return sum(unit.slots * share for unit, share, _ in self.plan)
 
-    def in_service(self) -> dict[Job, float]:
-        """Each job that is being served, with its share of its full rate."""
+    def in_service(self, most: int | None = None) -> dict[Job, float]:
+        """Each job that is being served, with its share of its full rate. Of a group, only the first `most`."""
         return {
             job: share
             for unit, share, _ in self.plan
-            for job in (unit.offsets if isinstance(unit, Pool) else (unit,))
+            for job in (islice(unit.offsets, most) if isinstance(unit, JobGroup) else (unit,))
         }
 
     def left(self, job: Job) -> float:
@@ -148,6 +135,20 @@ class RunQueue:
                 n = min(_SKETCH, len(sizes))
                 self._sketch = [fmean(sizes[len(sizes) * i // n : len(sizes) * (i + 1) // n]) for i in range(n)]
             return self._sketch
-        if self.used == len(self.jobs) and not (self.plan and isinstance(self.plan[0][0], Pool)):
+        if self.used == len(self.jobs) and not (self.plan and isinstance(self.plan[0][0], JobGroup)):
             return [abs(job.size - job.age) for job in self.jobs]  # The usual case, and the simulator's hot spot.
         return [abs(self.left(job)) for job in self.jobs for _ in range(job.slots)]
+
+
+class MeasuredQueue(RunQueue):
+    """For the user's code, whose jobs age only as they are charged, and end only when they are removed."""
+
+    def advance(self, now: float) -> None:
+        self.clock = now
+        if self.scheduler.alarm <= now:
+            self._replan()
+
+    def charge(self, job: Job, age: float) -> None:
+        """Set the age of a job that is not held."""
+        self.scheduler.charge(job, age)
+        self._replan()

@@ -16,7 +16,7 @@ class Telemetry:
 
     def status(self) -> dict[str, Any]:
         worker, queue = self._worker, self._worker.queue
-        worker.refresh()
+        worker.task.refresh()
         return {
             "name": worker.name,
             "scheduler": worker.settings.scheduler,
@@ -27,8 +27,8 @@ class Telemetry:
             "jobs": len(queue.jobs),
             "work": fmean(queue.remaining() or [0.0]) * queue.used,
             "completed": worker.completed,
-            "preemptions": worker.preemptions,
-            "busy_seconds": worker.busy_seconds,
+            "preemptions": worker.task.preemptions,
+            "busy_seconds": worker.task.busy_seconds,
             "pool": worker.task.status(),
         }
 

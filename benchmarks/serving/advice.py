@@ -88,6 +88,9 @@ def main(*, duration: float = 30, json: bool = False) -> None:
             if route.removeprefix("GET ") in WORK
         ),
     ]
+    for each in gains[1:]:
+        points = round(100 * abs(each["predicted_gain"] - each["measured_gain"]))
+        checks.append(Check(f"{each['route']}: points between the predicted and the measured change", points, 10))
     conclude({"logs": rows, "gains": list(map(rounded, gains))}, checks, json)
 
 

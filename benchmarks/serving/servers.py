@@ -6,16 +6,18 @@
 |---|---|
 | fastapi, node | Poisson arrivals at `--load`; one request in ten is heavy |
 | waiting | 500 requests at once that each await 200 ms, the median of five bursts; then 1,000 idle WebSockets |
+| readers | 500 clients ask for 64 MB each and read nothing; for 10 s, another asks for the cheap route |
 | datasette | A browser uses Datasette, which we did not write, through `--asgi` |
 """
 
 import asyncio
 import shutil
+import socket
 import sqlite3
 import statistics
 import tempfile
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 import cyclopts
@@ -74,6 +76,28 @@ def waiting() -> tuple[list[Row], list[Check]]:
     ]
 
 
+def readers() -> tuple[list[Row], list[Check]]:
+    allow_many_files()
+    rows = []
+    for name, command in FASTAPI.items():
+        with serving(command, APPS, "/cheap") as server, ExitStack() as stack:
+            server.time_alone("/cheap", 5)
+            for _ in range(500):
+                reader = stack.enter_context(socket.create_connection(("127.0.0.1", server.port)))
+                reader.sendall(b"GET /download HTTP/1.1\r\nHost: a\r\n\r\n")
+            times, end = [], time.monotonic() + 10
+            while time.monotonic() < end:
+                times.append(server.get("/cheap"))
+                time.sleep(0.05)
+        slow = sum(each for each in times if each > 0.05)
+        rows.append(
+            {"server": name, "worst_s": max(times), "median_s": statistics.median(times), "slow_for_s": slow}
+        )
+    return list(map(rounded, rows)), [
+        Check("readers: the slowest cheap request, s", round(rows[0]["worst_s"], 3), 0.25)
+    ]
+
+
 def datasette() -> tuple[list[Row], list[Check]]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -99,6 +123,7 @@ def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, 
         "fastapi": lambda: mix("fastapi", FASTAPI, APPS, SHARES, load, duration, rounds),
         "node": lambda: mix("node", NODE, APPS, SHARES, load, duration, rounds),
         "waiting": waiting,
+        "readers": readers,
         "datasette": datasette,
     }
     if not shutil.which("node"):

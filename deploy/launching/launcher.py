@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NoReturn, Self
 
 from deploy.launching.child import Surroundings
-from deploy.launching.member import Dispatcher, Member, Worker, ports_of
+from deploy.launching.member import DispatcherMember, Member, WorkerMember, ports_of
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Layout, reachable
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
@@ -26,8 +26,8 @@ class Launcher:
     """Entered once every process is ready. Leaving drains them, or on an exception ends them at once."""
 
     def __init__(self, layout: Layout, restart: bool = True, surroundings: Surroundings = Surroundings()) -> None:
-        self.dispatchers: list[Dispatcher] = []
-        self.workers: list[Worker] = []
+        self.dispatchers: list[DispatcherMember] = []
+        self.workers: list[WorkerMember] = []
         self._layout, self._restart, self._surroundings = layout, restart, surroundings
         self._members: set[Member] = set()
         """All that may have a process, those that are booting or draining included."""
@@ -83,7 +83,7 @@ class Launcher:
 
     async def _converge(self, layout: Layout) -> None:
         workers = [
-            running or Worker(f"worker {next(self._worker_numbers)}", settings, layout.folder)
+            running or WorkerMember(f"worker {next(self._worker_numbers)}", settings, layout.folder)
             for settings, running in zip(layout.workers, self._matches(layout), strict=True)
         ]
         spare = list(self.dispatchers)
@@ -97,7 +97,7 @@ class Launcher:
             await _together(worker.ready() for worker in new_workers)
             wanted = [_pointed_at(workers, settings) for settings in layout.dispatchers]
             await _together(each.start_with(wanted[dispatchers.index(each)]) for each in added)
-            await _together(map(Dispatcher.switch, dispatchers, wanted))
+            await _together(map(DispatcherMember.switch, dispatchers, wanted))
         except SizewiseError:
             await self._drain(fresh)
             raise
@@ -106,7 +106,7 @@ class Launcher:
         self.dispatchers, self.workers = dispatchers, workers
         await self._drain([*spare, *retired])
 
-    def _matches(self, layout: Layout) -> Iterable[Worker | None]:
+    def _matches(self, layout: Layout) -> Iterable[WorkerMember | None]:
         """For each worker of the layout, a running one with the same settings."""
         spare = list(self.workers)
         for settings in layout.workers:
@@ -121,14 +121,14 @@ class Launcher:
             moved = {name: Address(at.host, 0) for name, at in ports_of(settings).items() if at.port in taken}
             yield settings if running else WorkerSettings(**{**settings.given, **moved})
 
-    def _dispatcher_for(self, settings: DispatcherSettings, spare: list[Dispatcher]) -> Dispatcher:
+    def _dispatcher_for(self, settings: DispatcherSettings, spare: list[DispatcherMember]) -> DispatcherMember:
         """The one of `spare` that has the same ports, which leaves that list, or else a new one."""
         for dispatcher in spare:
             if ports_of(dispatcher.settings) == ports_of(settings):
                 spare.remove(dispatcher)
                 return dispatcher
         number = next(self._dispatcher_numbers)
-        return Dispatcher(f"dispatcher {number}", settings, self.folder / f"dispatcher-{number}.toml")
+        return DispatcherMember(f"dispatcher {number}", settings, self.folder / f"dispatcher-{number}.toml")
 
     def _spawn(self, member: Member, held: bool = False) -> None:
         member.surroundings = self._surroundings
@@ -147,7 +147,7 @@ class Launcher:
 
     async def _drain(self, members: Collection[Member]) -> None:
         """Dispatchers first, because their last jobs still need workers."""
-        for kind in (Dispatcher, Member):
+        for kind in (DispatcherMember, Member):
             await self._stop([member for member in members if isinstance(member, kind)], drain=True)
 
     async def _stop(self, members: Iterable[Member], drain: bool) -> None:
@@ -156,7 +156,7 @@ class Launcher:
         self._members -= started
 
 
-def _pointed_at(workers: Iterable[Worker], settings: DispatcherSettings) -> DispatcherSettings:
+def _pointed_at(workers: Iterable[WorkerMember], settings: DispatcherSettings) -> DispatcherSettings:
     local = (str(reachable(worker.addresses["listen"])) for worker in workers)
     return DispatcherSettings(**{**settings.given, "worker": (*settings.worker, *local)})
 

@@ -77,7 +77,7 @@ class Member(ABC):
             self.child.stderr.release()
 
 
-class Worker(Member):
+class WorkerMember(Member):
     def __init__(self, name: str, settings: WorkerSettings, folder: Path | None) -> None:
         super().__init__(name)
         self.settings, self.folder, self.grace = settings, folder, settings.grace
@@ -91,7 +91,7 @@ class Worker(Member):
             raise UsageError(f"{self.name} cannot load the new code or credentials")
 
 
-class Dispatcher(Member):
+class DispatcherMember(Member):
     """Its ports are flags. The rest is in a cluster file of its own, which it reads again on SIGHUP."""
 
     def __init__(self, name: str, settings: DispatcherSettings, file: Path) -> None:

@@ -66,13 +66,15 @@ class Flags(DispatcherSettings):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Deployment:
     layout: Layout
     fitted: float | None
     """The speed that was picked for cpu workers, if they had to be slowed."""
 
 
-def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, monitored: bool, cores: int) -> Plan:
+def make_plan(
+    path: Path | None, shape: Shape, flags: Mapping[str, Any], *, monitored: bool, cores: int
+) -> Deployment:
     """`flags` are a dispatcher's. To be `monitored`, every process needs an admin port."""
     file = read_cluster_file(path) if path else ClusterFile()
     for text in flags.get("worker", ()):
@@ -100,7 +102,7 @@ def make_plan(path: Path | None, shape: Shape, flags: Mapping[str, Any], *, moni
     fronts = [DispatcherSettings(**{**defaults, **member}) for member in dispatchers.members()]
     layout = Layout(tuple(fronts), tuple(workers), folder)
     check_ports(layout, f"{path}: " if path else "")
-    return Plan(layout, fitted)
+    return Deployment(layout, fitted)
 
 
 def burns_cpu(worker: WorkerSettings) -> bool:
@@ -108,7 +110,9 @@ def burns_cpu(worker: WorkerSettings) -> bool:
 
 
 def _default_count(shape: Shape, cores: int) -> int:
-    return math.ceil(cores / (shape.slots or _SLOTS_EACH)) if shape.code else DEFAULT_WORKERS
+    if not shape.code:
+        return DEFAULT_WORKERS
+    return 1 if shape.slots else math.ceil(cores / _SLOTS_EACH)
 
 
 def _with_slots(groups: Sequence[Group], cores: int) -> list[Group]:

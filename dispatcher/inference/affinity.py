@@ -106,7 +106,7 @@ class Affinity:
         (most, favourite), (next_most, _), *_ = sorted([(0, ""), *((n, name) for name, n in cached.items())])[::-1]
         if most > next_most:
             job, price = exchange.job, self._price.value
-            job.wishes = job.wishes._replace(favourite=favourite)
+            job.placement = job.placement._replace(favourite=favourite)
             job.saving = (most - next_most) * (job.size / whole / 2 if price is None else price)
 
     def served(self, marks: Marks, name: str, seconds: float | None) -> int:

@@ -8,7 +8,7 @@ import msgspec
 from sizewise.config.backends import BackendSettings
 from sizewise.errors import Refusal, quoted
 from sizewise.http.exchange import Exchange
-from sizewise.model.job import Wishes
+from sizewise.model.job import Placement
 
 MAX_DECODED = 4 * 2**20
 _ENDS = 2**16
@@ -66,5 +66,5 @@ class Catalogue:
             if model not in self.names and not self._open:
                 detail = f"there is no model {quoted(model)}; the models are {', '.join(self.names)}"
                 raise Refusal(404, detail, code="model_not_found")
-            exchange.job.wishes = Wishes(model if model in self.names else "")
+            exchange.job.placement = Placement(model if model in self.names else "")
         return False

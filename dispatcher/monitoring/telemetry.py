@@ -79,7 +79,7 @@ class Telemetry:
             "requests": self._outcomes,
             "jobs": len(relay.flights),
             "held_jobs": len(router.held),
-            "queued_bytes": relay.room.bytes,
+            "queued_bytes": relay.admission.bytes,
             "retries": relay.retries.total,
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
@@ -113,7 +113,7 @@ class Telemetry:
         yield histogram("size_estimate_ratio", "A job's measured size over its assumed one.", self._errors)
         yield gauge("jobs", "Requests accepted and not yet answered.", len(relay.flights))
         yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.router.held))
-        yield gauge("queued_bytes", "The size of their heads and bodies.", relay.room.bytes)
+        yield gauge("queued_bytes", "The size of their heads and bodies.", relay.admission.bytes)
         yield counter("retries", "Jobs sent again after their worker was lost.", relay.retries.total)
         yield counter(
             "throttled", "Requests that one backend was too busy for, and another took.", relay.throttling.total

@@ -23,8 +23,7 @@ class Flight:
     exchange: Exchange
     job: Job
     sent: float
-    active: float
-    """When it was last sent, and when it last made progress."""
+    """When it was last sent."""
     upstream: "Upstream | None" = None
     """None while the job is held in the dispatcher."""
     attempt: Attempt | None = None
@@ -40,7 +39,7 @@ class Flight:
     """Whether the client is behind in reading."""
     slotless: bool = False
     """Whether it needs no slot, and so is neither queued nor counted."""
-    muddled: bool = False
+    timing_unreliable: bool = False
     """Whether its service time holds more than its own work."""
 
     def pause(self) -> None:

@@ -19,9 +19,9 @@ from dispatcher.view import WorkerView
 from sizewise.config.settings import DispatcherSettings
 from sizewise.config.units import format_time
 from sizewise.errors import Refusal
-from sizewise.http.admission import Room, full
+from sizewise.http.admission import AdmissionQueue, full
 from sizewise.http.exchange import Exchange, HeaderList
-from sizewise.model.job import NO_WISHES, Job
+from sizewise.model.job import ANYWHERE, Job
 from sizewise.model.request import Request
 
 _BENCHED = 4
@@ -39,10 +39,8 @@ class Relay:
         self.catalogue: Catalogue | None = None
         """Only backends have one."""
         self.affinity: Affinity | None = None
-        self.room = Room(settings.max_jobs, settings.max_queued_bytes, self._can_shed)
+        self.admission = AdmissionQueue(settings.max_jobs, settings.max_queued_bytes, self._can_shed)
         self.flights: dict[Job, Flight] = {}
-        """In the order of their last progress, so that one timer serves every deadline."""
-        self._alarm: asyncio.TimerHandle | None = None
         self._benched: dict[Flight, asyncio.TimerHandle] = {}
         """Those that wait for a worker to come up."""
         self._thinking = False
@@ -53,13 +51,12 @@ class Relay:
 
     def reconfigure(self, settings: DispatcherSettings) -> None:
         self.settings = self.retries.settings = settings
-        self._expire()
 
     # From the front.
 
     def submit(self, exchange: Exchange) -> None:
         job = exchange.job
-        flight = Flight(exchange, job, job.arrival, job.arrival)
+        flight = Flight(exchange, job, job.arrival)
         job.request = Request(exchange.method, exchange.target, exchange.headers)
         if catalogue := self.catalogue:
             if catalogue.names and catalogue.answer(exchange):
@@ -75,17 +72,17 @@ class Relay:
             self.estimator.size(exchange)
         if job.slots > 1 and not self.router.able(job) and (refusal := self.router.refusal(job)).status == 400:
             raise refusal
-        for shed in self.room.enter(exchange):
+        for shed in self.admission.enter(exchange):
             self._shed(self.flights[shed.job])
         exchange.source = self.flights[job] = flight
         self.retries.requests += 1
         self._route(flight, job.arrival, False)
-        if not self._alarm:
-            self._expire()
 
     def withdraw(self, exchange: Exchange) -> None:
         if flight := self.flights.get(exchange.job):
-            self._abandon(flight)
+            if flight.attempt:
+                flight.attempt.abandon()
+            self._land(flight)
 
     # From the upstreams.
 
@@ -155,7 +152,7 @@ class Relay:
 
     def kept(self, flight: Flight) -> None:
         """It was to be shed, but stays. The next largest goes instead."""
-        for shed in self.room.keep(flight.exchange):
+        for shed in self.admission.keep(flight.exchange):
             self._shed(self.flights[shed.job])
 
     def hand_over(self, flight: Flight) -> None:
@@ -166,7 +163,7 @@ class Relay:
 
     def _route(self, flight: Flight, now: float, again: bool = True) -> None:
         job, router = flight.job, self.router
-        if flight.slotless or job.slots > 1 or job.wishes is not NO_WISHES or not router.members:
+        if flight.slotless or job.slots > 1 or job.placement is not ANYWHERE or not router.members:
             if not (able := router.able(job)):
                 self._strand(flight)
                 return
@@ -214,7 +211,7 @@ class Relay:
         able: dict[object, bool] = {}
 
         def is_served(job: Job) -> bool:
-            if (need := (job.slots, job.wishes.model)) not in able:
+            if (need := (job.slots, job.placement.model)) not in able:
                 able[need] = bool(router.able(job))
             return able[need]
 
@@ -235,29 +232,18 @@ class Relay:
         assert flight.upstream
         exchange, view = flight.exchange, flight.upstream.view
         if flight.marks and (body or last) and self.affinity and exchange.status < 400:
-            work = None if flight.muddled else exchange.service * view.speed
+            work = None if flight.timing_unreliable else exchange.service * view.speed
             exchange.unseen, flight.marks = self.affinity.served(flight.marks, view.name, work), None
         if last:
             exchange.measured = work = exchange.service * view.speed
-            if not flight.muddled:
+            if not flight.timing_unreliable:
                 self.estimator.learn(exchange, work)
             self._land(flight, work)
-        else:
-            self._touch(flight)
-
-    def _touch(self, flight: Flight) -> None:
-        flight.active = time.monotonic()
-        self.flights[flight.job] = self.flights.pop(flight.job)
-
-    def _abandon(self, flight: Flight) -> None:
-        if flight.attempt:
-            flight.attempt.abandon()
-        self._land(flight)
 
     def _land(self, flight: Flight, work: float | None = None) -> None:
         job, now = flight.job, time.monotonic()
         del self.flights[job]
-        self.room.leave(flight.exchange)
+        self.admission.leave(flight.exchange)
         if flight.exchange.source is flight:
             flight.exchange.source = None
         if flight.upstream:
@@ -284,17 +270,3 @@ class Relay:
             flight.upstream.shed(flight)
         else:
             self.refused(flight, full())
-
-    def _expire(self) -> None:
-        if self._alarm:
-            self._alarm.cancel()
-        self._alarm, timeout = None, self.settings.timeout
-        while flight := next(iter(self.flights.values()), None):
-            if (left := flight.active + timeout - time.monotonic()) > 0:
-                self._alarm = asyncio.get_running_loop().call_later(max(left, 0.002), self._expire)
-                return
-            if flight.paused:  # The delay is the client's, and has its own limit.
-                self._touch(flight)
-            else:
-                flight.exchange.fail(Refusal(504, f"no response came within {format_time(timeout)} (--timeout)"))
-                self._abandon(flight)

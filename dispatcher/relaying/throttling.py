@@ -41,12 +41,12 @@ class Throttling:
     def refused(self, flight: Flight, upstream: Upstream, headers: HeaderList) -> bool:
         """Returns whether the flight is to go back to its place in the queue."""
         job, roster = flight.job, self._roster
-        job.wishes = job.wishes._replace(refused_by=job.wishes.refused_by | {upstream.view.name})
+        job.placement = job.placement._replace(refused_by=job.placement.refused_by | {upstream.view.name})
         flight.rested += ((upstream, time.monotonic() + retry_after(headers)),)
         willing = (
             view for view, each in roster.present.items() if each not in roster.aside or each in self._in_doubt
         )
-        if not any(view.serves(job) and view.name not in job.wishes.refused_by for view in willing):
+        if not any(view.serves(job) and view.name not in job.placement.refused_by for view in willing):
             rested, flight.rested = flight.rested, ()
             self._acquit([each for each, _ in rested])
             return False
@@ -61,8 +61,8 @@ class Throttling:
         if upstream not in self._roster.aside:
             self._in_doubt.add(upstream)
             self._roster.rest(upstream, min(max(until - time.monotonic(), 0.0), _IN_DOUBT))
-        if all(view.name in flight.job.wishes.refused_by for view in self._router.able(flight.job)):
-            self._acquit([each for each in self._in_doubt if each.view.name not in flight.job.wishes.refused_by])
+        if all(view.name in flight.job.placement.refused_by for view in self._router.able(flight.job)):
+            self._acquit([each for each in self._in_doubt if each.view.name not in flight.job.placement.refused_by])
 
     def accepted(self, flight: Flight) -> None:
         self.total += 1

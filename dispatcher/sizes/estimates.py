@@ -12,7 +12,7 @@ from dispatcher.sizes.routes import Route, Routes
 from sizewise.config.setting_types import Duration
 from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
-from sizewise.http.exchange import Inquiry
+from sizewise.http.exchange import RequestState
 from sizewise.model.job import TINY
 
 ESTIMATORS = {
@@ -40,34 +40,34 @@ class Estimator:
         self._settings = settings
         self.routes = Routes()
 
-    def size(self, exchange: Inquiry) -> None:
-        """Set the job's size."""
+    def size(self, exchange: RequestState) -> None:
+        """Set the job's route and its size."""
+        exchange.route = self.routes.find(exchange.method, exchange.target).home
+        exchange.job.route = exchange.route.name
 
-    def learn(self, exchange: Inquiry, work: float) -> None:
+    def learn(self, exchange: RequestState, work: float) -> None:
         """The job has run, and this was its true size."""
 
-    def outran(self, exchange: Inquiry, work: float) -> None:
+    def outran(self, exchange: RequestState, work: float) -> None:
         """The job is still running, and has cost this much already."""
 
-    def record(self, exchange: Inquiry, work: float, response: float) -> None:
+    def record(self, exchange: RequestState, work: float, response: float) -> None:
         """The job is over. This is for the table of routes."""
-        home = exchange.sizing.home if exchange.sizing else self.routes.find(exchange.method, exchange.target).home
-        home.record(exchange.job.size, work, exchange.queue, response)
+        exchange.route.record(exchange.job.size, work, exchange.queue, response)
 
 
 class _Sizing:
     """What a request's estimate rested on."""
 
-    __slots__ = ("cell", "factor", "features", "home", "route", "whole")
+    __slots__ = ("cell", "factor", "features", "route", "whole")
     route: Route
-    home: Route
     features: Features | None
     whole: bool
     cell: Mean | None
     factor: float
 
 
-def _with_unseen(exchange: Inquiry, features: Features) -> Features:
+def _with_unseen(exchange: RequestState, features: Features) -> Features:
     if exchange.unseen is not None:
         features["uncached length"] = math.log(exchange.unseen + 1)
     return features
@@ -78,21 +78,21 @@ class Learned(Estimator):
 
     hint: str | None = None
 
-    def size(self, exchange: Inquiry) -> None:
+    def size(self, exchange: RequestState) -> None:
         job = exchange.job
         if exchange.declared and job.work == math.inf:
             job.work = job.size  # For a built-in task, that is still the truth.
         size = self._estimate(exchange)
         job.size = size if size < self._settings.max_size else self._settings.max_size
 
-    def _estimate(self, exchange: Inquiry) -> float:
+    def _estimate(self, exchange: RequestState) -> float:
         exchange.sizing = sizing = _Sizing()
         sizing.route = home = source = route = self.routes.find(exchange.method, exchange.target)
         if route.families:
             home = source = route.home
             if not route.known:
                 source = next((each for each in route.families if each.known and each.members > 1), home)
-        sizing.home, exchange.guessed = home, not home.known
+        exchange.route, exchange.job.route, exchange.guessed = home, home.name, not home.known
         sizing.whole = whole = home.curious and (bool(exchange.body) or exchange.target != route.key[1])
         sizing.features = self._read(exchange, None if whole else source) if whole or source.places else None
         if source.known:
@@ -105,16 +105,16 @@ class Learned(Estimator):
                 size = max(size, outrun[1] * sizing.factor)
         return size
 
-    def _read(self, exchange: Inquiry, reader: Route | None) -> Features:
+    def _read(self, exchange: RequestState, reader: Route | None) -> Features:
         return _with_unseen(
             exchange, read_features(exchange.target, exchange.body, reader.places if reader else None)
         )
 
-    def learn(self, exchange: Inquiry, work: float) -> None:
+    def learn(self, exchange: RequestState, work: float) -> None:
         # An error or a "not modified" is quick, and says little about the work that was asked for.
         if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
             return
-        route, home = sizing.route, sizing.home
+        route, home = sizing.route, exchange.route
         if work < _TRIFLE and exchange.job.size < _TRIFLE and home.known > _WELL_KNOWN and exchange.job.id % 7:
             return
         if route.families:
@@ -135,11 +135,11 @@ class Learned(Estimator):
             if each.outrun and each.outrun[0] in (sizing.cell, None):
                 each.outrun = None
 
-    def outran(self, exchange: Inquiry, work: float) -> None:
+    def outran(self, exchange: RequestState, work: float) -> None:
         """Until one of its like has finished, they are taken to cost more: as much, if none has ever run."""
         if not (sizing := exchange.sizing):
             return
-        route, home, cell, work = sizing.route, sizing.home, sizing.cell, work / sizing.factor
+        route, home, cell, work = sizing.route, exchange.route, sizing.cell, work / sizing.factor
         if cell and home.known and work > cell.value * math.exp(3 * home.error):
             home.raise_to(cell, math.sqrt(cell.value * work))
         if not route.known:
@@ -147,9 +147,8 @@ class Learned(Estimator):
 
 
 class HeaderOrLearned(Learned):
-    def size(self, exchange: Inquiry) -> None:
-        if not exchange.declared:
-            Learned.size(self, exchange)
+    def size(self, exchange: RequestState) -> None:
+        (Estimator.size if exchange.declared else Learned.size)(self, exchange)
 
 
 class _Counted(Learned, ABC):
@@ -165,14 +164,14 @@ class _Counted(Learned, ABC):
     def count(self, body: bytes | bytearray) -> float | None:
         """None if the request has none, and is to get the learned size."""
 
-    def _estimate(self, exchange: Inquiry) -> float:
+    def _estimate(self, exchange: RequestState) -> float:
         learned = super()._estimate(exchange)
         if self._unit and (count := self.count(exchange.body)):
             exchange.guessed = False
             return count * self._unit
         return learned
 
-    def _read(self, exchange: Inquiry, reader: Route | None) -> Features:
+    def _read(self, exchange: RequestState, reader: Route | None) -> Features:
         if self._unit:
             return {}
         features = super()._read(exchange, reader)

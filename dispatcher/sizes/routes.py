@@ -7,8 +7,10 @@ place. A member comes of age, as a route of its own, if it is busy or if its cos
 Young routes and the rest are forgotten separately, so that paths which never recur cannot push out those that do.
 """
 
+import functools
 import heapq
 import math
+import re
 import sys
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
@@ -16,7 +18,6 @@ from typing import Any
 
 from dispatcher.sizes.mean import Mean
 from dispatcher.sizes.predictor import Predictor
-from sizewise.model.request import route_of
 
 Key = tuple[str, bytes]
 
@@ -25,14 +26,33 @@ _MAX_SAMPLED = 16 * 2**20
 _GROWN, _BUSY, _MANY = 8, 32, 16
 """Requests that make a route grown; or a member of an established family. And members that establish one."""
 _SHOWN, _RECENT = 40, 256
+_ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
+"""A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
+
+
+@functools.lru_cache(maxsize=64)
+def _without_ids(path: bytes) -> bytes:
+    return _ID.sub(b"/*", path)
 
 
 class Route(Predictor):
-    __slots__ = ("bias", "families", "founders", "key", "members", "outrun", "recent", "requests", "seen", "work")
+    __slots__ = (
+        "bias",
+        "families",
+        "founders",
+        "key",
+        "members",
+        "name",
+        "outrun",
+        "recent",
+        "requests",
+        "seen",
+        "work",
+    )
 
     def __init__(self, key: Key) -> None:
         super().__init__()
-        self.key = key
+        self.key, self.name = key, f"{key[0]} {key[1].decode(errors='backslashreplace')}"
         self.families: list[Route] = []
         """The narrowest first. A grown route has none."""
         self.members = self.seen = 0
@@ -75,7 +95,7 @@ class Routes:
         self._sampled = 0
 
     def find(self, method: str, target: bytes) -> Route:
-        key = method, route_of(target)
+        key = method, _without_ids(target[:256].partition(b"?")[0])
         if route := self._grown.get(key):
             self._grown.move_to_end(key)
             return route
@@ -180,5 +200,4 @@ def _describe(route: Route, total: float) -> dict[str, Any]:
 def name_routes(requests: Iterable[Key]) -> list[str]:
     """The route of each method and target, as it would be shown once all of them had been seen."""
     routes = Routes()
-    homes = (route.home.key for route in [routes.find(method, target) for method, target in requests])
-    return [sys.intern(f"{method} {path.decode(errors='backslashreplace')}") for method, path in homes]
+    return [sys.intern(route.home.name) for route in [routes.find(method, target) for method, target in requests]]

@@ -36,7 +36,7 @@ class _BackendAttempt(Call):
         if status >= 400:
             self._backend.note_refusal(status)
             if status in BUSY:
-                self._flight.muddled, self._answered = True, True
+                self._flight.timing_unreliable, self._answered = True, True
                 if self._relay.bounce(self._flight, headers):
                     return
         if status != 101:
@@ -61,7 +61,7 @@ class _BackendAttempt(Call):
         self._relay.lost(self._flight, reason, delivered=sent)
 
     def pause(self) -> None:
-        self._flight.muddled = True
+        self._flight.timing_unreliable = True
         super().pause()
 
     def abandon(self) -> None:
@@ -107,7 +107,7 @@ class Backend(Upstream):
 
     def start(self, flight: Flight) -> Call:
         exchange, attempt = flight.exchange, _BackendAttempt(self, self._relay, flight)
-        flight.muddled = self._haunted
+        flight.timing_unreliable = self._haunted
         if not flight.slotless:
             self._haunted = False
             self._overruns.watch()
@@ -120,10 +120,10 @@ class Backend(Upstream):
         """We have hung up on a request. It may work on at that, while the next one waits."""
         self._haunted = True
         for job, _ in self.view.ages(0.0):
-            self._relay.flights[job].muddled = True
+            self._relay.flights[job].timing_unreliable = True
 
     def _overran(self, job: Job, age: float) -> None:
-        if not (flight := self._relay.flights[job]).muddled:
+        if not (flight := self._relay.flights[job]).timing_unreliable:
             self._relay.estimator.outran(flight.exchange, age)
 
     def note_refusal(self, status: int) -> None:

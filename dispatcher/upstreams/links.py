@@ -48,7 +48,7 @@ class _LinkAttempt:
             self.owed = 0
 
     def abandon(self) -> None:
-        patience = self.flight.active + self._link.relay.settings.timeout - time.monotonic()
+        patience = self.flight.exchange.deadline - time.monotonic()
         self._link.send(messages.Cancel(self.flight.job.id, min(max(patience, 0.0), 1e18)))
         self._link.forget(self)
 
@@ -225,6 +225,7 @@ class WorkerLink(Link, Upstream):
             )
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
             request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
+            request.route = job.route
             if request.length <= CHUNK and self.writable.is_set():
                 request.body = bytes(exchange.body)
             elif request.length:

@@ -24,7 +24,7 @@ def up_command(scenario: Scenario, entry: Entry) -> str:
         "workers": cluster.workers,
         "speed": _unless("1", ",".join(f"{speed:.12g}" for speed in cluster.speed)),
         "slots": _unless(1, cluster.slots),
-        "task": _unless("cpu", cluster.task),
+        "task": "timer" if cluster.task == "timer" else None,
         "policy": entry.setup.policy,
         "scheduler": entry.setup.scheduler,
     }
@@ -50,7 +50,7 @@ def cluster_file(scenario: Scenario, entry: Entry) -> str:
             "scheduler": entry.setup.scheduler,
             "speed": None if cluster.speed == (1,) else speed,
             "slots": cluster.slots,
-            "task": _unless("cpu", cluster.task),
+            "task": "timer" if cluster.task == "timer" else None,
             "max-size": limits["max-size"],
         }
         tables.append(_table("[[workers]]", group))

@@ -9,6 +9,7 @@ from loadgen.notices import progress
 from loadgen.results import Measured, Run
 from loadgen.setups import Setup
 from loadgen.simulation.trials import Experiment, simulate_all
+from loadgen.workloads.cluster import Cluster
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
 
 Goal = Literal["mean", "p99", "slowdown", "value"]
@@ -114,16 +115,22 @@ def candidates(scenario: Scenario) -> list[Setup]:
     return [setup for setup in map(Setup.parse, names) if not wide or setup.make_scheduler().wide]
 
 
+def _cluster_for(setup: Setup, scenario: Scenario) -> Cluster:
+    """A log of requests is an application's, and our workers would run that in their pool of processes."""
+    ours = setup.name not in _BLIND and setup.make_scheduler().preemptive
+    return replace(scenario.cluster, task="pool") if ours and scenario.workload.routes else scenario.cluster
+
+
 def rank(scenario: Scenario, goal: Goal, noise: float) -> Ranking:
     """Every candidate gets the same jobs at the same times, and the same errors in their sizes."""
-    workload, cluster = scenario.workload, scenario.cluster
+    workload = scenario.workload
     exact = replace(workload, trace=workload.trace and replace(workload.trace, estimates=None))
     workloads = {False: exact, True: replace(workload, size_noise=noise)}
     guesses = {
         setup: (scenario.learned or noise > 0) and setup.name not in _BLIND for setup in candidates(scenario)
     }
     experiments = {
-        (setup, each): Experiment(setup, cluster, workloads[each], keep_records=True)
+        (setup, each): Experiment(setup, _cluster_for(setup, scenario), workloads[each], keep_records=True)
         for setup, guessing in guesses.items()
         for each in (False, guessing)
     }

@@ -2,16 +2,16 @@
 
 import heapq
 from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dispatcher.sizes.estimates import make_estimator
-from dispatcher.sizes.routes import name_routes
 from loadgen.results import Measured
 from loadgen.traces import Trace
 from sizewise.config.settings import DispatcherSettings
-from sizewise.http.exchange import Inquiry
+from sizewise.http.exchange import RequestState
 from sizewise.model.job import Job
 
 _SHOWN = 10
@@ -27,14 +27,14 @@ def with_learned_sizes(trace: Trace) -> Trace:
     """The dispatcher's own estimator gives them. It learns of each job once that could have ended."""
     assert trace.times
     estimator, estimates = make_estimator("auto", DispatcherSettings(max_size=1e12)), array("d")
-    running: list[tuple[float, int, Inquiry]] = []
+    running: list[tuple[float, int, RequestState]] = []
     for number, ((method, target), now) in enumerate(zip(requests_of(trace), trace.times, strict=True)):
         while running and running[0][0] <= now:
-            _, ended, inquiry = heapq.heappop(running)
-            estimator.learn(inquiry, trace.sizes[ended])
-        estimator.size(inquiry := Inquiry(Job(number, 0.0), method, target, (), 0, "", "", False))
-        estimates.append(inquiry.job.size)
-        heapq.heappush(running, (now + trace.sizes[number], number, inquiry))
+            _, ended, request = heapq.heappop(running)
+            estimator.learn(request, trace.sizes[ended])
+        estimator.size(request := RequestState(Job(number, 0.0), method, target, (), 0, "", "", False))
+        estimates.append(request.job.size)
+        heapq.heappush(running, (now + trace.sizes[number], number, request))
     return replace(trace, estimates=estimates)
 
 
@@ -48,9 +48,9 @@ class RouteRow:
     """Its mean response time under each setup."""
 
 
-def route_rows(trace: Trace, results: list[Measured]) -> list[RouteRow]:
+def route_rows(trace: Trace, named: Sequence[str], results: list[Measured]) -> list[RouteRow]:
     """Those with the most work."""
-    names, routes = np.unique(name_routes(requests_of(trace)), return_inverse=True)
+    names, routes = np.unique(named, return_inverse=True)
     sizes, responses = np.asarray(trace.sizes), {}
     for each in results:
         assert each.records

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dispatcher.sizes.routes import name_routes
 from loadgen.advice.routes import requests_of, with_learned_sizes
 from loadgen.advice.today import Today, examine_today
 from loadgen.advice.waiting import Model
@@ -96,9 +97,10 @@ def scenario_for(
     if today and replayed and part.rows and part.log.responses is not None:
         responses = part.log.responses[part.rows]
         logged = float(responses.mean()), float(np.quantile(responses, 0.99))
-    if replayed and learn and not part.relative and requests_of(replayed):
+    routes = name_routes(requests_of(replayed)) if replayed and not part.relative else []
+    if replayed and routes and learn:
         replayed = with_learned_sizes(replayed)
-    workload = Workload(classes=classes_of(part), rate=part.rate, seed=seed, trace=replayed)
+    workload = Workload(classes=classes_of(part), rate=part.rate, seed=seed, trace=replayed, routes=routes)
     if not replayed:
         workload = replace(workload, jobs=jobs, values=Discrete(part.values) if part.values else None)
     if not workload.mean_area:

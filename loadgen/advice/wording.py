@@ -53,7 +53,9 @@ class Advice:
             return []
         verdicts = [self.ranking.verdict(preemptible) for preemptible in _KINDS]
         entries = self.ranking.today or verdicts[-1].baseline, *(verdict.choice for verdict in verdicts)
-        return route_rows(self.scenario.workload.trace, [entry.noisy for entry in entries])
+        return route_rows(
+            self.scenario.workload.trace, self.scenario.workload.routes, [entry.noisy for entry in entries]
+        )
 
     def _tables(self) -> Iterator[list[tuple[str, list[str]]]]:
         if (logged := self.scenario.logged) and (today := self.ranking.today):

@@ -14,7 +14,7 @@ from loadgen.api import keywords as kw
 from loadgen.api.runs import Run
 from loadgen.api.traces import Trace
 from loadgen.live.client import measure, run_live
-from loadgen.live.local_cluster import check_memory, fits, measure_setup
+from loadgen.live.local_cluster import check_runnable, fits, measure_setup
 from loadgen.live.remote import remote_workloads
 from loadgen.live.request import RequestOptions
 from loadgen.notices import progress, warn, withheld
@@ -129,7 +129,7 @@ def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
             _compare_servers(urls, study)
             return study.runs
         chosen, cluster = parse_setups(setups), study.cluster
-        check_memory(cluster)
+        check_runnable(cluster)
         workloads = study.workloads(duration=30)
         experiments = [Experiment(setup, cluster, each) for each in workloads for setup in chosen]
         _check(experiments, workloads)

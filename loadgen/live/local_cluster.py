@@ -48,7 +48,9 @@ _EVERY_PROCESS: dict[str, Any] = {
 }
 
 
-def check_memory(cluster: Cluster) -> None:
+def check_runnable(cluster: Cluster) -> None:
+    if cluster.task == "pool":
+        raise UsageError("--task pool is a model, for `sizewise simulate`; live workers take cpu or timer")
     if (wanted := cluster.workers + cluster.dispatchers) > (most := psutil.virtual_memory().total // _MEMORY):
         raise UsageError(
             f"--workers and --dispatchers make {wanted:,} processes, but this machine's memory holds at most "

@@ -30,7 +30,7 @@ _CLASSES = "below 10 ms", "10 to 100 ms", "100 ms to 1 s", "1 s and above"
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class LocustRun:
     workload: Workload
     """At one arrival a second. Users scale its gaps."""
     steps: list[tuple[str, float]]
@@ -50,13 +50,13 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def plan_of(options: Namespace) -> Plan:
+def plan_of(options: Namespace) -> LocustRun:
     """The same object for as long as the options stay the same. Raises `UsageError`."""
     return _plan(*(getattr(options, name) for name in OPTIONS))
 
 
 @lru_cache(maxsize=1)
-def _plan(*texts: str) -> Plan:
+def _plan(*texts: str) -> LocustRun:
     given = Namespace()
     for (name, (kind, default, _)), text in zip(OPTIONS.items(), texts, strict=True):
         parse: Callable[[str], Any] = parser_for(kind)
@@ -74,4 +74,4 @@ def _plan(*texts: str) -> Plan:
         steps = [(f"rate {rate:g}", rate) for rate in given.rate or [100.0]]
     classes = (JobClass(1.0, 1, given.sizes),)
     workload = Workload(classes=classes, rate=1, values=given.values, size_noise=given.size_noise, seed=given.seed)
-    return Plan(workload, steps, given.step)
+    return LocustRun(workload, steps, given.step)

@@ -16,12 +16,15 @@ from dispatcher.router import Router
 from dispatcher.view import ReportedView, WorkerView
 from loadgen.results import Measured, Records, Run
 from loadgen.setups import Setup
+from loadgen.simulation.machine import Machine
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload
 from sizewise.model.job import Job
 from sizewise.wire.messages import Message, Report, Subscribe
+from worker.pool.core.processes import ProcessSet
+from worker.pool.core.rules import Rules
 from worker.reporter import Peer, Reporter
-from worker.runqueue import RunQueue
+from worker.runqueue import MeasuredQueue, RunQueue
 
 _LISTED = 256
 """Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""
@@ -59,11 +62,12 @@ class ExactView(WorkerView):
         self.in_flight += job.slots  # No job is ever on its way, so neither end keeps a hash.
 
 
-class _Worker:
-    __slots__ = ("name", "queue", "reporter", "scheduled", "watchers")
+class _ModelWorker:
+    __slots__ = ("machine", "name", "queue", "reporter", "scheduled", "watchers")
 
-    def __init__(self, name: str, queue: RunQueue, rng: Random) -> None:
+    def __init__(self, name: str, queue: RunQueue, rng: Random, rules: Rules) -> None:
         self.name, self.queue, self.reporter = name, queue, Reporter(queue, rng)
+        self.machine = Machine(queue, ProcessSet(queue.slots), rules) if isinstance(queue, MeasuredQueue) else None
         self.scheduled = math.inf
         """The time of its one event that counts. Others in the heap have been overtaken."""
         self.watchers: list[ExactView] = []
@@ -73,7 +77,7 @@ class _Worker:
 class _Link:
     __slots__ = ("peer", "router", "view", "worker")
 
-    def __init__(self, router: Router, view: WorkerView, worker: _Worker, send: Callable[..., None]) -> None:
+    def __init__(self, router: Router, view: WorkerView, worker: _ModelWorker, send: Callable[..., None]) -> None:
         self.router, self.view, self.worker = router, view, worker
         self.peer = Peer(partial(send, self))
 
@@ -95,10 +99,12 @@ class Simulation:
         rng = Random(f"{workload.seed}/{trial}/choices")
 
         workers, capacity = [], cluster.capacity
+        queue_type = MeasuredQueue if cluster.task == "pool" else RunQueue
+        rules = Rules().coarsened(workload.sizes.mean / min(cluster.speeds)) if cluster.task == "pool" else Rules()
         for i, speed in enumerate(cluster.speeds):
             traffic = workload.traffic(capacity, speed * cluster.slots / capacity)
-            queue = RunQueue(setup.make_scheduler(traffic), speed, cluster.slots)
-            workers.append(_Worker(f"worker-{i + 1}", queue, rng))
+            queue = queue_type(setup.make_scheduler(traffic), speed, cluster.slots)
+            workers.append(_ModelWorker(f"worker-{i + 1}", queue, rng, rules))
         traffic = workload.traffic(capacity)
         self.routers = [Router(setup.make_policy(traffic), traffic, rng) for _ in range(cluster.dispatchers)]
         for router in self.routers:
@@ -110,7 +116,7 @@ class Simulation:
         """Exact views need no reports, and so hear of an idle worker only by its resets."""
         return wants if self._delay else msgspec.structs.replace(wants, first_resets=False, only_news=False)
 
-    def _connect(self, router: Router, worker: _Worker) -> _Link:
+    def _connect(self, router: Router, worker: _ModelWorker) -> _Link:
         queue = worker.queue
         view = ReportedView(worker.name, queue.speed, queue.slots) if self._delay else ExactView(worker.name, queue)
         if isinstance(view, ExactView) and router.policy.wants.reports:
@@ -175,14 +181,14 @@ class Simulation:
         self._link_of[job] = link
         if self._delay:
             link.peer.count(job.id, job.size, self._now)
-        link.worker.queue.add(job, self._now)
+        (link.worker.machine.submit if link.worker.machine else link.worker.queue.add)(job, self._now)
         self._changed(link.worker)
 
-    def _step(self, worker: _Worker) -> None:
+    def _step(self, worker: _ModelWorker) -> None:
         if worker.scheduled != self._now:
             return
         worker.scheduled = math.inf
-        if job := worker.queue.step():
+        for job in worker.machine.step() if worker.machine else filter(None, (worker.queue.step(),)):
             link = self._link_of.pop(job)
             if link.peer.wants.only_news:
                 worker.reporter.departed(job)
@@ -194,9 +200,9 @@ class Simulation:
                 self._unhold(link.router)
         self._changed(worker)
 
-    def _changed(self, worker: _Worker) -> None:
+    def _changed(self, worker: _ModelWorker) -> None:
         queue = worker.queue
-        if (due := queue.due) != worker.scheduled:
+        if (due := (worker.machine or queue).due) != worker.scheduled:
             worker.scheduled = due
             if due < math.inf:
                 heappush(self._events, (due, next(self._order), self._step, worker))

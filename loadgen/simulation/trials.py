@@ -19,7 +19,7 @@ from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import SCALE, check_cluster, check_range, check_workload
 from loadgen.workloads.workload import Workload
 from sizewise.config.setting_types import Count, Fraction, Time
-from sizewise.errors import SizewiseError
+from sizewise.errors import SizewiseError, UsageError
 from sizewise.runtime.machine import cores
 
 
@@ -56,6 +56,8 @@ class Experiment:
         check_range("--trials", self.trials, 1, 1e5)
         check_range("--delay", self.delay, 0, SCALE)
         self.setup.check_serves(workload.widest)
+        if cluster.task == "pool" and self.setup.make_scheduler().elastic:
+            raise UsageError(f"{self.setup.scheduler} runs a job on part of its slots, which --task pool cannot do")
 
 
 def simulate_all(experiments: Sequence[Experiment], tick: Callable[[], None] = lambda: None) -> Iterator[Measured]:

@@ -20,8 +20,8 @@ class Cluster:
     """Work per second of one slot. A list such as 2,1,1 is dealt out to the workers in turn."""
     slots: Count = 1
     """Jobs that a worker runs at once."""
-    task: Literal["cpu", "timer"] = "cpu"
-    """What live workers do: burn CPU, or hold a slot for the same time."""
+    task: Literal["cpu", "timer", "pool"] = "cpu"
+    """Live workers burn CPU, or with timer hold a slot. pool simulates an application's processes."""
 
     def __post_init__(self) -> None:
         if len(self.speed) > self.workers:

@@ -57,6 +57,8 @@ class Workload:
     seed: int = 1
     trace: Trace | None = None
     """Replayed, with its times scaled to `rate`. Without one, arrivals are Poisson."""
+    routes: Sequence[str] = ()
+    """Of the trace's jobs, if they are requests to an application."""
     requests: Sequence[Replayed] = ()
     """What to send for each job, over and over, in place of its size."""
 
@@ -128,4 +130,5 @@ class Workload:
         stretch = trace.rate / self.rate
         for i, (time, size) in enumerate(zip(trace.times, trace.sizes, strict=True)):
             value, slots = trace.values[i] if trace.values else 1.0, trace.slots[i] if trace.slots else 1
-            yield Job(i, trace.estimates[i] if trace.estimates else size, time * stretch, value, slots, size)
+            declared, route = trace.estimates[i] if trace.estimates else size, self.routes[i] if self.routes else ""
+            yield Job(i, declared, time * stretch, value, slots, size, route=route)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sizewise.child.greeting import CLIENT, Greeting, Orders, greet
 from sizewise.child.loading import load
+from sizewise.runtime.process import limit_unsent
 
 try:
     import uvicorn
@@ -51,6 +52,7 @@ def prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
     def serve(channel: socket.socket, greeting: Greeting) -> None:
         listener = socket.create_server(("127.0.0.1", 0), backlog=config.backlog)
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        limit_unsent(listener)
         greeting.port = listener.getsockname()[1]
         _Server(config, channel, greeting).run([listener])
 

@@ -1,7 +1,7 @@
 """The server's side of WSGI (PEP 3333), for one request at a time, in the link's frames.
 
 For each `Submit` the worker gets a `Reply` and any `Chunk`s, or a `Failed`. A `Report` follows once the application
-has cleaned up, with the CPU time that the request took as its `value`.
+has cleaned up.
 
 `Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
 the application gets a `KeyboardInterrupt`, and we serve on.
@@ -15,13 +15,13 @@ import select
 import signal
 import socket
 import sys
-import time
 import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType, TracebackType
 from typing import Any
 from wsgiref.types import WSGIApplication
 
+from sizewise.child.cpu_meter import CpuMeter
 from sizewise.child.environ import make_environ
 from sizewise.wire.codec import CHUNK, Decoder, encode
 from sizewise.wire.messages import Chunk, Failed, Reply, Report, Submit, Upload
@@ -29,6 +29,7 @@ from sizewise.wire.messages import Chunk, Failed, Reply, Report, Submit, Upload
 _NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _FORBIDDEN = re.compile(r"[\0\r\n]")
 _ExceptionInfo = tuple[type[BaseException], BaseException, TracebackType] | tuple[None, None, None]
+_DONE = encode(Report())
 _RAISED = encode(Failed(0, 500, "the application raised an exception; the worker's log has it"))
 
 
@@ -97,22 +98,22 @@ class Server:
         self._channel, self._application = channel, application
         self._root_path = os.fsencode(root_path).decode("latin-1")
         self._interruptible = self._interrupted = False
-        self._began = 0.0
+        self._meter = CpuMeter()
         self._news = select.poll()
         self._news.register(channel, select.POLLIN)
 
     def run(self) -> None:
         signal.signal(signal.SIGINT, self._interrupt)
         for environ in self._requests():
-            self._began = time.process_time()
+            self._meter.begin()
             response = _Response(self._send, environ["REQUEST_METHOD"])
             with contextlib.suppress(KeyboardInterrupt):
                 self._interrupted, self._interruptible = False, True
                 self._serve(environ, response)
                 self._interruptible = False
             self._interruptible = False
-            done = encode(Report(value=time.process_time() - self._began))
-            self._channel.sendall(done if response.over else _RAISED + done)
+            self._channel.sendall(_DONE if response.over else _RAISED + _DONE)
+            self._meter.end()
 
     def _serve(self, environ: dict[str, Any], response: _Response) -> None:
         try:
@@ -139,7 +140,7 @@ class Server:
             raise KeyboardInterrupt
 
     def _send(self, piece: Reply | Chunk) -> None:
-        piece.service = time.process_time() - self._began
+        piece.service = self._meter.read()
         self._interruptible = False
         try:
             self._channel.sendall(encode(piece))

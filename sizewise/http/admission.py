@@ -23,7 +23,7 @@ def full() -> Refusal:
     return Refusal(503, "the queue is full, and this job is among the largest (--max-jobs, --max-queued-bytes)")
 
 
-class Room:
+class AdmissionQueue:
     def __init__(self, max_jobs: int, max_bytes: int, can_shed: Callable[[Exchange], bool]) -> None:
         self._max_jobs, self._max_bytes, self._can_shed = max_jobs, max_bytes, can_shed
         self._inside: set[Exchange] = set()

@@ -304,9 +304,12 @@ class Origin:
     async def connect(self) -> Connection:
         async with asyncio.timeout(self._connect_timeout):
             connection = await connect(lambda: Connection(self), self.address, self.tls, self._certified)
-        # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy it is.
-        if not (self.address.is_loopback or connection.transport.is_closing()):
-            channel = connection.transport.get_extra_info("socket")
+        if self.address.path or connection.transport.is_closing():
+            return connection
+        channel = connection.transport.get_extra_info("socket")
+        if self.address.is_loopback:  # It is as fast with a small buffer, which holds less for a slow client.
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**16)
+        else:  # A host that vanishes in mid-request says nothing. Its kernel answers these probes however busy.
             channel.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for name, value in (("TCP_KEEPIDLE", 2), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)):
                 if hasattr(socket, name):

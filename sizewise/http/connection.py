@@ -187,6 +187,7 @@ class Connection(asyncio.Protocol):
             self._await_next()
             return
         self.deadline = math.inf
+        self.exchange.progress()
         if self.exchange.source:
             self.exchange.source.resume()
 

@@ -1,5 +1,6 @@
 """An exchange: one request and the way back for its response, whether that is a client's socket or a link."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ class Sink(Protocol):
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class Inquiry:
+class RequestState:
     """A request, and all that is known of how it is going."""
 
     job: Job
@@ -52,8 +53,11 @@ class Inquiry:
     """Whether its size is a mere guess, since nothing like it has been seen."""
     unseen: int | None = None
     """Under `--affinity`, the bytes of it that its backend has not seen before."""
+    route: Any = None
     sizing: Any = None
-    """Whatever the estimator wants to remember of it."""
+    """Whatever the estimator wants to remember of its route, and of it."""
+    deadline: float = math.inf
+    """When its time is up, unless its response makes progress first."""
 
     source: Source | None = None
     worker: str = ""
@@ -67,8 +71,13 @@ class Inquiry:
     """Whether the head of the response has gone out, and whether all of it has."""
     status: int = 0
 
+    @property
+    def path(self) -> str:
+        """With the method in front, and cut short. It stands for the route where none has been learned."""
+        return f"{self.method} {self.target[:256].partition(b'?')[0].decode(errors='backslashreplace')}"
 
-class Exchange(Inquiry, ABC):
+
+class Exchange(RequestState, ABC):
     """Answer it with `respond` and then `write` until `last`, or at any point with `fail`."""
 
     __slots__ = ()

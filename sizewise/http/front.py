@@ -21,7 +21,7 @@ from sizewise.http.proxies import Proxies
 from sizewise.http.response import HttpExchange
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
-from sizewise.runtime.process import allow_many_files, listen
+from sizewise.runtime.process import allow_many_files, limit_unsent, listen
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,10 @@ class Front:
     async def open(self, address: Address, tls: ssl.SSLContext | None) -> Address:
         timeout, self.encrypted = self.settings.client_timeout, tls is not None
         self._server, bound = await listen(lambda: Connection(self), address, tls, timeout)
-        if hasattr(socket, "TCP_USER_TIMEOUT") and not address.path:
-            for listener in self._server.sockets:  # Drops a client that stops reading just before the end.
-                listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
+        for listener in () if address.path else self._server.sockets:
+            # Drops a client that stops reading just before the end.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
+            limit_unsent(listener)
         self._expire()
         return bound
 
@@ -113,6 +114,8 @@ class Front:
             exchange.is_job = False  # A question about the server.
             exchange.respond(204, b"No Content", [(b"Job-Task", self._service.tasks.encode())], b"", True)
         else:
+            exchange.timeout = self.settings.timeout
+            exchange.deadline = exchange.job.arrival + exchange.timeout
             self._service.submit(exchange)
 
     def settle(self, exchange: HttpExchange) -> None:
@@ -136,11 +139,14 @@ class Front:
             exchange.connection.carry_on(exchange)
 
     def _expire(self) -> None:
-        """One timer serves every connection's deadline."""
-        self._sweeper = self._loop.call_later(min(self.settings.client_timeout / 4, 1), self._expire)
-        now = time.monotonic()
-        for connection in [each for each in self.connections if each.deadline <= now]:
-            connection.expire()
+        """One timer serves every deadline."""
+        period = max(min(self.settings.client_timeout / 4, self.settings.timeout / 20, 0.5), 0.002)
+        self._sweeper, now = self._loop.call_later(period, self._expire), time.monotonic()
+        for connection in list(self.connections):
+            if connection.deadline <= now:
+                connection.expire()
+            elif (exchange := connection.exchange) and exchange.deadline <= now and not connection.congested:
+                exchange.time_out()
 
 
 def _goes_further(exchange: HttpExchange) -> bool:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import json
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from email.utils import formatdate
 from http import HTTPStatus
 from typing import Protocol
 
+from sizewise.config.units import format_time
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.headers import HOP_BY_HOP, connection_options
@@ -86,6 +88,7 @@ class HttpExchange(Exchange):
     connection: Wire = field(init=False)
     keep_alive: bool = field(init=False)
     can_chunk: bool = field(init=False)
+    timeout: float = math.inf
     deserted: bool = False
     is_job: bool = True
     refusal: Refusal | None = None
@@ -139,7 +142,14 @@ class HttpExchange(Exchange):
         self.keep_alive = False
         self._end()
 
+    def progress(self) -> None:
+        self.deadline = time.monotonic() + self.timeout
+
+    def time_out(self) -> None:
+        self.fail(Refusal(504, f"no response came within {format_time(self.timeout)} (--timeout)"))
+
     def switch(self, sink: Sink) -> None:
+        self.timeout = self.deadline = math.inf
         self.sink, reader = sink, self.connection.reader
         early, reader.unread = reader.unread, b""
         if self.over:
@@ -202,6 +212,8 @@ class HttpExchange(Exchange):
             self.tail = head + body
         if last:
             self._end()
+        else:
+            self.progress()
 
     def _write(self, data: bytes) -> None:
         if self._ahead == b"H":

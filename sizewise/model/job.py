@@ -10,7 +10,7 @@ TINY = 1e-9
 """Seconds. Sizes below this count as this wherever a logarithm or a ratio is taken."""
 
 
-class Wishes(NamedTuple):
+class Placement(NamedTuple):
     """Where a job may go, and where it would rather. Workers are given by name."""
 
     model: str | None = None
@@ -19,7 +19,7 @@ class Wishes(NamedTuple):
     favourite: str | None = None
 
 
-NO_WISHES = Wishes()
+ANYWHERE = Placement()
 
 
 @dataclass(slots=True, eq=False)
@@ -35,9 +35,13 @@ class Job:
     age: float = 0.0
     """The service that the job has had, in the unit of its size."""
     request: Request = BLANK
-    wishes: Wishes = NO_WISHES
+    placement: Placement = ANYWHERE
     saving: float = 0.0
     """What it would cost, beyond its size, anywhere but at its favourite."""
+    route: str = ""
+    """Its method and path as the dispatcher has learned to group them, such as `GET /blog/*/`."""
+    waited: float = 0.0
+    """Under `max-wait`, for how long it had been kept from running when it last left the scheduler."""
 
     def __lt__(self, other: "Job") -> bool:
         """The last resort between jobs of one rank that arrived at one time."""

@@ -1,13 +1,8 @@
 """The request behind a job, for a policy that routes by tenant or by path."""
 
-import functools
-import re
 from collections.abc import Mapping, Sequence
 
 from multidict import CIMultiDict
-
-_ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
-"""A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
 
 
 class Request:
@@ -31,13 +26,3 @@ class Request:
 
 BLANK = Request("GET", b"/", ())
 """What a simulated job has."""
-
-
-@functools.lru_cache(maxsize=64)
-def _route(path: bytes) -> bytes:
-    return _ID.sub(b"/*", path)
-
-
-def route_of(target: bytes) -> bytes:
-    """The path, with a * for each ID in it."""
-    return _route(target[:256].partition(b"?")[0])

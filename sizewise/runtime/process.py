@@ -45,6 +45,12 @@ def allow_many_files() -> int:
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
 
+def limit_unsent(listener: Any) -> None:
+    """For a TCP listener's connections. Linux would take 4 MB for each reader that is slow, and the application
+    would spend its time making them. Bytes that are on their way do not count, so a fast reader loses nothing."""
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**16)
+
+
 def explain(error: BaseException) -> str:
     """The cause of a network error, without Python's wrapping."""
     if isinstance(error, TimeoutError):

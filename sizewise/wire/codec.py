@@ -9,7 +9,7 @@ from sizewise.errors import PeerError
 from sizewise.wire.messages import Message
 
 MAX_FRAME = 2 * 2**20
-"""Room for a chunk of body together with the largest head that the HTTP front accepts."""
+"""AdmissionQueue for a chunk of body together with the largest head that the HTTP front accepts."""
 CHUNK = 64 * 2**10
 """Bodies travel in pieces of at most this size, so that a large one does not hold up other jobs."""
 WINDOW = 4 * CHUNK

@@ -98,6 +98,7 @@ class Submit(_Message, tag=6):
     """The client asks for one. After a `Reply` of 101, `Upload` carries its bytes and `Credit` goes both ways."""
     suspect: bool = False
     """It has lost a worker. Send `Kept` before it begins, so that it is not blamed if this one is lost first."""
+    route: str = ""
 
 
 class Upload(_Message, tag=7):

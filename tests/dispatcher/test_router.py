@@ -2,7 +2,7 @@ import pytest
 
 from dispatcher.policies import make_policy
 from sizewise.errors import PeerError, Refusal
-from sizewise.model.job import Job, Wishes
+from sizewise.model.job import Job, Placement
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Heartbeat, Report
 from tests.dispatcher.views import idle, router_over, worker
@@ -93,6 +93,6 @@ def test_a_lost_cache_costs_more_the_more_jobs_could_have_had_the_slot(alike, fi
     for number in range(1, 6):
         job = Job(number, 1.0)
         if alike or number == 1:
-            job.wishes, job.saving = Wishes(favourite=favourite.name), 1.0
+            job.placement, job.saving = Placement(favourite=favourite.name), 1.0
         router.route(job, number * 1e-3)
     assert [job.id for job, _ in router.unhold(0.01)] == [first]

@@ -1,6 +1,5 @@
-"""Running the user's own code in processes, with an adapter for each kind of code.
+"""Running the user's own code in processes.
 
-`task` gives the slots to the requests that want a core, and `rations` says who may have a process. A `Host` has
-the processes: `command` starts one for each request, and `standing` keeps a pool of them, which `wsgi` and
-`servers` speak to.
+`core` decides, and does no I/O. `task` feeds it events and carries out its commands. `supervisor` starts and ends
+the processes, and `wsgi`, `command` and `servers` speak to each kind of code.
 """

@@ -11,12 +11,14 @@ from subprocess import PIPE
 from typing import IO
 
 from sizewise.child.environ import cgi_variables
+from sizewise.config.settings import WorkerSettings
 from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
-from worker.pool.run import Host, Run
-from worker.pool.spawner import Spawned
+from worker.pool.invocation import Invocation
+from worker.pool.spawner import Spawned, Spawner
+from worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 
@@ -36,35 +38,64 @@ def program(flag: str, command: str) -> list[str]:
     return words
 
 
-class Command(Host):
-    name = "command"
+class Command:
+    """There is nothing to load or to start ahead, so its processes are only places for a program to run in."""
 
-    async def start(self) -> None:
-        self._argv = program("--command", self.settings.command or "")
-        self._tasks: set[asyncio.Task[None]] = set()
+    costly = False
 
-    def begin(self, run: Run) -> None:
+    def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
+        self._argv, self._spawner = program("--command", settings.command or ""), spawner
+
+    async def make(self) -> AppProcess:
+        return _ProgramRunner(self._argv, self._spawner)
+
+    async def close(self) -> None:
+        pass
+
+
+async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Command:
+    return Command(settings, spawner)
+
+
+class _ProgramRunner(AppProcess):
+    def __init__(self, argv: list[str], spawner: Spawner) -> None:
+        super().__init__()
+        self._argv, self._spawner = argv, spawner
+        self._execution: _Execution | None = None
+
+    def serve(self, invocation: Invocation) -> None:
         try:
-            variables = _environment(run.exchange)
-            spawned = self.spawner.spawn(self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=variables)
+            variables = _environment(invocation.exchange)
+            spawned = self._spawner.spawn(self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=variables)
         except OSError as error:
-            run.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
-            asyncio.get_running_loop().call_soon(run.end)
+            invocation.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
+            invocation.end()
         else:
-            self._tasks.add(task := asyncio.create_task(_Execution(run, spawned).see_through(self._argv[0])))
-            task.add_done_callback(self._tasks.discard)
+            self._execution = _Execution(invocation, spawned)
+            self._task = asyncio.create_task(self._execution.run(self._argv[0]))
+            self._task.add_done_callback(self._forget)
+
+    def _forget(self, task: asyncio.Task[None]) -> None:
+        if task is self._task:
+            self._execution = None
+
+    def dismiss(self) -> None:
+        self.exited()
+
+    def kill(self) -> None:
+        if self._execution and self.requests:
+            self._execution.interrupt()
 
 
 class _Execution:
-    def __init__(self, run: Run, spawned: Spawned) -> None:
-        self._run, self._spawned = run, spawned
+    delivered = True
+
+    def __init__(self, invocation: Invocation, spawned: Spawned) -> None:
+        self._invocation, self._spawned = invocation, spawned
         self._readable = asyncio.Event()
         self._readable.set()
         self._pipes: list[asyncio.BaseTransport] = []
-        run.begin(
-            self,
-            spawned.family,
-        )
+        invocation.begin(self, spawned.tree, 0.0)
 
     def pause(self) -> None:
         self._readable.clear()
@@ -76,15 +107,15 @@ class _Execution:
         """Its next output finds that nobody is there."""
 
     def interrupt(self) -> None:
-        self._spawned.family.kill()
+        self._spawned.tree.kill()
         for pipe in self._pipes:  # A process that has left the group may still hold them.
             pipe.close()
 
-    async def see_through(self, name: str) -> None:
-        run, (process, _, ended) = self._run, self._spawned
+    async def run(self, name: str) -> None:
+        invocation, (process, tree, ended) = self._invocation, self._spawned
         try:
             feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
-            feed.write(run.exchange.body)
+            feed.write(invocation.exchange.body)
             feed.write_eof()
             output = await self._open(process.stdout)
             errors = asyncio.create_task(_last_errors(await self._open(process.stderr)))
@@ -92,17 +123,16 @@ class _Execution:
             ending, text = await ended, await errors
             if feed.get_write_buffer_size():
                 feed.abort()
-            run.used(ending.cpu)
-            if ending.status and not run.deserted:
+            if ending.status and not invocation.deserted:
                 log.warning("%s %s; its standard error: %r", name, ending, text)
-                run.fail(Refusal(502, f"the command {ending}"))
+                invocation.fail(Refusal(502, f"the command {ending}"))
             else:
                 if text:
                     log.info("standard error of %s: %r", name, text)
-                self._send(rest, last=True)
+                self._send(rest, True, ending.cpu - tree.of_programs)
         finally:
             self.interrupt()
-            run.end()
+            invocation.end()
 
     async def _open(self, pipe: IO[bytes] | None) -> asyncio.StreamReader:
         reader, loop = asyncio.StreamReader(), asyncio.get_running_loop()
@@ -111,9 +141,9 @@ class _Execution:
 
     async def _relay(self, output: asyncio.StreamReader) -> bytes:
         """Stream a long or slow output. Returns a short one whole, and unsent."""
-        run, held = self._run, await output.read(CHUNK)
-        until = run.running_for(time.monotonic()) + _HOLD
-        while len(held) < WINDOW and (left := until - run.running_for(time.monotonic())) > 0:
+        invocation, held = self._invocation, await output.read(CHUNK)
+        until = invocation.running_time(time.monotonic()) + _HOLD
+        while len(held) < WINDOW and (left := until - invocation.running_time(time.monotonic())) > 0:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(max(left, 0.01)):
                     if not (piece := await output.read(CHUNK)):
@@ -122,16 +152,16 @@ class _Execution:
         while held:
             self._send(held, last=False)
             await self._readable.wait()
-            if (held := await output.read(CHUNK)) and run.deserted:
+            if (held := await output.read(CHUNK)) and invocation.deserted:
                 self._pipes[0].close()  # As in a shell, its next write brings SIGPIPE.
                 break
         return b""
 
-    def _send(self, body: bytes, last: bool) -> None:
-        if self._run.exchange.started:
-            self._run.write(body, last)
+    def _send(self, body: bytes, last: bool, cpu: float = 0.0) -> None:
+        if self._invocation.exchange.started:
+            self._invocation.write(body, last, cpu)
         else:
-            self._run.respond(200, b"OK", [(b"Content-Type", b"application/octet-stream")], body, last)
+            self._invocation.respond(200, b"OK", [(b"Content-Type", b"application/octet-stream")], body, last, cpu)
 
 
 def _environment(exchange: Exchange) -> dict[bytes, bytes]:

@@ -1,4 +1,4 @@
-"""Starting processes and collecting those that end, the orphans of their families included."""
+"""Starting processes and collecting those that end, their orphans included."""
 
 import asyncio
 import contextlib
@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from worker.pool.family import Family
+from worker.pool.process_tree import ProcessTree
 from worker.pool.reaper import Reaper
 
 _PR_SET_CHILD_SUBREAPER = 36
 
 
-class Ending(NamedTuple):
+class Exit(NamedTuple):
     status: int
     cpu: float
 
@@ -26,8 +26,8 @@ class Ending(NamedTuple):
 
 class Spawned(NamedTuple):
     process: subprocess.Popen[bytes]
-    family: Family
-    ended: asyncio.Future[Ending]
+    tree: ProcessTree
+    ended: asyncio.Future[Exit]
 
 
 def _home() -> str:
@@ -54,7 +54,8 @@ class Spawner:
     def spawn(self, command: Sequence[str], **options: Any) -> Spawned:
         """In a process group of its own. Raises `OSError`."""
         process = subprocess.Popen(command, process_group=0, cwd=self._home, **options)
-        self._spawned[process.pid] = Spawned(process, Family(process.pid, self.reaper), self._loop.create_future())
+        tree = ProcessTree(process.pid, self.reaper)
+        self._spawned[process.pid] = Spawned(process, tree, self._loop.create_future())
         return self._spawned[process.pid]
 
     def close(self) -> None:
@@ -69,7 +70,7 @@ class Spawner:
                 if spawned := self._spawned.pop(pid, None):
                     spawned.process.returncode = status
                     if not spawned.ended.done():
-                        spawned.ended.set_result(Ending(status, usage.ru_utime + usage.ru_stime))
+                        spawned.ended.set_result(Exit(status, usage.ru_utime + usage.ru_stime))
                 elif pid == self.reaper.process.pid:
                     self.reaper.process.returncode = status
                     self.reaper.start()

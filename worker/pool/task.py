@@ -1,325 +1,201 @@
-"""Scheduling the user's code by its CPU time, with SIGSTOP and SIGCONT.
-
-1. The scheduler has only the jobs that want a core, and a job's age is its CPU time.
-2. While there are more jobs than slots, we look every few milliseconds at who is asleep, as SFS does (Fu et
-   al., SC 2022). A stopped job counts as awake.
-3. The jobs in the scheduler's plan run, and the other awake ones are stopped. One that sleeps is never stopped.
-
-Under `--size-is wall` a job's age is the time for which it has had a slot, and it sleeps only while its reader is
-behind.
-"""
+"""The live driver of the pool: it turns what happens into events, and commands into signals and writes."""
 
 import asyncio
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
+from typing import Any, cast
 
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
-from worker.pool.rations import ALIKE, Rations
-from worker.pool.run import Host, Run
-from worker.pool.turns import QUANTUM, Turns
-from worker.runqueue import RunQueue
-from worker.schedulers import Ranked
+from sizewise.runtime.batch import batch
+from sizewise.runtime.clock import call_at
+from worker.pool.core.pool import Pool
+from worker.pool.core.request import Command, State
+from worker.pool.core.rules import Rules
+from worker.pool.invocation import Invocation
+from worker.pool.supervisor import AppProcess, Supervisor
+from worker.runqueue import MeasuredQueue
 from worker.tasks.base import Task
 
 log = logging.getLogger(__name__)
 
-_KEEN, _CALM = 0.001, 0.012
-"""Seconds between looks at a job that runs: right after one was found asleep, and once none has been for a
-while."""
-_SLEEPERS, _SOUND_SLEEPERS = 0.008, 0.05
-"""Seconds between looks at a sleeper's CPU clock; and at its state, in case it has started a program."""
-_BUSY = 0.001
-"""Seconds of CPU time. A sleeper that has used less since the last look is not worth a closer one."""
-_TENDING = 0.1
-_TRIFLE = 0.002
-"""Seconds. A job that is smaller stops no other: the signals, and the core's wait between them, would cost more."""
+_TEND_PERIOD = 0.1
+_FULL_FOR = 1.0
+"""Seconds for which requests must have waited for a process before the log says that the pool is full."""
+_SHOWN = {
+    "running": (State.FAST, State.RUNNING, State.INTERRUPTED),
+    "asleep": (State.ASLEEP, State.BLOCKED),
+    "stopped": (State.PAUSED,),
+    "sharing": (State.SHARING,),
+}
 
 
-class ProcessTask(Task):
-    def __init__(self, queue: RunQueue, host: Host) -> None:
+class PoolTask(Task):
+    def __init__(self, name: str, queue: MeasuredQueue, supervisor: Supervisor) -> None:
         super().__init__(queue)
-        self.host, self.name, self._settings = host, host.name, host.settings
-        self._by_clock = host.settings.size_is == "wall"
-        self._runs: dict[Job, Run] = {}
-        """In order of arrival."""
-        self._arrived: list[Run] = []
-        self._riders: dict[Job, Run] = {}
-        """Those that share a process. They need no slot, and so are not among the others."""
-        self._deserted: set[Run] = set()
-        self._begun: dict[Run, None] = {}
-        self._sizes: list[float] = []
-        """The unlike ones that have come since the worker was last idle."""
-        self._rations, self._turns = Rations(host, self._begun, self._rank), Turns()
-        self._gap = _CALM
-        self._sleepers_due = 0.0
-        self._loop = asyncio.get_running_loop()
+        self.name, self._supervisor, self._settings = name, supervisor, supervisor.settings
+        self.wall_time = self._settings.size_is == "wall"
+        self._pool = Pool(queue, supervisor.processes, Rules().for_wall_time() if self.wall_time else Rules())
+        self._invocations: dict[Job, Invocation] = {}
+        self._loop, self._later = asyncio.get_running_loop(), batch().add
+        self._timer: asyncio.TimerHandle | None = None
         self._tending: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._due = self._stopped = self._logged_full = False
+        supervisor.changed = self._decide_soon
 
     async def start(self) -> None:
-        self.host.changed, self.host.unseat = self.changed, self._unseat
-        await self.host.start()
+        await self._supervisor.load()
         self._tend()
 
     async def reload(self) -> None:
-        await self.host.reload()
+        await self._supervisor.load()
+        self._pool.limits.forget_holders()
+        self._decide_soon()
 
     async def stop(self) -> None:
+        self._stopped = True
         if self._tending:
             self._tending.cancel()
-        self.host.limit = 0
-        try:
-            await self.host.stop()
-        finally:
-            self.host.spawner.close()
+        await self._supervisor.stop()
 
     def status(self) -> dict[str, int]:
-        asleep, stopped = (sum(getattr(run, state) for run in self._begun) for state in ("asleep", "stopped"))
-        return {
-            "running": len(self._begun) - asleep - stopped,
-            "asleep": asleep,
-            "stopped": stopped,
-            "sharing": len(self._riders),
-            **self.host.status(),
-        }
+        counts = Counter(each.state for each in self._invocations.values())
+        states = {name: sum(counts[state] for state in states) for name, states in _SHOWN.items()}
+        return states if self._settings.command else {**states, **self._supervisor.status()}
 
-    # Arriving and leaving.
-
-    def prepare(self, exchange: Exchange) -> None:
-        exchange.job.work = math.inf
-        if not self._runs or len(self._sizes) > 100:
-            self._sizes.clear()
-        run = self._runs[exchange.job] = Run(exchange, self._by_clock, self._ended, self._paced)
-        self._arrived.append(run)
-        # Like jobs get one size, and so keep their order. Else the slightly larger would wait as long as load
-        # lasts.
-        if self.host.thrifty and (size := run.job.size):
-            run.job.size = next((usual for usual in self._sizes if usual / ALIKE < size < usual * ALIKE), size)
-            if run.job.size not in self._sizes:
-                self._sizes.append(size)
-
-    def _board(self) -> None:
-        """Offer each new run, once its body is whole, a place in a shared process."""
-        arrived, self._arrived = self._arrived, []
-        for run in arrived:
-            if not self.queue.jobs.get(run.job, True):
-                self._arrived.append(run)
-            elif run.job in self._runs and self.host.carry(run):
-                self._unseat(run)
-
-    def _unseat(self, run: Run) -> None:
-        self._riders[run.job] = self._runs.pop(run.job)
-        self._begun.pop(run, None)
-        run.proceed(time.monotonic())
-        run.shares = True
-        if self.queue.jobs[run.job]:
-            self.queue.hold(run.job, self.queue.clock)
-
-    def abandon(self, job: Job) -> None:
-        run = self._runs.pop(job, None) or self._riders.pop(job)
-        self._begun.pop(run, None)
-        self._deserted.discard(run)
-        self._rations.discard(job)
-
-    def can_shed(self, job: Job) -> bool:
-        return job in self._runs and self._runs[job] not in self._begun
-
-    def sees_through(self, job: Job, patience: float | None) -> bool:
-        if self.can_shed(job):
-            return False
-        run, now = self._runs.get(job) or self._riders[job], time.monotonic()
-        self._deserted.add(run)
-        run.deadline = now + patience if patience is not None else job.arrival + self._settings.timeout
-        if run.answered:  # The application is only cleaning up.
-            run.deadline = now + self._settings.timeout
-        elif not run.deserted:
-            run.deserted = True
-            run.resume()
-            run.attempt.hang_up()
-            if self._settings.on_hangup == "interrupt" and run.deadline > now and run.family:
-                self._interrupt(run, "its client has left (--on-hangup)")
-        return True
-
-    def _interrupt(self, run: Run, why: str) -> None:
-        log.warning("interrupting %s %r: %s", run.exchange.method, run.exchange.target[:200].decode("latin-1"), why)
-        run.deadline, run.interrupted = math.inf, True
-        run.attempt.interrupt()
-        self._paced()
-
-    def _ended(self, run: Run) -> None:
-        if run.job in self._runs or run.job in self._riders:
-            self.finished(run.exchange)
-
-    def _paced(self) -> None:
-        self._sleepers_due = 0.0
-        for run in self._begun:
-            run.due = 0.0
-        self._loop.call_soon(self.changed)
-
-    def _tend(self) -> None:
-        self._tending, now = self._loop.call_later(_TENDING, self._tend), time.monotonic()
-        for run in [run for run in self._deserted if run.deadline <= now]:
-            self._interrupt(run, "its time is up (--timeout)")
-        self.host.tend(now)
-        if self._runs:
-            self.changed()
-
-    # Scheduling.
+    def refresh(self) -> None:
+        self.queue.advance(time.monotonic())
 
     def ages(self, now: float) -> Iterator[tuple[Job, float]]:
-        for run in self._begun:
-            yield run.job, (run.job.age if run.asleep else run.served(now) * self.queue.speed)
+        for each in (*self._pool.fast, *self._pool.begun.values()):
+            yield each.job, cast(Invocation, each).service(now) * self.queue.speed
 
-    def catch_up(self, now: float) -> Iterator[Job]:
-        self.queue.idle_until(now)
-        return iter(())
+    # Events.
 
-    def follow(self, now: float) -> float:
-        queue = self.queue
-        queue.idle_until(now)
-        if self._arrived:
-            self._board()
-        self._look(now)
-        if self._rations.parked:
-            for job in self._rations.next_up(queue.slots):
-                queue.release(job, now)
-        while not self._seat(now):
-            pass
-        if queue.used - len(self._riders) <= queue.slots and not self._rations.parked:
-            return math.inf
-        wake, waiting = queue.scheduler.alarm, len(self._runs) > len(self._begun)
-        for run in self._begun:
-            if run.asleep:
-                wake = min(wake, self._sleepers_due)
-            elif run.stopped:
-                waiting = True
-        # Unless somebody waits for its slot, it does not matter yet that a job has fallen asleep.
-        due = [run.due for run in self._begun if waiting and not (run.asleep or run.stopped)]
-        return min(wake, *due, now + 2 * _CALM)
+    def submit(self, exchange: Exchange, uploading: bool) -> None:
+        job, now = exchange.job, time.monotonic()
+        job.arrival, job.work = now, math.inf
+        job.route = job.route or exchange.path  # No dispatcher has classified it, or one of an older release.
+        invocation = self._invocations[job] = Invocation(exchange, self)
+        self.queue.add(job, now, held=True)
+        if not uploading:
+            self._pool.arrived(invocation, now)
+        self._decide_soon()
 
-    def _look(self, now: float) -> None:
-        """Charge each job that is due for what it has used, and find those that have fallen asleep or woken."""
-        queue = self.queue
-        if sleepers_too := now >= self._sleepers_due:
-            self._sleepers_due = now + _SLEEPERS
-        for run in self._begun:
-            if run.asleep:
-                if _KEEN < now - run.asleep_since < 2 * _CALM:  # It was not merely done, with its answer unread.
-                    self._gap = _KEEN
-                if sleepers_too and self._has_woken(run, now):
-                    run.asleep_since = math.inf
-                    queue.release(run.job, now)
-            elif now >= run.due and (self._by_clock or not run.stopped):
-                if self._wants_slot(run, now):
-                    queue.charge(run.job, run.served(now) * queue.speed)
-                    self._watch(run, now)
-                else:
-                    self._put_to_sleep(run, now)
+    def uploaded(self, job: Job) -> None:
+        self._pool.arrived(self._invocations[job], time.monotonic())
+        self._decide_soon()
 
-    def _watch(self, run: Run, now: float) -> None:
-        """Look again soon after the job should have ended, or sooner if jobs have been falling asleep."""
-        self._gap = min(self._gap * 1.1, _CALM)
-        run.due = now + min(self._gap, 2 * abs(run.job.size - run.job.age) / self.queue.speed + _KEEN)
+    def can_shed(self, job: Job) -> bool:
+        return not self._invocations[job].process
 
-    def _wants_slot(self, run: Run, now: float) -> bool:
-        if self._by_clock:  # A scheduler that never preempts keeps the slot for it, and so keeps its locks safe.
-            return not (run.paused and self.queue.scheduler.preemptive)
-        return bool(run.family and run.family.wants_core(now))
+    def withdraw(self, job: Job) -> None:
+        invocation, now = self._invocations[job], time.monotonic()
+        if not invocation.process:
+            self._depart(invocation, None)
+            return
+        if self._due:
+            self._decide()  # It may have a process that has not been told yet.
+        deadline = invocation.exchange.deadline
+        if invocation.answered:  # The application is only cleaning up.
+            deadline = now + self._settings.timeout
+        elif not invocation.deserted:
+            invocation.deserted = True
+            invocation.resume()
+            invocation.execution.hang_up()
+            deadline = min(deadline, now) if self._settings.on_hangup == "interrupt" else deadline
+        if invocation.process:
+            self._pool.deserted(invocation, deadline)
+            self._decide_soon()
 
-    def _has_woken(self, run: Run, now: float) -> bool:
-        before, run.job.age = run.job.age, run.served(now) * self.queue.speed
-        if not (self._by_clock or run.job.age - before > _BUSY or now > run.due):
-            return False
-        run.due = now + _SOUND_SLEEPERS
-        if woken := self._wants_slot(run, now):
-            self._watch(run, now)
-        return woken
+    def reader_changed(self, invocation: Invocation) -> None:
+        # A scheduler that never preempts keeps the slot for it, and so keeps its locks safe.
+        if self.wall_time and self.queue.scheduler.preemptive:
+            self._pool.reader_changed(invocation, invocation.behind, time.monotonic())
+            self._decide_soon()
 
-    def _put_to_sleep(self, run: Run, now: float) -> None:
-        self.queue.hold(run.job, now)
-        run.job.age = run.served(now) * self.queue.speed
-        run.asleep_since, run.due = now, now + _SOUND_SLEEPERS
-        if self._by_clock:
-            run.stop(now)
+    def undelivered(self, invocation: Invocation) -> None:
+        if invocation.deserted:
+            self._depart(invocation, None)
+        else:
+            self._pool.undelivered(invocation, time.monotonic())
+            self._decide_soon()
 
-    def _seat(self, now: float) -> bool:
-        """Make the plan come true. Returns False if that changed the plan, so that it must be done again."""
-        queue = self.queue
-        seated = self._seated(now)
-        for run in seated:
-            if run not in self._begun and not self._begin(run, now, self._rations.is_worth_it(run)):
-                return False
-        others = [run for run in self._begun if run not in seated and not run.asleep]
-        if not queue.scheduler.preemptive:
-            return True
-        guest = None if self._by_clock else self._guest(others, seated, now)
-        trifles = sum(self.host.thrifty and max(run.job.size, now - run.began) < _TRIFLE for run in seated)
-        running = []
-        for run in others:
-            if run is guest or run.interrupted:
-                run.proceed(now)
-            elif not run.stopped:
-                running.append(run)
-        for run in running[trifles:]:
-            if not self._wants_slot(run, now):
-                self._put_to_sleep(run, now)
-                return False
-            run.stop(now)
-        for run in seated:
-            run.proceed(now)
-        return True
+    def ended(self, invocation: Invocation) -> None:
+        if self._settings.max_memory:
+            self._supervisor.check_memory(cast(AppProcess, invocation.process), self._settings.max_memory)
+        self.busy_seconds += invocation.exchange.service
+        self._depart(invocation, invocation.exchange.service * self.queue.speed)
 
-    def _seated(self, now: float) -> list[Run]:
-        """Those in the plan. If they share slots they take turns, and the one that has waited longest is next."""
-        shares = self.queue.in_service()
-        runs = [self._runs[job] for job in shares]
-        if len(runs) <= self.queue.slots:
-            return runs
+    def _depart(self, invocation: Invocation, work: float | None) -> None:
+        job, now = invocation.job, time.monotonic()
+        del self._invocations[job]
+        self._pool.ended(invocation, now)
+        self.queue.remove(job, now)
+        self.departed(invocation.exchange, work)
+        self._decide_soon()
 
-        def claim(run: Run) -> tuple[bool, int, float]:
-            if run.waiting_since is not None:
-                return shares[run.job] < 1, 1, run.waiting_since
-            return shares[run.job] < 1, 0 if now < run.running_since + QUANTUM else 2, -run.running_since
+    def _tend(self) -> None:
+        self._tending, now = self._loop.call_later(_TEND_PERIOD, self._tend), time.monotonic()
+        self._supervisor.tend(now)
+        limits, processes = self._pool.limits, self._pool.processes
+        if not limits.waiting:
+            self._logged_full &= len(processes.members) > processes.most // 2 and bool(limits.held)
+        elif not (self._logged_full or processes.starting) and now > limits.waiting.peek()[1].since + _FULL_FOR:
+            self._logged_full = True
+            holders = ", ".join(f"{count} by {route!r:.100}" for route, count in limits.held.most_common(8))
+            log.warning("the pool is full, and requests wait for a process (--processes); held: %s", holders)
+        if self._invocations or processes.commands:
+            self._decide_soon()
 
-        return sorted(runs, key=claim)[: self.queue.slots]
+    # Commands.
 
-    def _guest(self, others: list[Run], seated: list[Run], now: float) -> Run | None:
-        if len(self._runs) <= len(seated):
-            return None
-        # The oldest counts as passed over even if it has not begun, since younger ones have.
-        oldest = next((run for run in self._runs.values() if not run.asleep), None)
-        fresh = [oldest] if oldest and seated and oldest not in self._begun and self._may_begin(oldest) else []
-        guest = self._turns.guest([*others, *fresh], [run for run in self._begun if run.asleep], now)
-        if guest in fresh:
-            if guest.job in self._rations.parked:
-                self._rations.discard(guest.job)
-                self.queue.release(guest.job, now)
-            self._begin(guest, now, worth_it=True)
-        return guest
+    def _decide_soon(self) -> None:
+        """Once for all the events of this turn of the loop."""
+        if not self._due:
+            self._due = True
+            self._later(self._decide)
 
-    def _may_begin(self, run: Run) -> bool:
-        whole = self.queue.jobs[run.job] or run.job in self._rations.parked
-        return whole and self._rations.allow(run)
+    def _wake(self) -> None:
+        self._timer_at = math.inf
+        self._decide_soon()
 
-    def _begin(self, run: Run, now: float, worth_it: bool) -> bool:
-        allowed = worth_it and self._rations.allow(run)
-        if allowed and self.host.ready:
-            self._begun[run] = None
-            run.exchange.announce_start()
-            self.host.begin(run)
-            self._watch(run, now)
-            return True
-        if allowed:
-            self.host.grow()
-        if worth_it and self._rations.is_stranger(run) and self.host.carry(run, stranger=True):
-            self._unseat(run)
-            return False
-        self.queue.hold(run.job, now)
-        self._rations.park(run)
-        return False
+    def _decide(self) -> None:
+        pool, now, self._due, again = self._pool, time.monotonic(), False, not self._stopped
+        while again:
+            again = False
+            for command, subject in pool.decide(now):
+                self._carry_out(command, subject, now)
+                again |= command is Command.SAMPLE
+        if pool.wake_at < self._timer_at and not self._stopped:  # One that is early does no harm.
+            if self._timer:
+                self._timer.cancel()
+            self._timer, self._timer_at = call_at(self._loop, pool.wake_at, self._wake), pool.wake_at
+        self.preemptions = pool.preemptions
+        self.changed()
 
-    def _rank(self, job: Job) -> float:
-        scheduler = self.queue.scheduler
-        return scheduler.rank(job) if isinstance(scheduler, Ranked) else job.arrival
+    def _carry_out(self, command: Command, subject: Any, now: float) -> None:
+        match command:
+            case Command.START:
+                subject.exchange.announce_start()
+                subject.process.serve(subject)
+            case Command.SAMPLE:
+                cpu, runnable = subject.sample(now)
+                self._pool.sampled(subject, cpu, runnable, now)
+            case Command.PAUSE if subject.tree:
+                subject.tree.stop()
+            case Command.RESUME if subject.tree:
+                subject.tree.resume()
+            case Command.INTERRUPT:
+                exchange, late = subject.exchange, now >= subject.exchange.deadline
+                why = "its time is up (--timeout)" if late else "its client has left (--on-hangup)"
+                log.warning("interrupting %s %r: %s", exchange.method, exchange.target[:200].decode("latin-1"), why)
+                subject.execution.interrupt()
+            case Command.SPAWN:
+                self._supervisor.spawn()
+            case Command.DISMISS:
+                self._supervisor.dismiss(subject)

@@ -8,23 +8,23 @@ import socket
 import subprocess
 import sys
 from collections.abc import Awaitable, Callable
-from typing import Generic, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import msgspec
 
 from sizewise.child.greeting import Greeting, Orders
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
-from worker.pool.family import Family
+from worker.pool.process_tree import ProcessTree
 from worker.pool.spawner import Spawned, Spawner
-from worker.pool.standing import P
+from worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 
 
-class Newborn(NamedTuple):
+class NewChild(NamedTuple):
     channel: socket.socket
-    family: Family
+    tree: ProcessTree
     greeting: Greeting
 
 
@@ -33,53 +33,53 @@ def root_path_of(settings: WorkerSettings) -> str:
     return f"/{given.strip('/')}".rstrip("/")
 
 
-class Template(Generic[P]):
+class Template:
     """Forks its children if it can. Else each imports the application by itself."""
 
     def __init__(
-        self, settings: WorkerSettings, spawner: Spawner, adopt: Callable[[Newborn], Awaitable[P]]
+        self, settings: WorkerSettings, spawner: Spawner, adopt: Callable[[NewChild], Awaitable[AppProcess]]
     ) -> None:
         assert settings.code
         self._flag, target = settings.code
         self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path_of(settings), settings.preload)
         self._spawner, self._adopt = spawner, adopt
         self.costly = True
-        self._unclaimed: Newborn | None = None
+        self._unclaimed: NewChild | None = None
         self._control: socket.socket | None = None
         self._template: Spawned | None = None
         self._reviving = asyncio.Lock()
 
     async def load(self, strict: bool) -> Self:
-        spawned, newborn = await self._spawn()
-        greeting = newborn.greeting
+        spawned, child = await self._spawn()
+        greeting = child.greeting
         if greeting.flaw and strict:
-            newborn.channel.close()
+            child.channel.close()
             raise self._failure(greeting.flaw)
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
         if greeting.template:
-            self._template, self._control = spawned, newborn.channel
+            self._template, self._control = spawned, child.channel
             self.costly = self._orders.interface == "asgi"  # A lifespan may load anything.
-            spawned.ended.add_done_callback(lambda _: spawned.family.kill())
+            spawned.ended.add_done_callback(lambda _: spawned.tree.kill())
             return self
         if greeting.hazard:
             facts = self._orders.target, greeting.hazard
             log.warning("%s %s at import, so each process imports it anew; --preload forks it anyway", *facts)
-        self._orders.preload, self._template, self._unclaimed, self.costly = False, None, newborn, True
+        self._orders.preload, self._template, self._unclaimed, self.costly = False, None, child, True
         return self
 
-    async def make(self) -> P:
+    async def make(self) -> AppProcess:
         async with self._reviving:
             if self._template and self._template.ended.done():
                 log.warning("the template %s; importing the application again", self._template.ended.result())
                 await self.load(strict=False)
-        if newborn := self._unclaimed:
+        if child := self._unclaimed:
             self._unclaimed = None
         elif self._template:
-            newborn = await self._fork()
+            child = await self._fork()
         else:
-            _, newborn = await self._spawn()
-        return await self._adopt(newborn)
+            _, child = await self._spawn()
+        return await self._adopt(child)
 
     async def close(self) -> None:
         if self._unclaimed:
@@ -90,7 +90,7 @@ class Template(Generic[P]):
         if template := self._template:
             await asyncio.shield(template.ended)
 
-    async def _spawn(self) -> tuple[Spawned, Newborn]:
+    async def _spawn(self) -> tuple[Spawned, NewChild]:
         ours, theirs = socket.socketpair()
         orders = msgspec.json.encode(self._orders).decode()
         with theirs:
@@ -101,18 +101,18 @@ class Template(Generic[P]):
                 ours.close()
                 raise self._failure(error.strerror) from None
         try:
-            return spawned, Newborn(ours, spawned.family, await self._greeting(ours))
+            return spawned, NewChild(ours, spawned.tree, await self._greeting(ours))
         except BaseException:
-            spawned.family.kill()
+            spawned.tree.kill()
             raise
 
-    async def _fork(self) -> Newborn:
+    async def _fork(self) -> NewChild:
         assert self._control
         ours, theirs = socket.socketpair()
         with theirs, contextlib.suppress(OSError):  # If the template is gone, no greeting comes.
             socket.send_fds(self._control, [b"+"], [theirs.fileno()])
         greeting = await self._greeting(ours)
-        return Newborn(ours, Family(greeting.pid, self._spawner.reaper), greeting)
+        return NewChild(ours, ProcessTree(greeting.pid, self._spawner.reaper), greeting)
 
     async def _greeting(self, channel: socket.socket) -> Greeting:
         """Closes the channel unless a good one comes."""

@@ -2,25 +2,33 @@
 
 import asyncio
 import contextlib
-import logging
 import os
 import signal
 import typing
 from collections.abc import Iterator
 
+from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, Decoder, encode
 from sizewise.wire.messages import Cancel, Chunk, Failed, Message, Reply, Report, Submit, Upload
-from worker.pool.run import Run
-from worker.pool.standing import Pool, Process
-from worker.pool.template import Newborn, Template
+from worker.pool.invocation import Invocation
+from worker.pool.process_tree import ProcessTree
+from worker.pool.spawner import Spawner
+from worker.pool.supervisor import AppProcess
+from worker.pool.template import NewChild, Template
 
-log = logging.getLogger(__name__)
-
-_TO_FINISH, _TO_UNWIND = 0.1, 1.0
+_FINISH_TIMEOUT, _UNWIND_TIMEOUT = 0.1, 1.0
 """Seconds that a request gets before it is interrupted, and then before its process is killed."""
+
+
+async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Template:
+    async def connect(child: NewChild) -> _WsgiProcess:
+        loop = asyncio.get_running_loop()
+        return (await loop.create_connection(lambda: _WsgiProcess(child.tree), sock=child.channel))[1]
+
+    return await Template(settings, spawner, connect).load(strict)
 
 
 def _frames(exchange: Exchange) -> Iterator[Message]:
@@ -30,24 +38,27 @@ def _frames(exchange: Exchange) -> Iterator[Message]:
         yield Upload(0, bytes(body[offset : offset + CHUNK]))
 
 
-class _Child(Process, asyncio.Protocol):
-    def __init__(self, newborn: Newborn, pool: "Wsgi") -> None:
-        super().__init__(newborn.family)
-        self._pool, self._decoder = pool, Decoder()
-        self._run: Run | None = None
+class _WsgiProcess(AppProcess, asyncio.Protocol):
+    tree: ProcessTree
+    delivered = True
+
+    def __init__(self, tree: ProcessTree) -> None:
+        super().__init__()
+        self.tree, self._decoder = tree, Decoder()
+        self._invocation: Invocation | None = None
         self._unsent: Iterator[Message] = iter(())
         self._writable = True
         self._timer: asyncio.TimerHandle | None = None
 
-    def serve(self, run: Run) -> None:
-        self._run, self._unsent = run, _frames(run.exchange)
-        run.begin(self, self.family)
+    def serve(self, invocation: Invocation) -> None:
+        self._invocation, self._unsent = invocation, _frames(invocation.exchange)
+        invocation.begin(self, self.tree, self.tree.begin_request(invocation.began))
         self._send()
 
     def dismiss(self) -> None:
         self._transport.write_eof()
 
-    # For the run.
+    # From the invocation.
 
     def pause(self) -> None:
         self._transport.pause_reading()
@@ -62,12 +73,12 @@ class _Child(Process, asyncio.Protocol):
         """If it can be, the process is saved, with its connections and caches."""
 
         def ask() -> None:
-            self._timer = loop.call_later(_TO_UNWIND, self.family.kill)
+            self._timer = loop.call_later(_UNWIND_TIMEOUT, self.kill)
             with contextlib.suppress(ProcessLookupError):
-                os.kill(self.family.pid, signal.SIGINT)
+                os.kill(self.tree.pid, signal.SIGINT)
 
         loop = asyncio.get_running_loop()
-        self._timer = self._timer or loop.call_later(_TO_FINISH, ask)
+        self._timer = self._timer or loop.call_later(_FINISH_TIMEOUT, ask)
 
     # From the transport.
 
@@ -93,55 +104,31 @@ class _Child(Process, asyncio.Protocol):
             self._transport.abort()
 
     def _handle(self, message: Message) -> None:
-        if not (run := self._run):
+        if not (invocation := self._invocation):
             raise PeerError("it speaks out of turn")
         if type(message) is Report:
-            run.used(message.value)
-            self._end(run)
+            self._end(invocation)
         elif type(message) is Reply:
-            run.used(message.service)
-            run.respond(message.status, message.reason, message.headers, message.body, message.last)
+            head = message.status, message.reason, message.headers
+            invocation.respond(*head, message.body, message.last, message.service)
         elif type(message) is Chunk:
-            run.used(message.service)
-            run.write(message.body, message.last)
-            if run.deserted:  # It may have read the first `Cancel` together with the request.
+            invocation.write(message.body, message.last, message.service)
+            if invocation.deserted:  # It may have read the first `Cancel` together with the request.
                 self.hang_up()
         elif type(message) is Failed:
-            run.fail(Refusal(message.status, message.detail))
+            invocation.fail(Refusal(message.status, message.detail))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.gone.set()
-        self._pool.lost(self)
-        if run := self._run:
-            run.fail(Refusal(502, "the application's process crashed"))
-            self._end(run)
+        self.exited()
+        if invocation := self._invocation:
+            invocation.fail(Refusal(502, "the application's process crashed"))
+            self._end(invocation)
 
-    def _end(self, run: Run) -> None:
+    def _end(self, invocation: Invocation) -> None:
         if self._timer:
             self._timer.cancel()
-        if run.paused:
+        if invocation.behind:
             self.resume()
-        self._run = self._timer = None
+        self._invocation = self._timer = None
         self._unsent = iter(())
-        self._pool.release(self, run)
-        run.end()
-
-
-class Wsgi(Pool[_Child]):
-    name = "wsgi"
-
-    async def load(self, strict: bool) -> Template[_Child]:
-        return await Template(self.settings, self.spawner, self._connect).load(strict)
-
-    async def _connect(self, newborn: Newborn) -> _Child:
-        loop = asyncio.get_running_loop()
-        return (await loop.create_connection(lambda: _Child(newborn, self), sock=newborn.channel))[1]
-
-    @property
-    def ready(self) -> bool:
-        return any(not child.runs for child in self.members)
-
-    def begin(self, run: Run) -> None:
-        child = next(child for child in self.members if not child.runs)  # The oldest, so that the rest can retire.
-        self.assign(child, run)
-        child.serve(run)
+        invocation.end()

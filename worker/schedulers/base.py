@@ -11,17 +11,17 @@ from sizewise.model.heap import Heap
 from sizewise.model.job import Job
 
 
-class Pool:
+class JobGroup:
     """Jobs that are all served at one rate, kept so that serving them costs the same however many there are.
 
-    To a plan a pool looks like one job. Its `age` is the service that a member would have had since the pool
+    To a plan a group looks like one job. Its `age` is the service that a member would have had since the group
     was last empty, and its `work` is the age at which the next member finishes.
     """
 
     def __init__(self) -> None:
         self.age, self.work, self.slots = 0.0, math.inf, 0
         self.offsets: dict[Job, float] = {}
-        """For each member, the pool's age less its own."""
+        """For each member, the group's age less its own."""
         self.finishes: Heap[Job] = Heap()
 
     def add(self, job: Job) -> None:
@@ -38,7 +38,7 @@ class Pool:
         self.age, self.work = (self.age, self.finishes.peek()[0]) if self.slots else (0.0, math.inf)
 
 
-Plan = list[tuple[Job | Pool, float, float]]
+Plan = list[tuple[Job | JobGroup, float, float]]
 """What runs; at which share of its full rate, up to 1; and the age at which to plan again."""
 
 
@@ -65,9 +65,13 @@ class Scheduler(ABC):
     @abstractmethod
     def plan(self, slots: int, now: float) -> Plan: ...
 
+    def rank(self, job: Job) -> float:
+        """Its place among jobs that wait for something else than a slot, such as a process."""
+        return job.arrival
+
     def charge(self, job: Job, age: float) -> None:
         """The job's service has been measured, and this is its age."""
         job.age = age
 
     def settle(self, job: Job) -> None:  # noqa: B027
-        """Bring the job's age up to date, if it is served through a pool."""
+        """Bring the job's age up to date, if it is served through a group."""

@@ -22,24 +22,37 @@ class MaxWait(Scheduler):
         self._patience: dict[Job, float] = {}
         """For each job that the inner scheduler is running, how much longer it may wait."""
         self._overdue: dict[Job, None] = {}
+        self._left: dict[Job, float] = {}
+        """The deadlines of waiting jobs that have been removed since the last plan, which tells the time."""
 
     def add(self, job: Job, now: float) -> None:
         self._inner.capacity = self.capacity
         self._inner.add(job, now)
-        self._deadlines.push(now + self._max_wait, job)
+        self._deadlines.push(now + self._max_wait - job.waited, job)
 
     def remove(self, job: Job) -> None:
+        """A job that falls asleep comes back, and has then waited as long as before."""
         if job in self._overdue:
             del self._overdue[job]
+            job.waited = self._max_wait
+            return
+        self._inner.remove(job)
+        if job in self._patience:
+            job.waited = self._max_wait - self._patience.pop(job)
         else:
-            self._inner.remove(job)
+            self._left[job] = self._deadlines.items[job][0]
             self._deadlines.discard(job)
-            self._patience.pop(job, None)
+
+    def rank(self, job: Job) -> float:
+        return self._inner.rank(job)
 
     def charge(self, job: Job, age: float) -> None:
         self._inner.charge(job, age)
 
     def plan(self, slots: int, now: float) -> Plan:
+        while self._left:
+            job, deadline = self._left.popitem()
+            job.waited = self._max_wait - (deadline - now)
         while self._deadlines and self._deadlines.peek()[0] <= now:
             self._inner.remove(job := self._deadlines.pop())
             self._overdue[job] = None

@@ -6,7 +6,7 @@ import math
 from sizewise.config.setting_types import Count
 from sizewise.model.heap import Heap
 from sizewise.model.job import TINY, Job
-from worker.schedulers.base import Plan, Pool, Scheduler
+from worker.schedulers.base import JobGroup, Plan, Scheduler
 
 
 class ProcessorSharing(Scheduler):
@@ -14,47 +14,47 @@ class ProcessorSharing(Scheduler):
 
     def __init__(self, limit: Count | None = None) -> None:
         self._limit = limit or math.inf
-        self._pool = Pool()
+        self._group = JobGroup()
         self._waiting: Heap[Job] = Heap()
 
     def add(self, job: Job, now: float) -> None:
-        if self._pool.slots < self._limit:
-            self._pool.add(job)
+        if self._group.slots < self._limit:
+            self._group.add(job)
         else:
             self._waiting.push(job.arrival, job)
 
     def remove(self, job: Job) -> None:
-        if job not in self._pool.offsets:
+        if job not in self._group.offsets:
             self._waiting.discard(job)
             return
-        self._pool.remove(job)
+        self._group.remove(job)
         if self._waiting.items:
-            self._pool.add(self._waiting.pop())
+            self._group.add(self._waiting.pop())
 
     def charge(self, job: Job, age: float) -> None:
         job.age = age
-        if job in self._pool.offsets:
-            self._pool.offsets[job] = self._pool.age - age
+        if job in self._group.offsets:
+            self._group.offsets[job] = self._group.age - age
 
     def plan(self, slots: int, now: float) -> Plan:
-        sharing = self._pool.slots
-        return [(self._pool, slots / sharing if sharing > slots else 1.0, math.inf)] if sharing else []
+        sharing = self._group.slots
+        return [(self._group, slots / sharing if sharing > slots else 1.0, math.inf)] if sharing else []
 
     def settle(self, job: Job) -> None:
-        if job in self._pool.offsets:
-            job.age = self._pool.age - self._pool.offsets[job]
+        if job in self._group.offsets:
+            job.age = self._group.age - self._group.offsets[job]
 
 
 class ForegroundBackground(Scheduler):
     """The jobs that have had the least service run. Those level with the last of them share what is left."""
 
     def __init__(self) -> None:
-        self._levels: list[Pool] = []
+        self._levels: list[JobGroup] = []
         """The jobs of each age, youngest first. A level that catches up with the next merges with it."""
-        self._level_of: dict[Job, Pool] = {}
+        self._level_of: dict[Job, JobGroup] = {}
 
     def add(self, job: Job, now: float) -> None:
-        level = self._level_of[job] = Pool()
+        level = self._level_of[job] = JobGroup()
         level.age = job.age
         level.add(job)
         bisect.insort_left(self._levels, level, key=lambda each: each.age)
@@ -94,7 +94,7 @@ class ForegroundBackground(Scheduler):
         if level := self._level_of.get(job):
             job.age = level.age - level.offsets[job]
 
-    def _merge(self, one: Pool, other: Pool) -> None:
+    def _merge(self, one: JobGroup, other: JobGroup) -> None:
         few, many = (one, other) if one.slots < other.slots else (other, one)
         for job in list(few.offsets):
             self.remove(job)

@@ -1,65 +1,57 @@
-"""What a task is, and the simplest one."""
+"""What a task is: whatever runs a worker's jobs."""
 
-import math
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 
 
-class Task:
-    """Makes a run queue's plans come true. As it stands it is the `timer` task, which only lets time pass."""
-
-    name = "timer"
-    finished: Callable[[Exchange], None]
-    """Set by the worker, for a task that answers an exchange by itself to say that it is done."""
+class Task(ABC):
+    name: str
+    departed: Callable[[Exchange, float | None], None]
+    """Set by the worker, to be told that a job has left the run queue, with its true size if it has finished."""
     changed: Callable[[], None]
-    """Set by the worker, for a task that wants `follow` to be called."""
+    """Set by the worker, to be told that a state report would now say something else."""
+    preemptions = 0
+    busy_seconds = 0.0
+    """Summed over the slots."""
 
     def __init__(self, queue: RunQueue) -> None:
         self.queue = queue
 
-    async def start(self) -> None:
-        pass
+    async def start(self) -> None:  # noqa: B027
+        """Raises `UsageError` if the user's code cannot be run."""
 
-    async def reload(self) -> None:
-        """Load the user's code again, or raise `UsageError`."""
+    async def reload(self) -> None:  # noqa: B027
+        """Load the user's code again. Raises `UsageError`, and serves on as before, if that cannot be run."""
 
-    async def stop(self) -> None:
+    async def stop(self) -> None:  # noqa: B027
         pass
 
     def status(self) -> dict[str, int]:
         return {}
 
-    def prepare(self, exchange: Exchange) -> None:
-        """The exchange's job is about to enter the run queue."""
-        if math.isinf(exchange.job.work):
-            exchange.job.work = exchange.job.size
+    @abstractmethod
+    def submit(self, exchange: Exchange, uploading: bool) -> None:
+        """A job that is `uploading` counts as present, but does not run before `uploaded`."""
 
-    def abandon(self, job: Job) -> None:
-        """The job has left the run queue."""
+    @abstractmethod
+    def uploaded(self, job: Job) -> None: ...
 
-    def sees_through(self, job: Job, patience: float | None) -> bool:
-        """Nobody waits for the job. Returns whether it stays all the same, for at most `patience` seconds."""
-        return False
+    @abstractmethod
+    def withdraw(self, job: Job) -> None:
+        """Nobody waits for the job. It departs, unless the user's code has begun on it."""
 
+    @abstractmethod
     def can_shed(self, job: Job) -> bool:
-        """Whether the job can be refused without harm: it is waiting, or gets only its share of a pool."""
-        return all(unit is not job for unit, _, _ in self.queue.plan)
+        """Whether the job can be refused without harm."""
 
-    def ages(self, now: float) -> Iterator[tuple[Job, float]]:
+    @abstractmethod
+    def refresh(self) -> None:
+        """Bring the run queue up to date, for somebody who wants to look at it."""
+
+    @abstractmethod
+    def ages(self, now: float) -> Iterable[tuple[Job, float]]:
         """Of the jobs in service."""
-        for job in self.queue.in_service():
-            yield job, job.size - self.queue.left(job)
-
-    def catch_up(self, now: float) -> Iterator[Job]:
-        """Move the run queue on, as far towards `now` as the work done allows. Yields the jobs that finish."""
-        while self.queue.due <= now:
-            if job := self.queue.step():
-                yield job
-        self.queue.advance(now)
-
-    def follow(self, now: float) -> float:
-        """Act on the run queue's present plan. Returns when to catch up next."""
-        return self.queue.due

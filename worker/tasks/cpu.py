@@ -5,7 +5,6 @@ heartbeats. The run queue moves only as far as the CPU time that they have measu
 machine jobs therefore take longer, and none is cut short.
 """
 
-import asyncio
 import contextlib
 import hashlib
 import math
@@ -18,7 +17,7 @@ from typing import NamedTuple
 
 from sizewise.model.job import Job
 from worker.runqueue import RunQueue
-from worker.tasks.base import Task
+from worker.tasks.timer import Timer
 
 _LEAD = 0.02
 """Seconds. A worker slower than a core burns in bursts, and stays between half of this and all of it ahead."""
@@ -84,12 +83,11 @@ class _Burners:
                 self._caught_up()
 
 
-class Cpu(Task):
+class Cpu(Timer):
     name = "cpu"
 
     def __init__(self, queue: RunQueue) -> None:
         super().__init__(queue)
-        self._loop = asyncio.get_running_loop()
         self._burners = _Burners(min(math.ceil(queue.speed * queue.slots), _MAX_THREADS), self._wake)
         self._spent = 0.0
         """The CPU time that jobs have been credited with."""
@@ -123,4 +121,4 @@ class Cpu(Task):
 
     def _wake(self) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has closed.
-            self._loop.call_soon_threadsafe(self.changed)
+            self._loop.call_soon_threadsafe(self.replan)

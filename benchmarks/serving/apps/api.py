@@ -1,8 +1,9 @@
-"""A FastAPI application with a cheap route, a CPU-heavy one, one that waits, and a WebSocket."""
+"""A FastAPI application with a cheap route, a CPU-heavy one, one that waits, a download, and a WebSocket."""
 
 import asyncio
 
 from fastapi import FastAPI, WebSocket
+from fastapi.responses import StreamingResponse
 
 app = FastAPI()
 
@@ -20,6 +21,15 @@ async def heavy():
 @app.get("/wait")
 async def wait():
     await asyncio.sleep(0.2)
+
+
+@app.get("/download")
+async def download():
+    async def pieces():
+        for _ in range(1000):
+            yield bytes(2**16)
+
+    return StreamingResponse(pieces())
 
 
 @app.websocket("/socket")

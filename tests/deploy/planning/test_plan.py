@@ -128,7 +128,7 @@ def test_check_passes_the_examples_and_describes_them(capsys):
         (40, {}, [14, 14, 14]),
         (8, {"workers": 2}, [4, 4]),
         (2, {"workers": 4}, [1, 1, 1, 1]),
-        (8, {"slots": 4}, [4, 4]),
+        (8, {"slots": 4}, [4]),
         (8, {"processes": 3}, [3]),
     ],
 )

@@ -2,7 +2,7 @@
 
 from dispatcher.sizes.estimates import make_estimator
 from sizewise.config.settings import DispatcherSettings
-from sizewise.http.exchange import Inquiry
+from sizewise.http.exchange import RequestState
 from sizewise.model.job import Job
 
 DEFAULT, LIMIT = 0.0123, 1000.0
@@ -29,7 +29,7 @@ class Sizes:
     @staticmethod
     def exchange(target="/", body=b"", method="GET", declared=None, status=200):
         job = Job(0, declared or DEFAULT)
-        return Inquiry(
+        return RequestState(
             job, method, target.encode(), (), 0, "", "", False, body, declared=bool(declared), status=status
         )
 

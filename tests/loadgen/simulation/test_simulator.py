@@ -8,7 +8,8 @@ from dataclasses import replace
 from statistics import fmean, stdev
 
 import pytest
-from pytest import approx
+
+import sizewisefrom pytest import approx
 from scipy.special import stdtrit
 
 from loadgen.setups import Setup
@@ -187,3 +188,10 @@ def test_each_worker_serves_at_its_own_speed():
     records = Simulation(*case("jsq/fcfs", "const:size=1", jobs=500, workers=2, speed=(4, 1))).run(0, True).records
     assert set(zip(records.worker, records.service, strict=True)) == {("worker-1", 0.25), ("worker-2", 1.0)}
     assert min(records.response) == approx(0.25)
+
+
+def test_the_pool_is_slower_than_ideal_preemption_and_far_better_than_none():
+    workload = {"sizes": "bimodal:small=5ms,large=200ms,p=0.05", "load": 0.7, "jobs": 3000, "slots": 2}
+    ideal, none = sizewise.simulate("default", "jsq/fcfs", **workload)
+    [pool] = sizewise.simulate("default", task="pool", **workload)
+    assert pool.jobs == 3000 and ideal.mean < pool.mean < none.mean / 1.5

@@ -5,7 +5,7 @@ from random import Random
 from hypothesis import given
 
 from sizewise.errors import Refusal
-from sizewise.http.admission import Room
+from sizewise.http.admission import AdmissionQueue
 from sizewise.model.job import Job
 from tests.seeded import examples, generators
 
@@ -24,7 +24,7 @@ class Held:
 @examples(100)
 @given(generators)
 def test_the_limits_hold_and_only_the_largest_waiting_jobs_make_way(rng):
-    room, inside = Room(8, 100, lambda each: not each.running), []
+    room, inside = AdmissionQueue(8, 100, lambda each: not each.running), []
     for number in range(200):
         if inside and rng.random() < 0.3:
             room.leave(inside.pop(rng.randrange(len(inside))))
@@ -45,7 +45,14 @@ def test_the_limits_hold_and_only_the_largest_waiting_jobs_make_way(rng):
 
 def test_under_lasting_overload_jobs_are_refused_as_they_come():
     """The smallest is always served first, at half the rate that the work arrives at."""
-    room, rng, waiting, credit, refused, put_out = Room(500, 10**9, lambda _: True), Random(1), [], 0.0, [], 0
+    room, rng, waiting, credit, refused, put_out = (
+        AdmissionQueue(500, 10**9, lambda _: True),
+        Random(1),
+        [],
+        0.0,
+        [],
+        0,
+    )
     for number in range(20_000):
         exchange = SimpleExchange(Job(number, rng.expovariate(1)))
         try:

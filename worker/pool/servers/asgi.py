@@ -3,53 +3,49 @@
 import asyncio
 import contextlib
 import socket
-from functools import cached_property
+from functools import partial
 from urllib.parse import quote
 
 from sizewise.child.environ import below_root
 from sizewise.child.greeting import CLIENT
+from sizewise.config.settings import WorkerSettings
 from sizewise.http.client import Origin
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import request_head
-from worker.pool.servers.calls import Copy
-from worker.pool.servers.copies import Copies
-from worker.pool.template import Newborn, Template, root_path_of
+from worker.pool.servers.copy import ServerProcess
+from worker.pool.spawner import Spawner
+from worker.pool.template import NewChild, Template, root_path_of
 
 _VISIBLE = bytes(range(0x21, 0x7F))
 
 
-class Asgi(Copies):
-    name = "asgi"
+async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Template:
+    async def adopt(child: NewChild) -> ServerProcess:
+        return _Uvicorn(child, quote(root_path_of(settings)))
 
-    async def load(self, strict: bool) -> Template[Copy]:
-        return await Template(self.settings, self.spawner, _adopt).load(strict)
+    return await Template(settings, spawner, adopt).load(strict)
 
-    @cached_property
-    def _root(self) -> str:
-        return quote(root_path_of(self.settings))
 
-    def head_for(self, exchange: Exchange, copy: Copy) -> bytes:
+class _Uvicorn(ServerProcess):
+    def __init__(self, child: NewChild, root: str) -> None:
+        super().__init__(child.tree, Origin(f"127.0.0.1:{child.greeting.port}"), partial(_hang_up, child.channel))
+        self._channel, self._root = child.channel, root
+        asyncio.get_running_loop().add_reader(self._channel, self._closed)
+
+    def head_for(self, exchange: Exchange) -> bytes:
         target = exchange.target
         if self._root or not target.isascii():  # uvicorn puts the root back, and takes only ASCII.
             path, mark, query = quote(target, _VISIBLE).partition("?")
             target = f"{below_root(path, self._root) or '/'}{mark}{query}".encode()
         client = f"{exchange.client} {'s' * exchange.secure}".encode()
-        return request_head(exchange, target, copy.origin.host, more=b"%s: %s\r\n" % (CLIENT, client))
+        return request_head(exchange, target, self.origin.host, more=b"%s: %s\r\n" % (CLIENT, client))
+
+    def _closed(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._channel)
+        self._channel.close()
+        self.exited()
 
 
-async def _adopt(newborn: Newborn) -> Copy:
-    channel, loop = newborn.channel, asyncio.get_running_loop()
-
-    def dismiss() -> None:
-        with contextlib.suppress(OSError):
-            channel.shutdown(socket.SHUT_WR)
-
-    def ended() -> None:
-        loop.remove_reader(channel)
-        channel.close()
-        copy.origin.close()
-        copy.gone.set()
-
-    copy = Copy(newborn.family, Origin(f"127.0.0.1:{newborn.greeting.port}"), dismiss)
-    loop.add_reader(channel, ended)
-    return copy
+def _hang_up(channel: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        channel.shutdown(socket.SHUT_WR)

@@ -15,8 +15,7 @@ from sizewise.config.units import format_time
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
 from worker.pool.command import program
-from worker.pool.servers.calls import Copy
-from worker.pool.servers.copies import Copies
+from worker.pool.servers.copy import ServerProcess, probe
 from worker.pool.spawner import Spawned, Spawner
 
 _START_TIMEOUT = 60.0
@@ -49,9 +48,9 @@ class _Program:
         self._words, self._spawner = program("--serve", settings.serve or ""), spawner
         self._patience = settings.start_timeout or _START_TIMEOUT
 
-    async def make(self) -> Copy:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+    async def make(self) -> ServerProcess:
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
         words = [word.replace("{port}", str(port)) for word in self._words]
         variables = {**os.environ, "PORT": str(port)}
         try:
@@ -60,11 +59,12 @@ class _Program:
             raise UsageError(f"--serve: cannot start {words[0]}: {error.strerror}") from None
         try:
             origin = await self._await_start(spawned, port)
+            probes = await _heeds_probes(origin)
         except BaseException:
-            spawned.family.kill()
+            spawned.tree.kill()
             raise
-        copy = Copy(spawned.family, origin, lambda: spawned.family.signal(signal.SIGTERM))
-        spawned.ended.add_done_callback(lambda _: copy.gone.set())
+        copy = ServerProcess(spawned.tree, origin, lambda: spawned.tree.signal(signal.SIGTERM), probes)
+        spawned.ended.add_done_callback(lambda _: copy.exited())
         return copy
 
     async def _await_start(self, spawned: Spawned, port: int) -> Origin:
@@ -109,8 +109,12 @@ async def _answering(port: int) -> Origin:
         await asyncio.sleep(0.02)
 
 
-class Serve(Copies):
-    name = "serve"
+async def _heeds_probes(origin: Origin) -> bool:
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(probe(origin), 1)
+        return True
+    return False
 
-    async def load(self, strict: bool) -> _Program:
-        return _Program(self.settings, self.spawner)
+
+async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> _Program:
+    return _Program(settings, spawner)

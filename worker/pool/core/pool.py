@@ -1,0 +1,335 @@
+"""The pool's state machine. Events come in, `decide` gives commands out, and the caller gives the time.
+
+                  tiny                 a process
+    UPLOADING ─────────────▶ IN_LANE ─────────────▶ FAST
+        │                       │ waits too long     │ proves larger, or sleeps
+        ▼                       ▼                    ▼
+    ┌─ the scheduler has it ─────────────────────────────────┐
+    │             a slot and a process           passed over │
+    │   QUEUED ─────────────────────▶ RUNNING ◀────▶ PAUSED  │
+    └────▲──┬─────────────────────────▲────┬─────────────────┘
+         │  │ no process        wakes │    │ sleeps
+         │  ▼                         │    ▼
+        WAITING                       ASLEEP ─────▶ SHARING
+                                             gives its copy of a server up
+
+1. The scheduler has only the requests that want a core. A request's age is its CPU time, as last sampled.
+2. The requests in the scheduler's plan run, and the other awake ones are paused.
+3. A request that is found asleep leaves the scheduler, so another gets its slot. It is never paused.
+4. A sleeper that is found awake returns with its age. If the plan then passes it over, it is paused like any other.
+5. A request that stays passed over gets turns beside the others, from the `StarvationGuard`.
+6. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
+
+Any state can lead to ENDED, and any with a process to INTERRUPTED. `_enter` alone changes a state.
+"""
+
+import math
+from collections import OrderedDict, deque
+
+from sizewise.model.heap import Heap
+from sizewise.model.job import Job
+from worker.pool.core.limits import ProcessLimits
+from worker.pool.core.processes import ProcessSet
+from worker.pool.core.request import (
+    ASLEEP,
+    BLOCKED,
+    ENDED,
+    FAST,
+    IN_LANE,
+    INTERRUPT,
+    INTERRUPTED,
+    PAUSE,
+    PAUSED,
+    QUEUED,
+    RESUME,
+    RUNNING,
+    SAMPLE,
+    SHARING,
+    START,
+    WAITING,
+    Commands,
+    Process,
+    Request,
+    State,
+)  # fmt: skip
+from worker.pool.core.rules import Rules
+from worker.pool.core.sizes import LikeSizes
+from worker.pool.core.starvation import StarvationGuard
+from worker.runqueue import MeasuredQueue
+
+_SCHEDULED = QUEUED, RUNNING, PAUSED
+_STOPPED = PAUSED, BLOCKED
+_BEGUN = RUNNING, PAUSED, ASLEEP, BLOCKED
+_UNSTARTED = QUEUED, WAITING
+_UNSCHEDULED = State.UPLOADING, IN_LANE, FAST, SHARING, ENDED
+
+
+class Pool:
+    def __init__(self, queue: MeasuredQueue, processes: ProcessSet, rules: Rules) -> None:
+        self.queue, self.processes, self._rules = queue, processes, rules
+        self.limits = ProcessLimits(processes.most_requests, queue.slots, rules.reserve, queue.scheduler.rank)
+        self.wake_at = math.inf
+        """When to call `decide` if no event comes first."""
+        self.preemptions = 0
+        self._commands = processes.commands
+        self._guard, self._sizes = StarvationGuard(rules), LikeSizes(rules)
+        self._poll = rules.max_poll
+        self._deadlines: Heap[Request] = Heap()
+        # Which of these holds a request follows from its state.
+        self._lane: deque[Request] = deque()
+        self.fast: dict[Request, None] = {}
+        self._unstarted: OrderedDict[Job, Request] = OrderedDict()
+        self.begun: dict[Job, Request] = {}
+
+    # Events.
+
+    def arrived(self, request: Request, now: float) -> None:
+        """Its body is whole. The run queue holds its job, and keeps it until the request has ended."""
+        job = request.job
+        if process := self.processes.shared(request):
+            self._start(request, process, SHARING, now)
+        elif job.size < self._rules.tiny and job.slots == 1 and not request.guessed:
+            self._enter(request, IN_LANE, now)
+        else:
+            self._sizes.round(job, busy=bool(self.begun or self._unstarted))
+            self._enter(request, QUEUED, now)
+
+    def sampled(self, request: Request, cpu: float, runnable: bool, now: float) -> None:
+        job, state, rules = request.job, request.state, self._rules
+        if state not in (FAST, RUNNING, ASLEEP):
+            return
+        if state is ASLEEP and request.sampled_at == request.since:
+            self._poll = rules.min_poll  # It was not merely done, with its answer unread.
+        if state is RUNNING:
+            self.queue.charge(job, cpu * self.queue.speed)
+        else:
+            job.age = cpu * self.queue.speed
+        request.sampled_at = now
+        if not runnable:
+            self._enter(request, ASLEEP, now)
+        elif state is not FAST or cpu >= rules.tiny:
+            self._enter(request, RUNNING, now)
+        self._plan_sample(request, now)
+
+    def reader_changed(self, request: Request, behind: bool, now: float) -> None:
+        """Only under `--size-is wall`, where no sample would find it asleep."""
+        if request.state in _BEGUN and behind != (request.state is BLOCKED):
+            self._enter(request, BLOCKED if behind else PAUSED, now)
+
+    def deserted(self, request: Request, deadline: float) -> None:
+        """It has begun, and nobody waits for it any more. It may run until the deadline."""
+        if request.state is not INTERRUPTED:
+            self._deadlines.discard(request)
+            self._deadlines.push(deadline, request)
+
+    def undelivered(self, request: Request, now: float) -> None:
+        """Its process turned out to be gone, and never had it."""
+        self._release(request, now)
+        self._enter(request, State.UPLOADING, now)
+        self.arrived(request, now)
+
+    def ended(self, request: Request, now: float) -> None:
+        """It has finished, or it had no process yet and is dropped."""
+        if request.state is ASLEEP and now > request.since + self._rules.min_poll:
+            self._poll = self._rules.min_poll
+        if request.process:
+            self._release(request, now)
+            if self.limits.waiting.items:  # Before its slot is free, or a later arrival would get that.
+                self._requeue_waiting(now)
+        self._enter(request, ENDED, now)
+
+    # Deciding.
+
+    def decide(self, now: float) -> Commands:
+        """Carry the commands out in order. If that brings new events, such as samples, decide again."""
+        self.queue.advance(now)
+        while self._deadlines.items and self._deadlines.peek()[0] <= now:
+            self._enter(request := self._deadlines.pop(), INTERRUPTED, now)
+            self._commands.append((INTERRUPT, request))
+        if not self._ask_for_samples(now):
+            while ((self.begun or self._unstarted) and self._follow_plan(now)) or self._run_lane(now):
+                pass
+        self.wake_at = self._next_wake()
+        commands = self._commands.copy()
+        self._commands.clear()
+        return commands
+
+    @property
+    def _contended(self) -> bool:
+        return bool(self._unstarted) or sum(job.slots for job in self.begun) > self.queue.slots
+
+    def _ask_for_samples(self, now: float) -> bool:
+        due = [each for each in self.fast if each.sample_due <= now]
+        if self.begun and self._contended:
+            due += [each for each in self.begun.values() if each.sample_due <= now and each.state not in _STOPPED]
+        self._commands += [(SAMPLE, each) for each in due]
+        return bool(due)
+
+    def _plan_sample(self, request: Request, now: float) -> None:
+        rules = self._rules
+        if request.state is ASLEEP:  # On a common beat, so that one wake-up serves all sleepers.
+            request.sample_due = (now / rules.max_poll + 1.5) // 1 * rules.max_poll
+        else:  # Soon after it should have ended, or sooner if requests have been falling asleep.
+            self._poll = min(1.1 * self._poll, rules.max_poll)
+            left = abs(request.job.size - request.job.age) / self.queue.speed
+            request.sample_due = now + min(self._poll, 2 * left + rules.min_poll)
+
+    def _next_wake(self) -> float:
+        wake = min([each.sample_due for each in self.fast], default=math.inf)
+        if self._deadlines.items:
+            wake = min(wake, self._deadlines.peek()[0])
+        if self.begun and self._contended:
+            # Unless somebody waits for its slot, it does not matter yet that a request has fallen asleep.
+            wanted = self._unstarted or any(each.state is PAUSED for each in self.begun.values())
+            watched = (RUNNING, ASLEEP) if wanted else (ASLEEP,)
+            due = (each.sample_due for each in self.begun.values() if each.state in watched)
+            wake = min(wake, self.queue.scheduler.alarm, *due)
+        return wake
+
+    def _follow_plan(self, now: float) -> bool:
+        """Make the scheduler's plan come true. Returns whether that changed the plan, and must be done again."""
+        self._requeue_waiting(now)
+        chosen = self._chosen(now)
+        for request in chosen:
+            if request.state is QUEUED:
+                self._find_process(request, now)
+                return True
+        passed_over = [each for each in self.begun.values() if each.state in _SCHEDULED and each not in chosen]
+        if self.queue.scheduler.preemptive and (passed_over or self._unstarted):
+            if extra := self._turn_out_of_rank(passed_over, now):
+                chosen.append(extra)
+            to_pause = [each for each in passed_over if each.state is RUNNING and each is not extra]
+            if unchecked := [each for each in to_pause if each.sampled_at < now]:  # They may be asleep.
+                self._commands += [(SAMPLE, each) for each in unchecked]
+                return False
+            for request in to_pause:
+                self._enter(request, PAUSED, now)
+                self.preemptions += 1
+        for request in chosen:
+            self._enter(request, RUNNING, now)
+        return False
+
+    def _chosen(self, now: float) -> list[Request]:
+        """The requests that get the slots."""
+        queue, begun = self.queue, self.begun
+        shares = queue.in_service(most=len(begun) + queue.slots)
+        chosen = [begun.get(job) or self._unstarted[job] for job in shares]
+
+        def claim(request: Request) -> tuple[bool, int, float]:
+            """Those that share slots take turns, and the one that has waited longest is next."""
+            if request.state is not RUNNING:
+                return shares[request.job] < 1, 1, request.since
+            return shares[request.job] < 1, 0 if now < request.since + self._rules.turn else 2, -request.since
+
+        if len(chosen) > queue.slots:
+            chosen = sorted(chosen, key=claim)[: queue.slots]
+        for place, request in enumerate(chosen):
+            if request.state is QUEUED:  # To pass its like would gain nothing, and take another process.
+                others = (each for each in begun.values() if each.state in _SCHEDULED and each not in chosen)
+                chosen[place] = next((each for each in others if self._sizes.alike(each, request)), request)
+        return chosen
+
+    def _turn_out_of_rank(self, passed_over: list[Request], now: float) -> Request | None:
+        """The oldest request counts as passed over even if it has not begun, once all that run are younger."""
+        awake = [job.arrival for job, each in self.begun.items() if each.state in _SCHEDULED]
+        oldest = next(iter(self._unstarted.values()), None)
+        if oldest and awake and oldest.job.arrival < min(awake) and self.limits.allows(oldest):
+            passed_over = [*passed_over, oldest]
+        extra = self._guard.choose(passed_over, (each for each in self.begun.values() if each.state is ASLEEP), now)
+        if extra and not extra.process:
+            if not (process := self.processes.vacant()):
+                self.processes.grow()
+                return None
+            self._start(extra, process, RUNNING, now)
+        return extra
+
+    def _find_process(self, request: Request, now: float) -> None:
+        processes, allowed = self.processes, self.limits.allows(request)
+        if process := processes.shared(request):
+            self._start(request, process, SHARING, now)
+        elif allowed and (process := processes.vacant()):
+            self._start(request, process, RUNNING, now)
+        else:
+            if allowed:
+                processes.grow()
+            if request.job.route not in self.limits.held and (process := processes.shared(request, True)):
+                self._start(request, process, SHARING, now)
+            else:
+                self._enter(request, WAITING, now)
+
+    def _requeue_waiting(self, now: float) -> None:
+        processes, request = self.processes, self.limits.next_allowed()
+        if request and (processes.vacant() or processes.can_grow or processes.shared(request)):
+            self._enter(request, QUEUED, now)
+
+    def _run_lane(self, now: float) -> bool:
+        """The lane has the free slots, and one more. Returns whether it has sent a request to the scheduler."""
+        lane, fast, overflowed = self._lane, self.fast, False
+        if not lane:
+            return False
+        width = max(self.queue.slots + 1 - sum([each.state is RUNNING for each in self.begun.values()]), 1)
+        while lane:
+            if (request := lane[0]).state is IN_LANE:
+                if len(fast) < width and (process := self.processes.vacant()) and self.limits.allows(request):
+                    self._start(request, process, FAST, now)
+                elif fast and now < request.since + self._rules.lane_patience:
+                    break
+                else:
+                    self._enter(request, QUEUED, now)
+                    overflowed = True
+            lane.popleft()
+        return overflowed
+
+    # Changing state.
+
+    def _start(self, request: Request, process: Process, state: State, now: float) -> None:
+        if state is not SHARING:
+            if process.owner:
+                self._enter(process.owner, SHARING, now)
+            process.owner = request
+        request.process, request.began, request.sampled_at = process, now, now
+        self.processes.assign(process, request)
+        self.limits.acquire(request)
+        self._enter(request, state, now)
+        self._commands.append((START, request))
+        if state is FAST:
+            request.sample_due = now + self._rules.tiny
+        elif state is RUNNING:
+            self._plan_sample(request, now)
+
+    def _release(self, request: Request, now: float) -> None:
+        process, request.process = request.process, None
+        assert process
+        if process.owner is request:
+            process.owner = None
+        if self._deadlines.items:
+            self._deadlines.discard(request)
+        self.limits.release(request, request.running_time(now))
+        self.processes.release(process, request, now)
+
+    def _enter(self, request: Request, new: State, now: float) -> None:
+        if (old := request.state) is new:
+            return
+        request.enter(new, now)
+        if old is FAST:
+            del self.fast[request]
+        if new is FAST:
+            self.fast[request] = None
+        elif new is IN_LANE:
+            self._lane.append(request)  # `_run_lane` skips those that have left it.
+        if old in _UNSCHEDULED and new in _UNSCHEDULED:
+            return
+        job = request.job
+        for states, table in (_BEGUN, self.begun), (_UNSTARTED, self._unstarted):
+            if new in states:
+                table[job] = request
+            else:
+                table.pop(job, None)
+        if WAITING in (old, new):
+            (self.limits.add_waiting if new is WAITING else self.limits.remove_waiting)(request)
+        if (new in _SCHEDULED) != (old in _SCHEDULED):
+            (self.queue.release if new in _SCHEDULED else self.queue.hold)(job, now)
+        if (new in _STOPPED) != (old in _STOPPED):
+            self._commands.append((PAUSE if new in _STOPPED else RESUME, request))
+            if new is RUNNING:
+                self._plan_sample(request, now)

@@ -1,0 +1,180 @@
+"""The pool's processes: which one a request gets, when to start another, and when one retires.
+
+In a `ProcessSet` a process serves one request at a time. In a `ServerSet` each is a copy of a server, and holds
+many. Requests that are known to be small share the first copies, which are never paused. Any other request owns a
+copy, and is paused with it. An owner that sleeps gives its copy up to the next request that finds none free, and
+stays there as one of those that share it. So waiting costs no process.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
+
+IDLE_TIMEOUT = {False: 15.0, True: 300.0}
+"""Seconds after which a process that is not needed retires, by whether it was costly to start."""
+RETRY = 1.0
+SHARED_SIZE, RESERVE_SIZE = 0.01, 0.05
+"""Seconds of CPU time: the most that a request may need to share a copy; and if it can get no copy of its own."""
+SHARED_LOAD = 0.6
+"""The share of a core above which the shared copies are joined by another."""
+
+
+class ProcessSet:
+    def __init__(self, slots: int, most: int | None = None, max_requests: int | None = None) -> None:
+        self.slots, self._max_requests = slots, max_requests or math.inf
+        self.most = self.most_requests = most or max(32, 4 * slots)
+        """How many processes there may be, and how many requests they can hold."""
+        self.commands: Commands = []
+        self.members: list[Process] = []
+        """Those that take requests, the oldest first."""
+        self.costly = False
+        """Whether a process takes more than a fork to start."""
+        self.starting = 0
+        self._idle: list[Process] = []
+        self._retry_at: float | None = None
+
+    def fewest(self, costly: bool) -> int:
+        """One for each slot, and one to preempt with. If they are slow to start, one more."""
+        return min(self.slots + 1 + costly, self.most)
+
+    @property
+    def can_grow(self) -> bool:
+        has_room = len(self.members) + self.starting < self.most
+        return has_room and self.starting < max(self.slots // 2, 1) and self._retry_at is None
+
+    def grow(self) -> None:
+        if self.can_grow:
+            self.starting += 1
+            self.commands.append((SPAWN, None))
+
+    # Serving.
+
+    def vacant(self) -> Process | None:
+        """One that a request can own. It is the last that was used, so that the others can retire."""
+        return self._idle[-1] if self._idle else None
+
+    def shared(self, request: Request, last_resort: bool = False) -> Process | None:
+        """One in which the request may run beside others."""
+        return None
+
+    def assign(self, process: Process, request: Request) -> None:
+        self._idle.pop()
+        process.requests[request] = None
+        process.served += 1
+
+    def release(self, process: Process, request: Request, now: float) -> None:
+        del process.requests[request]
+        process.idle_since = now
+        if process.retired:
+            self._dismiss_if_done(process)
+        elif process.served >= self._max_requests:
+            self.retire(process)
+        else:
+            self._offer(process)
+
+    def _offer(self, process: Process) -> None:
+        self._idle.append(process)
+
+    # Coming and going.
+
+    def spawned(self, process: Process | None, now: float) -> None:
+        """None if it could not be started."""
+        self.starting -= 1
+        if process:
+            self._add(process, now)
+            self._top_up()
+        else:
+            self._retry_at = now + RETRY
+
+    def replace(self, fresh: Iterable[Process], costly: bool, now: float) -> None:
+        """These run new code, and all the others retire."""
+        outdated, self.costly = list(self.members), costly
+        for process in fresh:
+            self._add(process, now)
+        for process in outdated:
+            self.retire(process, replace=False)
+
+    def retire(self, process: Process, replace: bool = True) -> None:
+        """It gets no more requests."""
+        if not process.retired:
+            process.retired = True
+            self.members.remove(process)
+            if process in self._idle:
+                self._idle.remove(process)
+            self._dismiss_if_done(process)
+            if replace:
+                self._top_up()
+
+    def tend(self, now: float) -> None:
+        """To be called several times a second."""
+        if self._retry_at is not None and now >= self._retry_at:
+            self._retry_at = None
+        self._top_up()
+        if len(self.members) > self.fewest(self.costly):
+            unused = (each for each in self.members if not (each.requests or each.tunnels))
+            oldest = min(unused, key=lambda each: each.idle_since, default=None)
+            if oldest and now > oldest.idle_since + IDLE_TIMEOUT[self.costly]:
+                self.retire(oldest, replace=False)
+
+    def _add(self, process: Process, now: float) -> None:
+        process.idle_since = now
+        self.members.append(process)
+        self._offer(process)
+
+    def _top_up(self) -> None:
+        none_spare = self.costly and not (self.starting or self.vacant())
+        if none_spare or len(self.members) + self.starting < self.fewest(self.costly):
+            self.grow()
+
+    def _dismiss_if_done(self, process: Process) -> None:
+        """Its WebSockets do not keep it. It closes them, and their clients connect again."""
+        if not process.requests:
+            self.commands.append((DISMISS, process))
+
+
+class ServerSet(ProcessSet):
+    def __init__(self, slots: int, most: int | None = None, max_requests: int | None = None) -> None:
+        super().__init__(slots, most or 2 * slots + 2, max_requests)
+        self.most_requests = 2**31
+        self._width = 1
+        self._silent: dict[Process, str | None] = {}
+        """The copies that have stopped answering, each with the route of its oldest request if it is shared."""
+
+    def set_answering(self, process: Process, answering: bool) -> None:
+        """A silent copy gets no requests. The route that seems to block it may not share another meanwhile."""
+        if answering:
+            self._silent.pop(process, None)
+        elif process not in self._silent:
+            self._silent[process] = next((each.job.route for each in process.requests if not process.owner), None)
+
+    def set_shared_load(self, cores: float) -> None:
+        self._width = min(max(math.ceil(cores / SHARED_LOAD), 1), self.slots)
+
+    @property
+    def shared_copies(self) -> Sequence[Process]:
+        unowned = [each for each in self.members if not each.owner and each not in self._silent]
+        return unowned[: min(self._width, len(self.members) - 1) or 1]
+
+    def vacant(self) -> Process | None:
+        shared = self.shared_copies
+        others = (each for each in self.members if each not in shared and each not in self._silent)
+        free = (each for each in others if not each.owner or each.owner.state is ASLEEP)
+        return min(free, key=lambda each: (bool(each.owner), len(each.requests) + each.tunnels), default=None)
+
+    def shared(self, request: Request, last_resort: bool = False) -> Process | None:
+        job = request.job
+        small = job.size <= RESERVE_SIZE if last_resort else job.size < SHARED_SIZE and not request.guessed
+        suits = (small or request.websocket) and job.route not in self._silent.values()
+        if suits or (len(self.members) == 1 and not (self.starting or self.can_grow)):
+            return min(self.shared_copies, key=lambda each: len(each.requests), default=None)
+        return None
+
+    def assign(self, process: Process, request: Request) -> None:
+        process.requests[request] = None
+        process.served += 1
+        if process.served >= self._max_requests:
+            self.retire(process)
+
+    def _offer(self, process: Process) -> None:
+        pass

@@ -1,0 +1,55 @@
+"""The pool's heuristics. Each stays only because the model machine does worse without it.
+
+`benchmarks/simulated/pool.py` takes each out in turn, on two slots, and gives this table.
+
+| Rule            | Workload                                    | Figure                |  With | Without |
+|-----------------|---------------------------------------------|-----------------------|------:|--------:|
+| `tiny`          | 0.5 ms and 200 ms requests at load 0.8      | heavy mean, ms        |   367 |     398 |
+| `lane_patience` | 1.5 ms requests are most of the work        | their p99, ms         |    17 |     270 |
+| `alike`         | one route with noisy estimates at load 0.9  | p99, ms               |   212 |     361 |
+| `overrun`       | a burst of one route, whose costs scatter   | processes             |     3 |      10 |
+| `first_overrun` | the same, and each process loads for 100 ms | processes             |     3 |      30 |
+| `min_poll`      | three short queries a request               | mean, ms (fixed 4 ms) |    36 |   4,150 |
+| `max_poll`      | as for `tiny`                               | heavy mean, ms        |   367 |     511 |
+| `patience`      | 100 ms reports in an overload of 10 ms ones | report mean, ms       | 3,240 |  17,300 |
+| `lock_patience` | a 300 ms request holds a 3 ms one's lock    | the 3 ms mean, ms     |    42 |      60 |
+| `reserve`       | a route sleeps for 10 s                     | another's p99, ms     |     6 |   6,750 |
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """Times are in seconds."""
+
+    tiny: float = 0.002
+    """A request that is known to be smaller takes the fast lane."""
+    lane_patience: float = 0.01
+    """A tiny request that has waited this long in the lane goes to the scheduler."""
+    alike: float = 2.0
+    """The factor within which two requests of one route count as the same size."""
+    overrun: float = 0.02
+    first_overrun: float = 0.5
+    """How far a request may outrun twice its size and still count as alike; and if it is its process's first."""
+    min_poll: float = 0.001
+    max_poll: float = 0.012
+    """Between samples: right after a request was found asleep, and once none has been for a while."""
+    turn: float = 0.02
+    patience: float = 0.1
+    lock_patience: float = 0.01
+    """A passed-over request gets a `turn` after `patience`, or after `lock_patience` if it may hold a lock."""
+    reserve: bool = True
+    """Whether the last processes are kept for routes that have none."""
+
+    def for_wall_time(self) -> Self:
+        """Where waiting is work, as on a GPU, nothing may run without a slot."""
+        return replace(self, tiny=0.0, alike=1.0, patience=math.inf, lock_patience=math.inf)
+
+    def coarsened(self, size: float) -> Self:
+        """For simulating long requests that never sleep: the same shares of turns, in a bounded count of steps."""
+        scale = max(size / (5 * self.max_poll), 1.0)
+        times = "min_poll", "max_poll", "turn", "patience", "lock_patience"
+        return replace(self, **{name: getattr(self, name) * scale for name in times})

@@ -1,0 +1,36 @@
+"""Requests of one route whose sizes are alike. Estimates are noisy, so the difference between them means little."""
+
+from sizewise.model.job import Job
+from worker.pool.core.request import Request
+from worker.pool.core.rules import Rules
+
+_MAX_ROUTES = 1000
+
+
+class LikeSizes:
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._usual: dict[str, list[float]] = {}
+        """Each route's unlike sizes, since the pool was last idle."""
+
+    def round(self, job: Job, busy: bool) -> None:
+        """Like jobs get one size, and so keep their order. The slightly larger would wait as long as load lasts."""
+        if not busy or len(self._usual) > _MAX_ROUTES:
+            self._usual.clear()
+        if (alike := self._rules.alike) > 1 and (size := job.size) > self._rules.tiny:
+            usual = self._usual.setdefault(job.route, [])
+            job.size = next((each for each in usual if each / alike < size < each * alike), size)
+            if job.size not in usual:
+                usual.append(size)
+
+    def alike(self, begun: Request, new: Request) -> bool:
+        """Whether the one that has begun still looks like the new one, although it may have outrun its size.
+
+        A process's first request also loads what the application loads lazily. If each such overrun were passed by
+        a request in a new process, a burst of like requests would fill the pool.
+        """
+        rules, old, job = self._rules, begun.job, new.job
+        if old.route != job.route or old.slots != job.slots or rules.alike <= 1:
+            return False
+        slack = rules.first_overrun if begun.process and begun.process.served == 1 else rules.overrun
+        return old.size < rules.alike * max(job.size, rules.tiny) and old.age <= 2 * job.size + slack

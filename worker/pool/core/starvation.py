@@ -1,0 +1,38 @@
+"""Turns out of rank, so that being passed over cannot do lasting harm.
+
+A paused request may hold a lock that a sleeping one wants, and nothing shows who waits for whom. And under lasting
+load, a request that is only a little larger than the rest would never run. So one request at a time may run beside
+those that have the slots. At worst the machine is then shared as it would be without a scheduler.
+"""
+
+import math
+from collections.abc import Collection, Iterable
+
+from worker.pool.core.request import PAUSED, RUNNING, Request
+from worker.pool.core.rules import Rules
+
+
+class StarvationGuard:
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._current: Request | None = None
+        self._until = 0.0
+
+    def choose(self, passed_over: Collection[Request], sleepers: Iterable[Request], now: float) -> Request | None:
+        """The one of `passed_over` that is to run all the same."""
+        if self._current in passed_over and now < self._until:
+            return self._current
+        rules = self._rules
+        fell_asleep = (each.since for each in sleepers if each.since < now - rules.lock_patience)
+        blocked_at = max(fell_asleep, default=-math.inf)
+
+        def due(request: Request) -> float:
+            may_hold_lock = request.began < blocked_at
+            if request.state is RUNNING:
+                return now if may_hold_lock and request is self._current else math.inf
+            since = request.since if request.state is PAUSED else request.job.arrival
+            return since + (rules.lock_patience if may_hold_lock else rules.patience)
+
+        first = min(passed_over, key=due, default=None)
+        self._current, self._until = first if first and due(first) <= now else None, now + rules.turn
+        return self._current

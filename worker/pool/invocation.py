@@ -1,0 +1,115 @@
+"""An invocation: one request for the user's code, with its way back to the client and its CPU time."""
+
+import time
+from typing import Protocol
+
+from sizewise.errors import Refusal
+from sizewise.http.exchange import Exchange, HeaderList, Source
+from worker.pool.core.request import ASLEEP, SHARING, Request
+from worker.pool.process_tree import ProcessTree
+
+
+class Execution(Source, Protocol):
+    """An invocation as it runs in its process."""
+
+    @property
+    def delivered(self) -> bool:
+        """Whether the process has been sent the request. Until then it only seems to be asleep."""
+
+    def hang_up(self) -> None:
+        """The client has left. Let the request finish, but end a stream."""
+
+    def interrupt(self) -> None:
+        """End the request now."""
+
+
+class Listener(Protocol):
+    """The task, as an invocation needs it."""
+
+    wall_time: bool
+
+    def ended(self, invocation: "Invocation") -> None: ...
+
+    def undelivered(self, invocation: "Invocation") -> None: ...
+
+    def reader_changed(self, invocation: "Invocation") -> None: ...
+
+
+class Invocation(Request):
+    """It passes the response on while somebody waits for it. Its execution calls `end`, however it ends."""
+
+    execution: Execution
+    tree: ProcessTree | None = None
+    behind = deserted = answered = False
+    """Whether its reader is behind, has left, or has the whole response."""
+    _cpu = 0.0
+
+    def __init__(self, exchange: Exchange, listener: Listener) -> None:
+        super().__init__(exchange.job, exchange.guessed, exchange.websocket)
+        self.exchange, self.listener = exchange, listener
+
+    def begin(self, execution: Execution, tree: ProcessTree, cpu: float) -> None:
+        """`cpu` is the tree's so far."""
+        self.execution, self.tree, self._cpu_before, self._programs_before = execution, tree, cpu, tree.of_programs
+        self.exchange.source = self
+
+    def sample(self, now: float) -> tuple[float, bool]:
+        """Its service so far, and whether it wants a core."""
+        if self.listener.wall_time or not self.tree:
+            return self.running_time(now), True
+        cpu, runnable = self.tree.sample(now, self.state is ASLEEP)
+        return cpu - self._cpu_before, runnable or not self.execution.delivered
+
+    def service(self, now: float) -> float:
+        if self.listener.wall_time:
+            return self.running_time(now)
+        if self.state is SHARING or not self.tree:
+            return self._cpu
+        return max(self._cpu, self.tree.cpu() - self._cpu_before)
+
+    # From the execution. Each `cpu` is the process's own account, since its clock may lag on another core.
+
+    def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool, cpu: float) -> None:
+        if self._stamp(last, cpu):
+            self.exchange.respond(status, reason, headers, body, last)
+
+    def write(self, body: bytes, last: bool, cpu: float) -> None:
+        if self._stamp(last, cpu):
+            self.exchange.write(body, last)
+
+    def fail(self, refusal: Refusal) -> None:
+        if self._stamp(True, 0.0):
+            self.exchange.fail(refusal)
+
+    def end(self) -> None:
+        self.exchange.source = None
+        self.listener.ended(self)
+
+    def _stamp(self, last: bool, cpu: float) -> bool:
+        """Bring the exchange's times up to date. Returns whether its client is there to be told."""
+        now, wanted = time.monotonic(), not (self.deserted or self.answered)
+        waited, self.answered = self.waiting_time(now), self.answered or last
+        if self.state is SHARING or not self.tree:
+            self._cpu = cpu or self._cpu
+        else:
+            if last and now - self.job.arrival - waited > 2 * cpu + 0.002:
+                self.tree.scan(now)  # A program that it has started may have done the rest.
+                self.tree.cpu()
+            self._cpu = cpu and cpu + self.tree.of_programs - self._programs_before
+        self.exchange.service = self._cpu if cpu and not self.listener.wall_time else self.service(now)
+        self.exchange.queue = waited
+        return wanted
+
+    # From the reader.
+
+    def pause(self) -> None:
+        self._set_behind(True)
+
+    def resume(self) -> None:
+        self._set_behind(False)
+
+    def _set_behind(self, behind: bool) -> None:
+        if self.process and behind != self.behind:
+            self.behind = behind
+            (self.execution.pause if behind else self.execution.resume)()
+            self.listener.reader_changed(self)

@@ -1,0 +1,186 @@
+"""One copy of a server, and one request to it."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from sizewise.errors import Refusal
+from sizewise.http.client import Call, Origin
+from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.http.headers import request_head
+from sizewise.http.tunnel import Tunnel
+from worker.pool.core.request import SHARING
+from worker.pool.invocation import Invocation
+from worker.pool.process_tree import ProcessTree
+from worker.pool.supervisor import AppProcess
+
+log = logging.getLogger(__name__)
+
+_QUIET, _SILENT = 0.03, 0.07
+"""Seconds without a word, after which a copy that has requests is probed; and after which it gets no more."""
+_UNWIND_TIMEOUT, _UNWIND_POLL = 1.0, 0.1
+"""A copy that computes or is silent all through this time after an interruption, and answers nobody, is killed."""
+
+
+class ServerProcess(AppProcess):
+    tree: ProcessTree
+    on_answering: Callable[["ServerProcess"], None]
+
+    def __init__(self, tree: ProcessTree, origin: Origin, dismiss: Callable[[], None], probes: bool = True) -> None:
+        super().__init__()
+        self.tree, self.origin, self._dismiss, self._probes = tree, origin, dismiss, probes
+        self.answering, self.heard_at = True, -math.inf
+        self._watcher: asyncio.Task[None] | None = None
+        tree.scan(time.monotonic())
+        self.tended_cpu = self._cpu = tree.cpu()
+
+    def head_for(self, exchange: Exchange) -> bytes:
+        return request_head(exchange, exchange.target, self.origin.host)
+
+    def serve(self, invocation: Invocation) -> None:
+        if len(self.requests) == 1:
+            self._cpu = self.tree.begin_request(invocation.began)
+        elif invocation.state is not SHARING:
+            self.cpu_since_last_time()
+        if self._probes and not self._watcher:
+            self.heard_at, self._watcher = invocation.began, asyncio.create_task(self._watch())
+        invocation.begin(call := _ServerCall(invocation, self), self.tree, self._cpu)
+        self.origin.send(call, self.head_for(invocation.exchange), invocation.exchange.body)
+
+    def dismiss(self) -> None:
+        self.origin.close()
+        self._dismiss()
+
+    def exited(self) -> None:
+        self.origin.close()
+        if self._watcher:
+            self._watcher.cancel()
+        super().exited()
+
+    def replace(self, why: str) -> None:
+        log.warning("killing the application's process %d: %s (--timeout)", self.tree.pid, why)
+        self.exited()
+
+    def cpu_since_last_time(self) -> float:
+        """Taken whenever a request ends. An event loop has spent it on that request."""
+        before, self._cpu = self._cpu, self.tree.cpu()
+        return self._cpu - before
+
+    def heard(self) -> None:
+        self.heard_at = time.monotonic()
+        if not self.answering:
+            self.answering = True
+            self.on_answering(self)
+
+    async def _watch(self) -> None:
+        """Only a probe tells a copy whose requests wait from one that is blocked."""
+        while self.requests or self.tunnels or not self.answering:
+            await asyncio.sleep(max(self.heard_at + _QUIET - time.monotonic(), 0.001))
+            if self.requests or self.tunnels or not self.answering:
+                await self._probe()
+        self._watcher = None
+
+    async def _probe(self) -> None:
+        if (since := self.heard_at) > time.monotonic() - _QUIET:
+            return
+        probing = asyncio.ensure_future(probe(self.origin))
+        try:
+            while self.heard_at == since and not (await asyncio.wait([probing], timeout=_SILENT - _QUIET))[0]:
+                if self.heard_at == since and self.answering:
+                    self.answering = False
+                    self.on_answering(self)
+        finally:
+            probing.cancel()
+        self.heard()
+
+
+async def probe(origin: Origin) -> None:
+    """Connect, and hang up. A server that is alive then hangs up too, and its application notices nothing."""
+    with contextlib.suppress(OSError):
+        reader, writer = await asyncio.open_connection(origin.address.host, origin.address.port)
+        with contextlib.closing(writer):
+            writer.write_eof()
+            await reader.read(1)
+
+
+class _ServerCall(Call):
+    def __init__(self, invocation: Invocation, copy: ServerProcess) -> None:
+        self._invocation, self._copy = invocation, copy
+
+    @property
+    def delivered(self) -> bool:
+        return self.connection is not None
+
+    # From the server.
+
+    def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        if status == 101:
+            self._switch(reason, headers, body)
+        else:
+            self._invocation.respond(status, reason, headers, body, last, self._heard(last))
+            self._end_if(last)
+
+    def on_data(self, body: bytes, last: bool) -> None:
+        self._invocation.write(body, last, self._heard(last))
+        self._end_if(last)
+
+    def on_failure(self, reason: str, sent: bool) -> None:
+        if sent:
+            self._invocation.fail(Refusal(502, f"the application gave no answer: {reason}"))
+            self._invocation.end()
+        else:  # We had not noticed its end yet.
+            self._copy.exited()
+            self._invocation.listener.undelivered(self._invocation)
+
+    def _heard(self, last: bool) -> float:
+        """Returns the CPU time of a request that shares the copy, once that is known."""
+        self._copy.heard()
+        cpu = self._copy.cpu_since_last_time() if last else 0.0
+        return cpu if self._invocation.state is SHARING else 0.0
+
+    def _switch(self, reason: bytes, headers: HeaderList, body: bytes) -> None:
+        invocation, copy = self._invocation, self._copy
+        if invocation.deserted or not (invocation.exchange.websocket and self.connection):
+            self.abandon()
+            invocation.fail(Refusal(502, "the application switched protocols unasked"))
+            invocation.end()
+            return
+
+        def closed() -> None:
+            copy.tunnels, copy.idle_since = copy.tunnels - 1, time.monotonic()
+
+        copy.tunnels += 1
+        invocation.end()
+        Tunnel(invocation.exchange, self.connection, closed).on_response(101, reason, headers, body, False)
+
+    # From the invocation.
+
+    def hang_up(self) -> None:
+        if self._invocation.exchange.started:  # The server hears of it at once, as it would from the client.
+            self._end_if(False)
+
+    def interrupt(self) -> None:
+        """All that a server can be told is that its client has gone."""
+        self.abandon()
+        asyncio.get_running_loop().call_later(_UNWIND_POLL, self._await_unwinding, time.monotonic())
+
+    def _await_unwinding(self, since: float) -> None:
+        copy, now = self._copy, time.monotonic()
+        if copy.idle_since > since or copy.owner not in (None, self._invocation):
+            self._invocation.end()  # It serves others, who have time limits of their own.
+        elif copy.gone.is_set() or (copy.answering and not copy.tree.scan(now)):
+            self._invocation.end()
+        elif now < since + _UNWIND_TIMEOUT:
+            asyncio.get_running_loop().call_later(_UNWIND_POLL, self._await_unwinding, since)
+        else:
+            copy.replace("it is stuck in a request whose time is up")
+            self._invocation.end()
+
+    def _end_if(self, last: bool) -> None:
+        if self._invocation.deserted and not last:
+            self.abandon()
+        if last or self._invocation.deserted:
+            self._invocation.end()
