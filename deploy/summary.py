@@ -10,7 +10,7 @@ from deploy.planning.plan import Deployment, burns_cpu
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import reachable
-from sizewise.config.settings import DEFAULT_POLICY, WorkerSettings
+from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings, WorkerSettings
 from sizewise.config.units import format_time
 from sizewise.runtime.machine import cores
 
@@ -35,15 +35,25 @@ def describe(plan: Deployment) -> Iterator[str]:
 def addresses(dispatchers: Sequence[DispatcherMember], workers: Sequence[WorkerMember]) -> Iterator[str]:
     for dispatcher in dispatchers:
         admin = dispatcher.addresses.get("admin")
-        yield row(dispatcher.name, _front(dispatcher), *([f"status page {url(admin)}"] if admin else []))
+        front = _front(dispatcher.settings, dispatcher.addresses["listen"])
+        yield row(dispatcher.name, front, *([f"status page {url(admin)}"] if admin else []))
     for worker in workers:
         others = (f"{name} {at}" for name, at in worker.addresses.items() if name != "listen")
         yield row(worker.name, str(worker.addresses["listen"]), *others)
 
 
-def curl_line(dispatcher: DispatcherMember, workers: Sequence[WorkerSettings]) -> str:
-    """A request that fits what is served."""
-    models = [model for text in dispatcher.settings.backend for model in BackendSettings.parse(text).models]
+def describe_standalone(plan: Deployment, listen: Address, admin: Address | None) -> Iterator[str]:
+    [front], workers = plan.layout.dispatchers, plan.layout.workers
+    yield f"{_counted(len(workers), 'serving process', 'es')}: {_kind(workers[0])}"
+    yield ""
+    yield row("listening on", _front(front, listen), *([f"status page {url(admin)}"] if admin else []))
+    yield from invitation(plan, listen)
+
+
+def invitation(plan: Deployment, listen: Address) -> list[str]:
+    """With a request that fits what is served."""
+    front, workers = plan.layout.dispatchers[0], plan.layout.workers
+    models = [model for text in front.backend for model in BackendSettings.parse(text).models]
     options, target = [], ""
     if models:
         chat = {"model": models[0], "messages": [{"role": "user", "content": "Hello"}]}
@@ -54,9 +64,9 @@ def curl_line(dispatcher: DispatcherMember, workers: Sequence[WorkerSettings]) -
         options = ["-H", "Job-Size: 25ms"]
     elif workers and (root := (workers[0].root_path or "").strip("/")):
         target = f"{root}/"
-    path = dispatcher.addresses["listen"].path
-    where = ["--unix-socket", path, f"http://localhost/{target}"] if path else [_front(dispatcher) + target]
-    return shlex.join(["curl", "-i", *options, *where])
+    path = listen.path
+    where = ["--unix-socket", path, f"http://localhost/{target}"] if path else [_front(front, listen) + target]
+    return ["", "Try it, then stop it with Ctrl-C:", f"  {shlex.join(['curl', '-i', *options, *where])}"]
 
 
 def row(name: str, *cells: str) -> str:
@@ -67,8 +77,8 @@ def url(address: Address, scheme: str = "http") -> str:
     return str(address) if address.path else f"{scheme}://{reachable(address)}/"
 
 
-def _front(dispatcher: DispatcherMember) -> str:
-    return url(dispatcher.addresses["listen"], "https" if dispatcher.settings.tls_cert else "http")
+def _front(settings: DispatcherSettings, listen: Address) -> str:
+    return url(listen, "https" if settings.tls_cert else "http")
 
 
 def _kind(worker: WorkerSettings) -> str:
@@ -76,5 +86,5 @@ def _kind(worker: WorkerSettings) -> str:
     return f"{worker.scheduler}, {task}, speed {worker.speed:g}, {_counted(worker.slots, 'slot')}"
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+def _counted(count: int, noun: str, plural: str = "s") -> str:
+    return f"{count} {noun}{'' if count == 1 else plural}"

@@ -17,9 +17,11 @@ from deploy import summary
 from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
 from deploy.planning.plan import Deployment, Flags, Shape, make_plan
+from deploy.standalone.start import start
 from sizewise.errors import SizewiseError
 from sizewise.runtime.machine import cores
-from sizewise.runtime.process import Lifecycle, start_logging
+from sizewise.runtime.output import say, start_logging
+from sizewise.runtime.process import Lifecycle
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +42,13 @@ def up(
     cluster
         A cluster file.
     """
-    start_logging(flags.log_level, "launcher")
     replan = partial(make_plan, cluster, shape, flags.given, monitored=monitoring.wanted, cores=cores())
-    asyncio.run(_run(replan(), replan, monitoring))
+    deployment = replan()
+    start_logging(flags.log_level, "server" if deployment.standalone else "launcher")
+    if deployment.standalone:
+        start(deployment)
+    else:
+        asyncio.run(_run(deployment, replan, monitoring))
 
 
 async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: MonitorOptions) -> None:
@@ -56,8 +62,8 @@ async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: M
             asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, launcher.collect_orphans)
         monitor = Monitor(launcher, monitoring)
         await monitor.start()
-        _say(*_running(plan, launcher), *monitor.lines, "", "Try it, then stop it with Ctrl-C:")
-        _say(f"  {summary.curl_line(launcher.dispatchers[0], plan.layout.workers)}")
+        say(*_running(plan, launcher), *monitor.lines)
+        say(*summary.invitation(plan, launcher.dispatchers[0].addresses["listen"]))
         life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
         await _first(launcher.failure(), follow_file(launcher, monitor))
 
@@ -69,7 +75,7 @@ async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: M
             except SizewiseError as error:
                 log.error("reload refused; the old settings stay: %s", error)
             else:
-                _say("Reloaded.", *_running(new, launcher))
+                say("Reloaded.", *_running(new, launcher))
             monitor.refresh()
             life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
 
@@ -90,11 +96,6 @@ def _hangups(life: Lifecycle) -> asyncio.Event:
 
 def _running(plan: Deployment, launcher: Launcher) -> list[str]:
     return [*summary.describe(plan), "", *summary.addresses(launcher.dispatchers, launcher.workers)]
-
-
-def _say(*lines: str) -> None:
-    with contextlib.suppress(OSError):  # A reader that has left is no reason to stop serving.
-        print(*lines, sep="\n", flush=True)
 
 
 async def _first(*steps: Awaitable[object]) -> None:

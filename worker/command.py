@@ -16,7 +16,9 @@ from sizewise.http.proxies import Proxies
 from sizewise.model.expected_traffic import expected_traffic
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.clock import fine_loop
-from sizewise.runtime.process import Lifecycle, allow_many_files, listen, start_logging
+from sizewise.runtime.listening import Listener
+from sizewise.runtime.output import start_logging
+from sizewise.runtime.process import Lifecycle, allow_many_files
 from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
 from worker.links import Links
 from worker.pool import command, wsgi
@@ -50,7 +52,7 @@ _GO_WITH = {
 def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
     """Run jobs, the most urgent first, and preempt the rest."""
     start_logging(settings.log_level, "worker")
-    traffic, queue = check(settings)
+    check(settings)
     credentials = Credentials(settings)
     if not (settings.insecure or credentials.secret or settings.listen.is_loopback):
         raise UsageError(
@@ -61,7 +63,7 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
     # Only built-in tasks need timers that are finer than uvloop's.
     with asyncio.Runner(loop_factory=uvloop.new_event_loop if settings.code else fine_loop) as runner:
         allow_many_files()
-        runner.run(_serve(settings, traffic, queue, credentials))
+        runner.run(_serve(settings, credentials))
 
 
 def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
@@ -109,10 +111,14 @@ def _supervisor(kind: str, settings: WorkerSettings) -> Supervisor:
     return supervisor_type(settings, load)
 
 
-def _make_task(settings: WorkerSettings, queue: RunQueue) -> Task:
+def make_worker(settings: WorkerSettings) -> Worker:
+    """Its task is yet to be started."""
+    traffic, queue = check(settings)
     if settings.code and isinstance(queue, MeasuredQueue):
-        return PoolTask(settings.code[0], queue, _supervisor(settings.code[0], settings))
-    return Timer(queue) if settings.task == "timer" else Cpu(queue)
+        task: Task = PoolTask(settings.code[0], queue, _supervisor(settings.code[0], settings))
+    else:
+        task = Timer(queue) if settings.task == "timer" else Cpu(queue)
+    return Worker(task, traffic, settings)
 
 
 async def _obey_reloads(
@@ -131,33 +137,33 @@ async def _obey_reloads(
             ready(False)
 
 
-async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, credentials: Credentials) -> None:
+async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
     life, tls, reload_due = Lifecycle(), credentials.server, asyncio.Event()
     life.on_reload(reload_due.set)
     async with AsyncExitStack() as stack:
-        task = _make_task(settings, queue)
+        service = make_worker(settings)
+        task, queue = service.task, service.queue
         stack.push_async_callback(task.stop)
-        service = Worker(task, traffic, settings)
         if not await life.unless_stopped(task.start()):
             return
-        links = Links(service, credentials)
-        server, address = await listen(links, settings.listen, tls)
+        links, server = Links(service, credentials), Listener(settings.listen)
+        server.serve(links, tls)
         stack.callback(links.close)
-        service.name = str(address)
-
-        front = http = admin = None
+        service.name = str(address := server.address)
+        addresses, front = {"listen": address}, None
         if settings.http:
             front = Front(service, settings)
-            http = await front.open(settings.http, tls)
+            front.open(http := Listener(settings.http), tls)
             stack.push_async_callback(front.close)
+            addresses["http"] = http.address
         if settings.admin:  # aiohttp and prometheus-client would double the time that starting takes.
             from sizewise.http.admin import serve_admin
             from worker.telemetry import Telemetry
 
-            serving = serve_admin(
-                settings.admin, Telemetry(service), lambda: "draining" if links.draining else None
-            )
-            admin = await stack.enter_async_context(serving)
+            admin = Listener(settings.admin)
+            serving = serve_admin(admin, Telemetry(service), lambda: "draining" if links.draining else None)
+            await stack.enter_async_context(serving)
+            addresses["admin"] = admin.address
 
         log.info(
             "listening on %s: %s, %s task, speed %g, %d slots",
@@ -169,7 +175,7 @@ async def _serve(settings: WorkerSettings, traffic: Traffic, queue: RunQueue, cr
         )
         if service.widest < queue.slots:
             log.info("%s cannot serve jobs that need several slots; they will be refused", settings.scheduler)
-        ready = partial(life.ready, {"listen": address, "http": http, "admin": admin})
+        ready = partial(life.ready, addresses)
         ready()
         renew = partial(credentials.renew, settings)
         stack.callback(asyncio.create_task(_obey_reloads(reload_due, renew, task, ready)).cancel)

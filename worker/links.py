@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 import logging
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
 from sizewise.runtime.clock import call_at
+from sizewise.runtime.spool import IN_MEMORY, IncomingBody, Spool
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.wire.credentials import Credentials, prove
 from sizewise.wire.link import BEATS, Link, unexpected
@@ -51,41 +53,48 @@ _MAX_UNREAD = 64 * 2**20
 
 class _LinkExchange(Exchange):
     def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
-        self._link, self._id = link, request.id
+        self._link, self.id = link, request.id
         job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
         job.route = request.route
-        held = request.length + len(request.target) + sum(len(k) + len(v) for k, v in request.headers)
+        held = (
+            (request.length if request.length <= IN_MEMORY else 0)
+            + len(request.target)
+            + sum(len(k) + len(v) for k, v in request.headers)
+        )
         peer = request.peer or request.client
         super().__init__(
             job, request.method, request.target, request.headers, held, peer, request.client, request.secure
         )
-        self.body = request.body if len(request.body) == request.length else bytearray(request.body)
+        self.body, self.windowed = request.body, request.windowed
+        self.endpoints, self.modern = request.endpoints, request.modern
+        self.incoming: IncomingBody | None = None
         self.length, self.guessed, self.websocket = request.length, request.guessed, request.websocket
         self._credit, self._owed, self._held = WINDOW, 0, False
         self._suspect = request.suspect
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self.started = True
-        reply = Reply(self._id, status, reason, tuple(headers), body, last, self.queue, self.service)
+        reply = Reply(self.id, status, reason, tuple(headers), body, last, self.queue, self.service)
         self._send(reply, len(body), last)
 
     def write(self, body: bytes, last: bool) -> None:
-        self._send(Chunk(self._id, body, last, self.queue, self.service), len(body), last)
+        self._send(Chunk(self.id, body, last, self.queue, self.service), len(body), last)
 
     def fail(self, refusal: Refusal) -> None:
-        self._send(Failed(self._id, refusal.status, str(refusal)), 0, True)
+        """A frame has no status above 504."""
+        self._send(Failed(self.id, 503 if refusal.status == 507 else refusal.status, str(refusal)), 0, True)
 
     def announce_start(self) -> None:
         if self._suspect:
-            self._link.send_at_once(Kept(self._id))  # It may be the end of us.
+            self._link.send_at_once(Kept(self.id))  # It may be the end of us.
 
     def overran(self, service: float) -> None:
         if self._link.peer.wants.overruns:
-            self._send(Overrun(self._id, service), 0, False)
+            self._send(Overrun(self.id, service), 0, False)
 
     def switch(self, sink: Sink) -> None:
         self.sink = sink
-        if self._link.exchanges.get(self._id) is not self:
+        if self._link.exchanges.get(self.id) is not self:
             self.close_sink()
 
     def pass_on(self, sink: Sink, data: bytes) -> None:
@@ -98,7 +107,7 @@ class _LinkExchange(Exchange):
     def hold(self, held: bool) -> None:
         self._held = held
         if self._owed >= CHUNK and not held:
-            self._link.send(Credit(self._id, self._owed))
+            self._link.send(Credit(self.id, self._owed))
             self._owed = 0
 
     def close_sink(self) -> None:
@@ -112,12 +121,12 @@ class _LinkExchange(Exchange):
             self.source.resume()
 
     def _send(self, message: Message, size: int, last: bool) -> None:
-        if self._link.exchanges.get(self._id) is not self:
+        if self._link.exchanges.get(self.id) is not self:
             return
         self._link.send(message)
         self._credit -= size
         if last:
-            del self._link.exchanges[self._id]
+            del self._link.exchanges[self.id]
             self.close_sink()
             if self._link.peer.wants.reports:
                 self._link.report()
@@ -164,7 +173,7 @@ class _DispatcherLink(Link):
             raise PeerError("the dispatcher and the worker do not have the same secret")
         shape = worker.queue.speed, worker.queue.slots, worker.widest
         mac, tells_starts = prove(secret, "worker", *nonces), worker.tasks not in BUILT_IN_TASKS
-        self.send(Welcome(mac, *shape, worker.settings.scheduler, worker.tasks, tells_starts))
+        self.send(Welcome(mac, *shape, worker.settings.scheduler, worker.tasks, tells_starts, True))
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         # Giving up on a dispatcher throws its jobs away, so the worker waits longer than the dispatcher does.
         self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
@@ -216,11 +225,14 @@ class _DispatcherLink(Link):
         self.peer.count(request.id, request.size, now := time.monotonic())
         exchange.deadline = now + settings.timeout
         try:
-            if request.length > settings.max_body:
+            if request.length > (settings.max_body or math.inf):
                 raise Refusal(413, f"the body is over the worker's limit of {settings.max_body} bytes (--max-body)")
             if max(request.size, request.work) > settings.max_size:
                 raise Refusal(400, f"Job-Size is above the worker's limit of {settings.max_size:g} s (--max-size)")
-            self._worker.submit(exchange, uploading=len(request.body) < request.length)
+            if len(request.body) < request.length:
+                exchange.incoming = IncomingBody(self._links.spool, request.length)
+                exchange.incoming.append(request.body)
+            self._worker.submit(exchange, uploading=exchange.incoming is not None)
         except Refusal as refusal:
             exchange.fail(refusal)
             self._worker.reporter.departed(exchange.job)
@@ -230,11 +242,19 @@ class _DispatcherLink(Link):
         if exchange.sink:
             exchange.pass_on(exchange.sink, data)
             return
-        if not data or len(exchange.body) + len(data) > exchange.length:
+        if not data or (body := exchange.incoming) is None or len(body) + len(data) > exchange.length:
             raise PeerError("a body is not as long as its job said")
-        exchange.body += data
-        if len(exchange.body) == exchange.length:
+        try:
+            body.append(data)
+        except Refusal as refusal:
+            exchange.fail(refusal)
+            self._worker.withdraw(exchange)
+            return
+        if len(body) == exchange.length:
+            exchange.body, exchange.incoming = body.whole(), None
             self._worker.task.uploaded(exchange.job)
+        elif exchange.windowed:
+            self.send(Credit(exchange.id, len(data)))
 
     def report(self) -> None:
         """Put a state report at the end of the next write."""
@@ -311,14 +331,14 @@ class Links:
 
     def __init__(self, worker: Worker, credentials: Credentials) -> None:
         self.worker, self.credentials = worker, credentials
-        self.proxies = Proxies(worker.settings.trust_proxy)
+        self.proxies, self.spool = Proxies(worker.settings.trust_proxy), Spool(worker.settings)
         self.strangers: dict[_DispatcherLink, float] = {}
         self.open: set[_DispatcherLink] = set()
         self.draining = False
         self._loop = asyncio.get_running_loop()
         self._announcing = False
         self._quiet_until = 0.0
-        worker.on_change = self.announce
+        worker.task.changed = self.announce
 
     def __call__(self) -> asyncio.Protocol:
         return _DispatcherLink(self)

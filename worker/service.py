@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from collections.abc import Callable
 from random import Random
 
 from sizewise.config.settings import WorkerSettings
@@ -22,11 +21,9 @@ class Worker:
         self.name = str(settings.listen)
         self.widest = self.queue.slots if self.queue.scheduler.wide else 1
         self.reporter = Reporter(self.queue, Random())
-        self.on_change: Callable[[], None] = lambda: None
-        """Called whenever what a state report would say has changed."""
         self.completed = 0
 
-        task.departed, task.changed = self._departed, lambda: self.on_change()
+        task.departed = self._departed
         self._traffic = traffic if self.queue.scheduler.learns and traffic.learns else None
         self._admission = AdmissionQueue(
             settings.max_jobs, settings.max_queued_bytes, lambda each: task.can_shed(each.job)
@@ -46,6 +43,11 @@ class Worker:
         for shed in self._admission.enter(exchange):
             shed.fail(full())
             self.task.withdraw(shed.job)
+        self.accept(exchange, uploading)
+
+    def accept(self, exchange: Exchange, uploading: bool = False) -> None:
+        """Past the limits, for a job that has been admitted in this process already."""
+        job = exchange.job
         job.id, exchange.worker = next(self._ids), self.name
         self._exchanges[job] = exchange
         self.task.submit(exchange, uploading)
@@ -65,7 +67,9 @@ class Worker:
     def _departed(self, exchange: Exchange, work: float | None) -> None:
         del self._exchanges[job := exchange.job]
         self._admission.leave(exchange)
-        self.reporter.departed(job)
+        exchange.body = b""
+        if self.reporter.peers:
+            self.reporter.departed(job)
         if work is not None:
             self.completed += 1
             if self._traffic:

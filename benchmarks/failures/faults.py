@@ -4,7 +4,7 @@ Run `python -m benchmarks.failures.faults [-- DISPATCHER-FLAG…]`; with `-- --r
 are split over four fleets in turn: `timer` workers, HTTP backends, a WSGI application and an ASGI one. Where git
 has it, one worker of the first and of the third is of release 0.1. The seed fixes the requests, and the order and
 length of the faults. Every request is safe to repeat, and one server is always left up. So none has an excuse to
-fail.
+fail. With each fault, two clients also break off large uploads, which must leave nothing behind.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ from random import Random
 import cyclopts
 import uvloop
 
-from benchmarks.failures.soak import SLACK_MB, Usage, usage
+from benchmarks.failures.soak import SLACK_MB, Usage, break_off_uploads, usage
 from benchmarks.support.checks import Check, Row, conclude
 from loadgen.live.doubts import describe_status
 from sizewise.config.address import LOOPBACK, Address
@@ -143,7 +143,7 @@ class Cluster:
         named = [f"--{'backend' if self._backends else 'worker'}={name}" for name in names]
         self.dispatchers = [started.dispatcher([], *named, *flags) for _ in range(dispatchers)]
         self.faults = Counter(dict.fromkeys(FAULTS, 0))
-        self.bad_exits = self.never_rejoined = 0
+        self.bad_exits = self.never_rejoined = self.broken_off = 0
 
     def _spawn(self, name: str) -> Process:
         flags, listen = ([f"--http={name}"], 0) if self._backends else ([], name)
@@ -155,6 +155,8 @@ class Cluster:
         """Returns when every dispatcher uses the worker again."""
         worker = self.workers[name]
         self.faults[fault] += 1
+        uploads = await asyncio.to_thread(break_off_uploads, self.dispatchers[0].address)
+        self.broken_off += uploads
         if fault == "reload":
             worker.signal(signal.SIGHUP)
             if name not in self.released:
@@ -179,7 +181,7 @@ class Cluster:
         """The sum of every count that a dispatcher or a worker keeps."""
         counts = [worker.status()["jobs"] for worker in self.workers.values()]
         for status in map(Process.status, self.dispatchers):
-            counts += [status[key] for key in ("jobs", "held_jobs", "queued_bytes")]
+            counts += [status[key] for key in ("jobs", "held_jobs", "queued_bytes", "spooled_bytes")]
             counts += [view[key] for view in status["workers"] for key in ("jobs", "in_flight")]
         return sum(map(abs, counts))
 
@@ -256,7 +258,7 @@ def run_fleet(
             "requests without their right result": requests - endings[RIGHT],
             "answers to no request": surplus,
             "requests that the dispatchers miscounted": abs(
-                sum(sum(s["requests"].values()) for s in statuses) - requests
+                sum(sum(s["requests"].values()) for s in statuses) - requests - cluster.broken_off
             ),
             "in-flight counts at the end": cluster.in_flight(),
             "workers that did not stop cleanly": cluster.bad_exits,

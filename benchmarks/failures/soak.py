@@ -1,10 +1,13 @@
 """Memory and open files over a million requests.
 
 Run `python -m benchmarks.failures.soak [-- DISPATCHER-FLAG…]`. wrk sends the mix in `soak.lua` to one dispatcher
-before `timer` workers, in rounds of a second. Each round ends with its clients hanging up in mid-request, and with
-a visit to every admin port. The warm-up must fill the table of learned sizes, which takes 100,000 requests.
+before `timer` workers, in rounds of a second. Each round ends with its clients hanging up in mid-request, with
+large uploads that are broken off, and with a visit to every admin port.
+The warm-up must fill the table of learned sizes, which takes 100,000 requests.
 """
 
+import socket
+import struct
 import subprocess
 import time
 from collections import Counter
@@ -20,6 +23,7 @@ from sizewise.config.setting_types import Count
 from tests.integration.processes import Process, Processes
 
 MIX = Path(__file__).with_suffix(".lua")
+LARGE_BODY = bytes(8 * 10**6)
 SLACK_MB = 4.0
 """The allocator takes a few steps of a megabyte while it settles. In a full run, five bytes a request are more."""
 
@@ -38,16 +42,28 @@ def usage(process: Process) -> Usage:
     return Usage(round(observed.memory_info().rss / 1e6, 2), min(files))
 
 
+def break_off_uploads(address: str) -> int:
+    """One is reset half-way, and one once it is whole and waits for its answer. Returns how many there were."""
+    for missing in (1000, 0):
+        with socket.create_connection(address.rsplit(":", 1), timeout=30) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            head = b"PUT / HTTP/1.1\r\nHost: x\r\nJob-Size: 200ms\r\nContent-Length: %d\r\n\r\n"
+            connection.sendall(head % (len(LARGE_BODY) + missing) + LARGE_BODY)
+            time.sleep(0.02)
+    return 2
+
+
 def drive(dispatcher: Process, workers: list[Process], connections: int, requests: int) -> Counter[str]:
     """Until the dispatcher has seen that many requests in all. Returns their outcomes."""
     outcomes = Counter(dispatcher.status()["requests"])
     while (seen := outcomes.total()) < requests:
         command = peers.find("wrk"), "-t1", f"-c{connections}", "-d1s", "-s", MIX, dispatcher.url, "--", str(seen)
         subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        break_off_uploads(dispatcher.address)
         for process in (dispatcher, *workers):
             process.get("/metrics")
         outcomes = Counter(dispatcher.status()["requests"])
-        if outcomes.total() == seen:
+        if outcomes.total() <= seen + 2:
             raise SystemExit(f"the dispatcher has stopped answering, after {seen} requests")
     return outcomes
 

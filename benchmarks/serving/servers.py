@@ -4,6 +4,7 @@
 
 | Case | Load |
 |---|---|
+| plain, plain-node | 16 closed-loop clients on a page that does nothing |
 | fastapi, node | Poisson arrivals at `--load`; one request in ten is heavy |
 | waiting | 500 requests at once that each await 200 ms, the median of five bursts; then 1,000 idle WebSockets |
 | readers | 500 clients ask for 64 MB each and read nothing; for 10 s, another asks for the cheap route |
@@ -25,18 +26,25 @@ import websockets
 
 from benchmarks.support.checks import Check, Row, conclude
 from benchmarks.support.mixes import mix
-from benchmarks.support.servers import APPS, CORES, Server, python, rounded, serving, sizewise
+from benchmarks.support.saturation import saturated
+from benchmarks.support.servers import APPS, CORES, Server, granian, python, rounded, serving, sizewise
 from sizewise.http.client import Origin
 from sizewise.runtime.process import allow_many_files
 from tests.browser import browser_page
 
 SHARES = {"/cheap": 0.9, "/heavy": 0.1}
-FASTAPI = {
-    "Sizewise": sizewise("--asgi=api:app"),
-    f"uvicorn --workers {CORES}": python(
-        "uvicorn", "api:app", "--port={port}", f"--workers={CORES}", "--no-access-log"
-    ),
-}
+
+
+def asgi(target: str) -> dict[str, list[str]]:
+    uvicorn = python("uvicorn", target, "--port={port}", f"--workers={CORES}", "--no-access-log")
+    return {
+        "Sizewise": sizewise(f"--asgi={target}"),
+        f"uvicorn --workers {CORES}": uvicorn,
+        **granian("asgi", target),
+    }
+
+
+FASTAPI = asgi("api:app")
 NODE = {"Sizewise": sizewise("--serve=node server.js"), "cluster module": ["node", "server.js", str(CORES)]}
 
 
@@ -69,7 +77,7 @@ def waiting() -> tuple[list[Row], list[Check]]:
             took = statistics.median(asyncio.run(burst(server)) for _ in range(5))
             more = asyncio.run(processes_for_sockets(server))
         rows.append({"server": name, "burst_s": took, "processes_for_sockets": more})
-    ours, peer = rows
+    ours, peer, _ = rows
     return list(map(rounded, rows)), [
         Check("waiting: a burst's time ÷ uvicorn's", round(ours["burst_s"] / peer["burst_s"], 2), 1.3),
         Check("waiting: processes started for WebSockets", ours["processes_for_sockets"]),
@@ -120,6 +128,10 @@ def datasette() -> tuple[list[Row], list[Check]]:
 
 def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, json: bool = False) -> None:
     runs = {
+        "plain": lambda: saturated(
+            "plain", asgi("plain_api:app"), APPS, rounds, {"time_a_request": 1.538, "memory_mb": 1.3}
+        ),
+        "plain-node": lambda: saturated("plain-node", NODE, APPS, rounds, {}),
         "fastapi": lambda: mix("fastapi", FASTAPI, APPS, SHARES, load, duration, rounds),
         "node": lambda: mix("node", NODE, APPS, SHARES, load, duration, rounds),
         "waiting": waiting,

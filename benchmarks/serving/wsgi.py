@@ -1,36 +1,35 @@
-"""`sizewise up --wsgi`, with no other flag, beside gunicorn's sync and threaded workers, all preloaded.
+"""`sizewise up --wsgi`, with no other flag, beside Granian and gunicorn's sync and threaded workers, preloaded.
 
     python -m benchmarks.serving.wsgi [CASE…]
 
 | Case | Application | Load |
 |---|---|---|
-| wagtail | A new Wagtail site, with its production settings | 16 closed-loop clients on its home page |
+| plain | `apps/plain.py` | 16 closed-loop clients on its home page |
+| wagtail | A new Wagtail site, with its production settings | The same |
 | waiting | `apps/waiting.py` | The same |
 | model | `apps/model.py` | The same |
 | shop | `apps/shop.py`, on PostgreSQL | Poisson arrivals at `--load`, by each route's time on a busy machine |
 | example | `examples/flask_app.py` | The same |
 
 The servers take turns in each round. For Poisson arrivals a row is all rounds together, and Sizewise is held
-against the best gunicorn for each figure. Under closed load it is held against the gunicorn of the highest
-throughput. The start and the memory are those of the median round. The throughput is the mean of many turns of one
-second, since a virtual machine's pace can change by a third within ten.
+against the best gunicorn for each figure.
 """
 
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import cyclopts
 
 from benchmarks.support.checks import Check, Row, conclude
 from benchmarks.support.mixes import mix
-from benchmarks.support.servers import APPS, CORES, python, rounded, serving, sizewise
+from benchmarks.support.saturation import saturated
+from benchmarks.support.servers import APPS, CORES, granian, python, sizewise
 from tests.integration.processes import free_port
 
 PRODUCTION = """
@@ -48,39 +47,8 @@ def servers(target: str) -> dict[str, list[str]]:
         f"gunicorn -w {CORES}": gunicorn(f"-w{CORES}"),
         f"gunicorn -w {2 * CORES + 1}": gunicorn(f"-w{2 * CORES + 1}"),  # As its manual advises.
         f"gunicorn -w {CORES} --threads 8": gunicorn(f"-w{CORES}", "--threads=8"),
+        **granian("wsgi", target),
     }
-
-
-def saturated(
-    case: str, target: str, folder: Path, rounds: int, limits: Mapping[str, float], **variables: str
-) -> tuple[list[Row], list[Check]]:
-    alone: dict[str, list[dict[str, float]]] = {name: [] for name in servers(target)}
-    for _ in range(rounds):
-        for name, command in servers(target).items():
-            with serving(command, folder, **variables) as server:
-                alone[name].append({"ready_s": server.ready, **server.footprint()})
-    with ExitStack() as stack:
-        up = [stack.enter_context(serving(command, folder, **variables)) for command in servers(target).values()]
-        for server in up:
-            server.saturate(seconds=2)
-        turns = [[server.saturate(seconds=1) for server in up] for _ in range(5 * rounds)]
-    rows = [
-        {
-            "case": case,
-            "server": name,
-            **{key: statistics.median(each[key] for each in runs) for key in runs[0]},
-            "per_second": statistics.mean(each["per_second"] for each in its_turns),
-            "errors": sum(each["errors"] for each in its_turns),
-        }
-        for (name, runs), its_turns in zip(alone.items(), zip(*turns, strict=True), strict=True)
-    ]
-    ours, best = rows[0], max(rows[1:], key=lambda row: row["per_second"])
-    ratios = {key: ours[key] / best[key] for key in ("ready_s", "memory_mb")}
-    ratios["time_a_request"] = best["per_second"] / ours["per_second"]
-    checks = [
-        Check(f"{case}: {key} ÷ {best['server']}", round(ratios[key], 2), most) for key, most in limits.items()
-    ]
-    return list(map(rounded, rows)), [*checks, Check(f"{case}: errors", ours["errors"])]
 
 
 def wagtail(folder: Path) -> None:
@@ -116,18 +84,21 @@ def postgresql(folder: Path) -> Iterator[str]:
 
 
 def run_case(case: str, folder: Path, rounds: int, load: float, duration: float) -> tuple[list[Row], list[Check]]:
-    nine_tenths = round(1 / 0.9, 3)
     match case:
+        case "plain":
+            return saturated(case, servers("plain:app"), APPS, rounds, {"time_a_request": 0.833, "memory_mb": 1.7})
         case "wagtail":
             wagtail(folder)
-            limits = {"ready_s": 2, "memory_mb": 1.5, "time_a_request": nine_tenths}
+            limits, settings = {"ready_s": 1.3, "memory_mb": 1.5, "time_a_request": 1}, "cms.settings.production"
             return saturated(
-                case, "cms.wsgi", folder, rounds, limits, DJANGO_SETTINGS_MODULE="cms.settings.production"
+                case, servers("cms.wsgi:application"), folder, rounds, limits, DJANGO_SETTINGS_MODULE=settings
             )
         case "waiting":
-            return saturated(case, "waiting:app", APPS, rounds, {"time_a_request": nine_tenths})
+            return saturated(
+                case, servers("waiting:app"), APPS, rounds, {"time_a_request": 1.111, "memory_mb": 2.5}
+            )
         case "model":
-            return saturated(case, "model:app", APPS, rounds, {"memory_mb": 1.5})
+            return saturated(case, servers("model:app"), APPS, rounds, {"memory_mb": 1.5})
         case "shop":
             shares = {"/cheap": 0.7, "/order": 0.2, "/heavy": 0.085, "/reprice": 0.015}
             with postgresql(folder) as address:
@@ -141,7 +112,7 @@ def run_case(case: str, folder: Path, rounds: int, load: float, duration: float)
 def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, json: bool = False) -> None:
     tables: dict[str, Sequence[Row]] = {}
     checks = []
-    for case in cases or ("wagtail", "waiting", "model", "shop", "example"):
+    for case in cases or ("plain", "wagtail", "waiting", "model", "shop", "example"):
         with tempfile.TemporaryDirectory() as folder:
             tables[case], more = run_case(case, Path(folder), rounds, load, duration)
         checks += more

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from benchmarks.support.checks import Check, Row
-from benchmarks.support.servers import CORES, rates_for, rounded, serving
+from benchmarks.support.servers import CORES, GRANIAN, rates_for, rounded, serving
 
 
 @contextmanager
@@ -41,6 +41,8 @@ def mix(
     with serving(servers[first_peer], folder, cheap, **variables) as server, _other_cores_busy():
         rates = rates_for(load, shares, {path: server.time_alone(path) for path in shares})
     times = {name: {path: np.empty(0) for path in shares} for name in servers}
+    heavy = next(path for path in shares if path.endswith(("heavy", "forecast")))
+    heavy_means: dict[str, list[float]] = {name: [] for name in servers}
     busy = dict.fromkeys(servers, 0.0)
     for seed in range(rounds):
         for name, command in servers.items():
@@ -50,16 +52,22 @@ def mix(
                 psutil.cpu_percent()
                 for path, more in server.offer(rates, duration, seed).items():
                     times[name][path] = np.append(times[name][path], more)
+                    heavy_means[name] += [more.mean()] * (path == heavy)
                 busy[name] += psutil.cpu_percent() / rounds
     rows = {
         name: {f"{cheap} p99": np.quantile(each[cheap], 0.99), **{f"{at} mean": each[at].mean() for at in shares}}
         for name, each in times.items()
     }
-    best = {key: min(row[key] for name, row in rows.items() if name != ours) for key in rows[ours]}
+    best = {key: min(row[key] for name, row in rows.items() if name not in (ours, GRANIAN)) for key in rows[ours]}
     checks = [
-        Check(f"{case}: {key} ÷ the best peer's", round(figure / best[key], 3), 0.1 if key.endswith("p99") else 1.3)
+        Check(
+            f"{case}: {key} ÷ the best peer's", round(figure / best[key], 3), 0.05 if key.endswith("p99") else 1.3
+        )
         for key, figure in rows[ours].items()
     ]
+    peers = zip(*(means for name, means in heavy_means.items() if name not in (ours, GRANIAN)), strict=True)
+    worst = max(mean / min(theirs) for mean, theirs in zip(heavy_means[ours], peers, strict=True))
+    checks.append(Check(f"{case}: {heavy} mean ÷ the best peer's, in the worst round", round(worst, 2), 1.15))
     return [
         rounded({"case": case, "server": name, **row, "cpu_%": busy[name]}) for name, row in rows.items()
     ], checks

@@ -28,6 +28,7 @@ from sizewise.runtime.machine import cores
 from tests.integration.processes import free_port
 
 CORES = cores()
+GRANIAN = "Granian"
 APPS = Path(__file__).parents[1] / "serving/apps"
 
 
@@ -37,6 +38,12 @@ def python(module: str, *arguments: str) -> list[str]:
 
 def sizewise(*flags: str) -> list[str]:
     return python("sizewise", "up", "--port={port}", *flags)
+
+
+def granian(interface: str, target: str) -> dict[str, list[str]]:
+    threads = ["--blocking-threads=1"] * (interface == "wsgi")
+    flags = f"--interface={interface}", "--port={port}", f"--workers={CORES}", *threads
+    return {GRANIAN: python("granian", *flags, target)}
 
 
 @dataclass

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from sizewise.config.address import Address
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.runtime.output import STDERR
 from sizewise.runtime.process import HELD, LIFELINE
 from sizewise.wire.credentials import SECRET_VARIABLE
 
@@ -24,9 +25,7 @@ _PATIENCE = 5.0
 
 
 def _to_stderr(text: str) -> None:
-    with contextlib.suppress(OSError):
-        sys.stderr.write(text)
-        sys.stderr.flush()
+    STDERR.add(text.encode(), wait=True)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """A place in the cluster, which outlives the processes that fill it."""
 
 import asyncio
+import errno
 import logging
+import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -107,6 +109,7 @@ class DispatcherMember(Member):
 
     def spawn(self, held: bool = False) -> None:
         self._told, self._listening = self._text, False
+        replace_text(self._file, self._text)
         super().spawn(held)
 
     async def start_with(self, settings: DispatcherSettings) -> None:
@@ -153,6 +156,9 @@ def replace_text(file: Path, text: str) -> None:
     """At one stroke, because another process may be reading the file."""
     draft = file.with_suffix(".draft")
     try:
+        file.parent.mkdir(0o700, parents=True, exist_ok=True)  # Old temporary folders get cleaned away.
+        if file.parent.stat().st_uid != os.getuid():
+            raise PermissionError(errno.EPERM, "its folder now belongs to another user")
         draft.write_bytes(text.encode(errors="surrogateescape"))
         draft.replace(file)
     except OSError as error:

@@ -26,6 +26,7 @@ _TASKS = ("task", *OWN_CODE)
 _APPLICATION = [each.name for each in fields(Application)]
 _FOR_WORKERS_TOO = (
     *("default_size", "max_size", "max_jobs", "max_queued_bytes", "max_body", "max_header_size"),
+    *("spool_dir", "max_spooled_bytes"),
     *("log_level", "grace", "secret_file", "expect_sizes", "expect_load", "timeout", "trust_proxy"),
 )
 
@@ -70,6 +71,8 @@ class Deployment:
     layout: Layout
     fitted: float | None
     """The speed that was picked for cpu workers, if they had to be slowed."""
+    standalone: bool = False
+    """Whether each worker shares a process with a copy of the one dispatcher, and all share its port."""
 
 
 def make_plan(
@@ -102,7 +105,8 @@ def make_plan(
     fronts = [DispatcherSettings(**{**defaults, **member}) for member in dispatchers.members()]
     layout = Layout(tuple(fronts), tuple(workers), folder)
     check_ports(layout, f"{path}: " if path else "")
-    return Deployment(layout, fitted)
+    separate = path or monitored or front.worker or (shape.workers or 1) > 1 or (shape.dispatchers or 1) > 1
+    return Deployment(layout, fitted, standalone=bool(shape.code and not separate))
 
 
 def burns_cpu(worker: WorkerSettings) -> bool:

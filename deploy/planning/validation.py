@@ -5,16 +5,17 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import chdir, contextmanager
 from pathlib import Path
-from pkgutil import resolve_name
 
+from dispatcher.command import check as check_dispatcher
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Group, Layout, key_of, reachable
-from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
+from sizewise.config.settings import DispatcherSettings, WorkerSettings
 from sizewise.errors import UsageError
+from sizewise.runtime.spool import Spool
 from sizewise.wire.credentials import SECRET_VARIABLE, server_tls
+from worker.command import check as check_worker
+from worker.command import try_code
 
-# Each kind of process knows what it accepts. This package imports neither; it finds them as the root command does.
-_CHECKS = {DispatcherSettings: "dispatcher.command:check", WorkerSettings: "worker.command:check"}
 _SOME_WORKER = "127.0.0.1:9"
 """Stands for the local workers, whose ports are not known yet. Nothing connects to it."""
 
@@ -38,7 +39,7 @@ def check_code(layout: Layout, origin: str) -> None:
     local = {each.code: each for each in layout.workers if each.code and reachable(each.listen).is_loopback}
     with _blamed_on(Group(origin=origin)), chdir(layout.folder or Path()):
         for settings in local.values():
-            resolve_name("worker.command:try_code")(settings)
+            try_code(settings)
 
 
 def check_ports(layout: Layout, origin: str) -> None:
@@ -53,15 +54,19 @@ def check_ports(layout: Layout, origin: str) -> None:
             raise UsageError(f"{origin}{one} is used twice, for {name} and {other_name}; ports count up with count")
 
 
-def _check(settings: Settings) -> None:
+def _check(settings: DispatcherSettings | WorkerSettings) -> None:
     for name, path in settings.given.items():
-        if isinstance(path, Path):
+        if isinstance(path, Path) and name != "spool_dir":
             try:
                 path.open("rb").close()
             except OSError as error:
                 raise UsageError(f"{key_of(name)} takes a file to read; {path}: {error.strerror}") from None
     server_tls(settings)
-    resolve_name(_CHECKS[type(settings)])(settings)
+    Spool(settings)
+    if isinstance(settings, DispatcherSettings):
+        check_dispatcher(settings)
+    else:
+        check_worker(settings)
 
 
 def _check_link(dispatcher: DispatcherSettings, worker: WorkerSettings) -> None:

@@ -15,6 +15,7 @@ import msgspec
 from dispatcher.inference.models import MAX_DECODED
 from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import Exchange
+from sizewise.runtime.spool import Body, up_to
 
 _SPEC = re.compile(r"prompt|(header|cookie):([\w!#$%&'*+.^`|~-]+)", re.ASCII)
 _MAX_MARKS, _MAX_HOLDERS, _MAX_MESSAGES = 100_000, 4, 256
@@ -36,9 +37,9 @@ class _Prompt(msgspec.Struct):
 _decode = msgspec.json.Decoder(_Prompt).decode
 
 
-def _prompt_marks(body: bytes | bytearray) -> Iterator[tuple[int, int]]:
+def _prompt_marks(body: Body) -> Iterator[tuple[int, int]]:
     try:
-        asked = _decode(body if len(body) <= MAX_DECODED else b"")
+        asked = _decode(up_to(MAX_DECODED, body))
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         return
     digest, length = crc32(asked.model), 0

@@ -9,6 +9,7 @@ from sizewise.config.backends import BackendSettings
 from sizewise.errors import Refusal, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Placement
+from sizewise.runtime.spool import Body
 
 MAX_DECODED = 4 * 2**20
 _ENDS = 2**16
@@ -28,10 +29,10 @@ class _Asking(msgspec.Struct):
 _decode = msgspec.json.Decoder(_Asking).decode
 
 
-def model_of(body: bytes | bytearray) -> str | None:
-    if len(body) <= MAX_DECODED and not body.startswith(b"--"):
+def model_of(body: Body) -> str | None:
+    if len(body) <= MAX_DECODED and body[:2] != b"--":
         try:
-            return _decode(body).model
+            return _decode(body[:]).model
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             return None
     found = _NAMED.search(body[:_ENDS]) or _NAMED.search(body[-_ENDS:])

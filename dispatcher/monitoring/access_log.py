@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-import sys
+import os
 import time
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import msgspec
 
 from sizewise.errors import UsageError
 from sizewise.http.response import HttpExchange
+from sizewise.runtime.output import STDOUT, Output, write_all
 
 log = logging.getLogger(__name__)
 
@@ -20,18 +21,20 @@ _BATCH = 0.05
 
 class AccessLog:
     def __init__(self, path: str) -> None:
-        self._path = path
-        self._lines = bytearray()
+        self._path, self._lines = path, bytearray()
+        self._descriptor: int | None = None
         self._failing = False
+        self.output = STDOUT if path == "-" else Output(self._write)
         try:
-            self._write()
+            if path != "-" and not Path(path).is_fifo():  # Opening that would wait for a reader.
+                self._write(b"")
         except OSError as error:
             raise UsageError(f"--access-log: cannot write to {path}: {error.strerror}") from None
 
-    def add(self, exchange: HttpExchange, outcome: str, response: float) -> None:
+    def add(self, exchange: HttpExchange) -> None:
         if not self._lines:
             asyncio.get_running_loop().call_later(_BATCH, self.flush)
-        job = exchange.job
+        job, response = exchange.job, time.monotonic() - exchange.job.arrival
         entry = {
             "format": FORMAT,
             "time": round(time.time() - response, 6),
@@ -39,7 +42,7 @@ class AccessLog:
             "method": exchange.method,
             "target": exchange.target.decode(errors="backslashreplace"),
             "status": exchange.status,
-            "outcome": outcome,
+            "outcome": exchange.outcome,
             "size": job.size,
             "value": job.value,
             "slots": job.slots,
@@ -52,19 +55,20 @@ class AccessLog:
         self._lines += msgspec.json.encode(entry) + b"\n"
 
     def flush(self) -> None:
-        try:
-            self._write()
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                log.error("dropping lines of the access log %s: %s", self._path, error.strerror)
-            self._failing = True
+        self.output.add(self._lines)
         self._lines.clear()
+        if self.output.dropped and not self._failing:
+            self._failing = True
+            log.error("dropping lines of the access log %s, which cannot be written or is not read", self._path)
 
-    def _write(self) -> None:
-        if self._path == "-":
-            sys.stdout.buffer.write(self._lines)
-            sys.stdout.buffer.flush()
-        else:
-            with Path(self._path).open("ab") as file:  # Anew each time, so that it can be rotated by renaming.
-                file.write(self._lines)
+    def _write(self, lines: bytes) -> None:
+        """It opens the file anew if that has been renamed, as rotation does."""
+        path = Path(self._path)
+        if self._descriptor is not None and not (
+            path.exists() and os.path.samestat(path.stat(), os.fstat(self._descriptor))
+        ):
+            os.close(self._descriptor)
+            self._descriptor = None
+        if self._descriptor is None:
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+        write_all(self._descriptor, lines)

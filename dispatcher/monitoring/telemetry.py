@@ -13,8 +13,11 @@ from dispatcher.monitoring.access_log import AccessLog
 from dispatcher.monitoring.status import Finished, describe_recent, describe_workers
 from dispatcher.relaying.relay import Relay
 from dispatcher.upstreams.discovery import Discovery
+from sizewise.http.admin import Observed
+from sizewise.http.front import Front
 from sizewise.http.response import HttpExchange
 from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
+from sizewise.runtime.output import STDERR
 
 _OUTCOMES = "ok", "application_error", "invalid", "shed", "no_worker", "worker_lost", "timeout", "cancelled"
 _CLASSES = "under_10ms", "10ms_to_100ms", "100ms_to_1s", "over_1s"
@@ -42,7 +45,15 @@ class _SizeClass:
 
 
 class Telemetry:
-    def __init__(self, relay: Relay, discovery: Discovery, access_log: AccessLog | None) -> None:
+    def __init__(
+        self,
+        relay: Relay,
+        discovery: Discovery,
+        front: Front,
+        access_log: AccessLog | None,
+        worker: Observed | None,
+    ) -> None:
+        self._front, self._worker = front, worker
         self._relay, self._discovery, self._access_log = relay, discovery, access_log
         self._outcomes = dict.fromkeys(_OUTCOMES, 0)
         self._classes = [_SizeClass() for _ in _CLASSES]
@@ -54,13 +65,7 @@ class Telemetry:
         """Called once for each request, when it is over."""
         job, work = exchange.job, exchange.measured
         response = time.monotonic() - job.arrival
-        if exchange.refusal:
-            outcome = exchange.refusal.outcome
-        elif exchange.deserted:
-            outcome = "cancelled"
-        else:
-            outcome = "ok" if exchange.status < 500 else "application_error"
-        self._outcomes[outcome] += 1
+        self._outcomes[exchange.outcome] += 1
         if work is not None:
             times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
             times.uncounted.append((response, exchange.queue, exchange.service, job.size, work))
@@ -68,8 +73,6 @@ class Telemetry:
                 times.count(self._errors)
             self._relay.estimator.record(exchange, work, response)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
-        if self._access_log:
-            self._access_log.add(exchange, outcome, response)
 
     def status(self) -> dict[str, Any]:
         relay, router, now = self._relay, self._relay.router, time.monotonic()
@@ -80,11 +83,13 @@ class Telemetry:
             "jobs": len(relay.flights),
             "held_jobs": len(router.held),
             "queued_bytes": relay.admission.bytes,
+            "spooled_bytes": self._front.spool.bytes,
             "retries": relay.retries.total,
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
             "workers": describe_workers(relay, self._discovery, now),
             "routes": relay.estimator.routes.describe(),
+            **({"worker": self._worker.status()} if self._worker else {}),
         }
 
     def _counters(self) -> dict[str, int]:
@@ -113,7 +118,11 @@ class Telemetry:
         yield histogram("size_estimate_ratio", "A job's measured size over its assumed one.", self._errors)
         yield gauge("jobs", "Requests accepted and not yet answered.", len(relay.flights))
         yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.router.held))
-        yield gauge("queued_bytes", "The size of their heads and bodies.", relay.admission.bytes)
+        yield gauge("queued_bytes", "The size of their heads and bodies in memory.", relay.admission.bytes)
+        yield gauge("spooled_bytes", "The size of the bodies that are held in files.", self._front.spool.bytes)
+        dropped = {"access": self._access_log.output.dropped if self._access_log else 0, "error": STDERR.dropped}
+        yield counter("dropped_log_lines", "Lines that a log could not take.", dropped, "log")
+        yield from self._worker.collect() if self._worker else ()
         yield counter("retries", "Jobs sent again after their worker was lost.", relay.retries.total)
         yield counter(
             "throttled", "Requests that one backend was too busy for, and another took.", relay.throttling.total

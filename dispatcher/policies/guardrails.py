@@ -54,7 +54,7 @@ class Guardrails(Policy):
         self._ranks_of: defaultdict[WorkerView, set[int]] = defaultdict(set)
         self._largest: defaultdict[int, float] = defaultdict(float)
         self._slowest = 1.0
-        self._overrides = 0
+        self._overrides, self._alone = 0, False
 
     def rank(self, job: Job) -> int:
         size = job.size * job.slots / (max(job.value, TINY) if self._by_value else 1)
@@ -68,6 +68,8 @@ class Guardrails(Policy):
         return self._cutoffs[rank] if self._cutoffs else max(math.pow(self.c, rank + 1), area)
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
+        if self._alone:
+            return workers[0]
         rank, x = self.rank(job), job.size * job.slots
         excess = self.excess[rank]
         # The minimum is over the candidates, or an absent worker's low counter could leave none of them safe.
@@ -97,6 +99,7 @@ class Guardrails(Policy):
 
     def regroup(self, members: Workers) -> None:
         super().regroup(members)
+        self._alone = len(members) == 1 and self.inner.consistent
         self._slowest = min((worker.capacity for worker in members), default=1.0)
         for worker in self._ranks_of.keys() - set(members):
             self._reset(worker)
@@ -105,7 +108,7 @@ class Guardrails(Policy):
         self.inner.regroup(members)
 
     def _add(self, job: Job, worker: WorkerView, work: float) -> None:
-        if not work:
+        if not work or len(self.members) == 1:  # One worker's counters are all at the minimum.
             return
         excess = self.excess[rank := self.rank(job)]
         excess[worker] = excess.get(worker, 0.0) + work * job.slots / worker.capacity

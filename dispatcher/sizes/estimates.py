@@ -14,6 +14,7 @@ from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
 from sizewise.http.exchange import RequestState
 from sizewise.model.job import TINY
+from sizewise.runtime.spool import Body, up_to
 
 ESTIMATORS = {
     "auto": f"{__name__}:HeaderOrLearned",
@@ -161,7 +162,7 @@ class _Counted(Learned, ABC):
         self._unit = unit
 
     @abstractmethod
-    def count(self, body: bytes | bytearray) -> float | None:
+    def count(self, body: Body) -> float | None:
         """None if the request has none, and is to get the learned size."""
 
     def _estimate(self, exchange: RequestState) -> float:
@@ -183,7 +184,7 @@ class _Counted(Learned, ABC):
 class BodyLength(_Counted):
     hint = "body length"
 
-    def count(self, body: bytes | bytearray) -> float | None:
+    def count(self, body: Body) -> float | None:
         return len(body) or None
 
 
@@ -198,10 +199,11 @@ class JsonField(_Counted):
         self.hint = field
         self._decoders = [msgspec.json.Decoder(_holding(path)) for path in paths]
 
-    def count(self, body: bytes | bytearray) -> float | None:
-        for decoder in self._decoders if len(body) <= _MAX_JSON else ():
+    def count(self, body: Body) -> float | None:
+        text = up_to(_MAX_JSON, body)
+        for decoder in self._decoders:
             try:
-                found = decoder.decode(body)
+                found = decoder.decode(text)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
                 continue
             while isinstance(found, msgspec.Struct):

@@ -14,6 +14,8 @@ from zlib import crc32
 
 import msgspec
 
+from sizewise.runtime.spool import Body, up_to
+
 Features = dict[str, float | int]
 
 _MOST = 64
@@ -32,7 +34,7 @@ def places_of(names: Iterable[str]) -> set[str]:
     return {name[:end] for name in names for end in range(len(name) + 1)}
 
 
-def read_features(target: bytes, body: bytes | bytearray, places: Container[str] | None = None) -> Features:
+def read_features(target: bytes, body: Body, places: Container[str] | None = None) -> Features:
     """Without `places`, all that there are. A body that only looks like JSON gives none."""
     found: Features = {}
     path, _, query = target[:_TEXT].partition(b"?")
@@ -44,19 +46,19 @@ def read_features(target: bytes, body: bytes | bytearray, places: Container[str]
                 _read_text(f"path segment {number}", segment.decode(), found)
     if not body:
         return found
-    if opening := _JSON.match(body):
-        if len(body) <= _SMALL or (len(body) <= _LARGE and body.count(b",") < _COMMAS):
+    if opening := _JSON.match(first := body[:_TEXT]):
+        if (text := up_to(_LARGE, body)) and (len(text) <= _SMALL or text.count(b",") < _COMMAS):
             try:
-                _read_json(_decode(body[start:] if (start := opening.start(1)) else body), places, found)
+                _read_json(_decode(text[opening.start(1) :]), places, found)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
                 return found
-    elif _FORM.match(body):
-        _read_pairs(body[:_TEXT], "", found)
+    elif _FORM.match(first):
+        _read_pairs(first, "", found)
     found["body length"] = math.log(len(body))
     return found
 
 
-def _read_pairs(pairs: bytes | bytearray, prefix: str, found: Features) -> None:
+def _read_pairs(pairs: bytes, prefix: str, found: Features) -> None:
     for pair in pairs.decode(errors="replace").split("&", _MOST // 2):
         key, _, text = pair.partition("=")
         _read_text(prefix + key[:_NAME], text, found)

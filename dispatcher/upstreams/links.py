@@ -17,7 +17,7 @@ from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.wire import messages
-from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
+from sizewise.wire.codec import CHUNK, MAX_FRAME, UPLOAD_WINDOW, WINDOW
 from sizewise.wire.credentials import prove
 from sizewise.wire.link import BEATS, Link, unexpected
 from sizewise.wire.messages import Chunk, Failed, Message, Reply, Submit, Subscribe
@@ -31,13 +31,15 @@ _HANDSHAKE_BEATS = 3 * BEATS
 class _LinkAttempt:
     """One job on a link. The worker gets credit for its response only as fast as the client reads."""
 
-    __slots__ = ("_link", "flight", "owed", "upload")
+    __slots__ = ("_link", "credit", "flight", "owed", "upload")
 
     def __init__(self, link: "WorkerLink", flight: Flight) -> None:
         self._link, self.flight = link, flight
         self.owed = 0
         self.upload: asyncio.Task[None] | None = None
         """Sends the body, if that did not go with the head."""
+        self.credit: asyncio.Semaphore | None = None
+        """The pieces of the body that the worker has room for, if it tells."""
 
     def pause(self) -> None:
         pass
@@ -56,9 +58,11 @@ class _LinkAttempt:
         link, body = self._link, self.flight.exchange.body
         for offset in range(0, len(body), CHUNK):
             await asyncio.sleep(0)  # Other jobs go in between.
+            if self.credit:
+                await self.credit.acquire()
             while not link.writable.is_set():
                 await link.writable.wait()
-            link.send(messages.Upload(self.flight.job.id, bytes(body[offset : offset + CHUNK])))
+            link.send(messages.Upload(self.flight.job.id, body[offset : offset + CHUNK]))
             link.flush()
         self.upload = None
 
@@ -148,6 +152,7 @@ class WorkerLink(Link, Upstream):
             raise PeerError("the worker does not have the same secret")
         self.view = ReportedView(self._name, welcome.speed, welcome.slots, welcome.widest)
         self.task, self.scheduler, self._tells_starts = welcome.task, welcome.scheduler, welcome.tells_starts
+        self._credits_uploads = welcome.credits_uploads
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         self.welcomed.set_result(
             f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"
@@ -177,7 +182,9 @@ class WorkerLink(Link, Upstream):
             log.info("worker %s: it is stopping", self._name)
             self.retire()
         elif type(message) is messages.Credit:
-            pass  # Its WebSocket has closed meanwhile.
+            if (attempt := self._attempts.get(message.id)) and attempt.credit:
+                for _ in range(min(message.size, UPLOAD_WINDOW) // CHUNK):
+                    attempt.credit.release()
         elif answer := self.relay.router.receive(self.view, message, time.monotonic()):
             self.send(answer)
 
@@ -225,10 +232,12 @@ class WorkerLink(Link, Upstream):
             )
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
             request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
-            request.route = job.route
+            request.route, request.endpoints, request.modern = job.route, exchange.endpoints, exchange.modern
             if request.length <= CHUNK and self.writable.is_set():
-                request.body = bytes(exchange.body)
+                request.body = exchange.body[:]
             elif request.length:
+                request.windowed = self._credits_uploads
+                attempt.credit = asyncio.Semaphore(UPLOAD_WINDOW // CHUNK) if request.windowed else None
                 attempt.upload = asyncio.create_task(attempt.send_body())
         if flight.tried:
             self._ask(flight.sent)  # The answers settle `absolves`.
@@ -240,6 +249,7 @@ class WorkerLink(Link, Upstream):
         del self._attempts[attempt.flight.job.id]
         if attempt.upload:
             attempt.upload.cancel()
+            attempt.upload = None  # The task's frame leads back to the attempt, and would keep the body.
 
     def can_shed(self, flight: Flight) -> bool:
         return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
@@ -285,5 +295,6 @@ class WorkerLink(Link, Upstream):
         for tunnel in list(self.tunnels.values()):
             tunnel.exchange.fail(Refusal(502, reason, "worker_lost"))
         for attempt in list(self._attempts.values()):
+            delivered = not attempt.upload
             self.forget(attempt)
-            self.relay.lost(attempt.flight, reason, delivered=not attempt.upload)
+            self.relay.lost(attempt.flight, reason, delivered)

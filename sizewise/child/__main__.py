@@ -18,7 +18,7 @@ import msgspec
 
 from sizewise.child import wsgi
 from sizewise.child.fork_safety import ForkSafety
-from sizewise.child.greeting import Greeting, Orders, greet
+from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
 from sizewise.child.loading import describe, load, warm_up
 from sizewise.child.template import fork_on_demand
 
@@ -43,6 +43,9 @@ def main() -> None:
     del sys.argv[1:]  # The application may have a parser of its own.
     channel = socket.socket(fileno=descriptor)
     channel.set_inheritable(False)
+    if orders.protocol != PROTOCOL:
+        greet(channel, Greeting(error="Sizewise itself has been upgraded, which takes a restart"))
+        return
     safety = ForkSafety()
     try:
         with safety.watching():

@@ -1,13 +1,15 @@
-"""Serving an ASGI application with uvicorn, on a loopback port that only the worker knows."""
+"""Serving an ASGI application with uvicorn, on a socket that only the worker knows."""
 
 import asyncio
+import functools
 import socket
 from collections.abc import Callable
 from typing import Any
 
-from sizewise.child.greeting import CLIENT, Greeting, Orders, greet
+import msgspec
+
+from sizewise.child.greeting import CLIENT, Connection, Greeting, Orders, greet
 from sizewise.child.loading import load
-from sizewise.runtime.process import limit_unsent
 
 try:
     import uvicorn
@@ -32,28 +34,40 @@ class _Server(uvicorn.Server):
         self.should_exit = True
 
 
+@functools.lru_cache(maxsize=256)
+def _true_connection(said: bytes, scheme: str) -> dict[str, Any]:
+    true = msgspec.json.decode(said, type=Connection)
+    scheme += "s" * true.secure
+    return {"client": true.client, "server": true.server, "scheme": scheme, "http_version": true.http_version}
+
+
 def prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
-    async def with_true_client(scope: dict[str, Any], receive: Any, send: Any) -> None:
+    def with_true_client(scope: dict[str, Any], receive: Any, send: Any) -> Any:
         headers = scope.get("headers", [])
         for place in range(len(headers) - 1, -1, -1):
             if headers[place][0] == CLIENT:
-                address, _, secure = headers.pop(place)[1].decode().partition(" ")
-                scope["client"], scope["scheme"] = (address, 0), scope["scheme"] + secure
+                scope |= _true_connection(headers.pop(place)[1], scope["scheme"])
                 break
-        await application(scope, receive, send)
+        return application(scope, receive, send)
 
     # It sets up logging, so it goes first, as under uvicorn's own command.
     config = uvicorn.Config(
-        with_true_client, root_path=orders.root_path, proxy_headers=False, access_log=False, log_level="warning"
+        with_true_client,
+        interface="asgi3",
+        root_path=orders.root_path,
+        proxy_headers=False,
+        access_log=False,
+        log_level="warning",
+        date_header=False,
     )
     application = load(orders.target, "asgi")
     config.load()
 
     def serve(channel: socket.socket, greeting: Greeting) -> None:
-        listener = socket.create_server(("127.0.0.1", 0), backlog=config.backlog)
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        limit_unsent(listener)
-        greeting.port = listener.getsockname()[1]
+        listener = socket.socket(socket.AF_UNIX)
+        listener.bind("")  # The kernel picks the name.
+        listener.listen(config.backlog)
+        greeting.socket = listener.getsockname().decode()
         _Server(config, channel, greeting).run([listener])
 
     return serve

@@ -1,13 +1,13 @@
 """A request as variables: CGI's for a command, and with WSGI's added for an application."""
 
-import io
+import functools
 import sys
 from collections.abc import Iterable
 from typing import IO, Any, Self
 from urllib.parse import unquote_to_bytes
 
 from sizewise.wire.codec import CHUNK
-from sizewise.wire.messages import Submit
+from sizewise.wire.messages import Headers, Submit
 
 
 def cgi_variables(
@@ -55,27 +55,36 @@ class FileWrapper:
         raise StopIteration
 
 
-def make_environ(request: Submit, body: io.BytesIO, root_path: str) -> dict[str, Any]:
+def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, Any]:
     """`root_path` has one character for each byte."""
-    variables = cgi_variables(request.method, request.target, request.headers, request.client)
+    environ = _without_target(request.method, request.headers, request.client, request.secure, root_path).copy()
+    uri = environ["REQUEST_URI"] = environ["RAW_URI"] = request.target.decode("latin-1")
+    path, _, environ["QUERY_STRING"] = uri.partition("?")
+    if "%" in path:
+        path = unquote_to_bytes(path.encode("latin-1")).decode("latin-1")
+    environ["PATH_INFO"] = below_root(path, root_path) if root_path else path
+    environ["SERVER_PROTOCOL"] = "HTTP/1.1" if request.modern else "HTTP/1.0"
+    environ["REMOTE_PORT"] = str(request.endpoints[0] if request.client == request.peer else 0)
+    environ["wsgi.input"], environ["wsgi.errors"] = body, sys.stderr
+    return environ
+
+
+@functools.lru_cache(maxsize=16)  # A client sends the same headers again and again.
+def _without_target(method: str, headers: Headers, client: str, secure: bool, root_path: str) -> dict[str, Any]:
+    variables = cgi_variables(method, b"", headers, client)
     host, colon, port = (variables.get("HTTP_HOST") or "localhost").rpartition(":")
     if not (colon and port.isdigit()):
-        host, port = host + colon + port, "443" if request.secure else "80"
+        host, port = host + colon + port, "443" if secure else "80"
     return {
         **variables,
         "SCRIPT_NAME": root_path,
-        "PATH_INFO": below_root(unquote_to_bytes(request.target.partition(b"?")[0]).decode("latin-1"), root_path),
-        "RAW_URI": variables["REQUEST_URI"],
         "SERVER_NAME": host,
         "SERVER_PORT": port,
-        "SERVER_PROTOCOL": "HTTP/1.1",
         "SERVER_SOFTWARE": "sizewise",
         "wsgi.version": (1, 0),
-        "wsgi.url_scheme": "https" if request.secure else "http",
-        "wsgi.input": body,
+        "wsgi.url_scheme": "https" if secure else "http",
         "wsgi.input_terminated": True,
         "wsgi.file_wrapper": FileWrapper,
-        "wsgi.errors": sys.stderr,
         "wsgi.multithread": False,
         "wsgi.multiprocess": True,
         "wsgi.run_once": False,

@@ -6,7 +6,18 @@ from typing import Literal
 import msgspec
 
 CLIENT = b"sizewise-client"
-"""The last header of each request to an ASGI child: the client's address, and an s if it is secure."""
+"""The last header of each request to an ASGI child: the `Connection` that it came on, in JSON."""
+
+
+PROTOCOL = 1
+"""Between a worker and its children, which are of different releases if Sizewise is upgraded while it runs."""
+
+
+class Connection(msgspec.Struct, array_like=True, frozen=True):
+    client: tuple[str, int]
+    server: tuple[str, int | None] | None
+    secure: bool
+    http_version: str
 
 
 class Orders(msgspec.Struct):
@@ -14,12 +25,13 @@ class Orders(msgspec.Struct):
     target: str
     root_path: str
     preload: bool | None
+    protocol: int = 0
 
 
 class Greeting(msgspec.Struct):
     pid: int = 0
-    port: int = 0
-    """Where an ASGI child listens, on loopback."""
+    socket: str = ""
+    """Where an ASGI child listens: a Unix socket in the abstract namespace."""
     template: bool = False
     hazard: str = ""
     """Why the application cannot be forked."""

@@ -1,13 +1,14 @@
 """The server's side of WSGI (PEP 3333), for one request at a time, in the link's frames.
 
 For each `Submit` the worker gets a `Reply` and any `Chunk`s, or a `Failed`. A `Report` follows once the application
-has cleaned up.
+has cleaned up, in the same write if it has nothing to clean up.
+A spooled body's descriptor comes just before its `Submit`, with an empty `Upload`.
 
 `Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
 the application gets a `KeyboardInterrupt`, and we serve on.
 """
 
-import contextlib
+import functools
 import io
 import os
 import re
@@ -24,17 +25,33 @@ from wsgiref.types import WSGIApplication
 from sizewise.child.cpu_meter import CpuMeter
 from sizewise.child.environ import make_environ
 from sizewise.wire.codec import CHUNK, Decoder, encode
-from sizewise.wire.messages import Chunk, Failed, Reply, Report, Submit, Upload
+from sizewise.wire.messages import Chunk, Failed, Headers, Reply, Report, Submit
 
 _NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _FORBIDDEN = re.compile(r"[\0\r\n]")
 _ExceptionInfo = tuple[type[BaseException], BaseException, TracebackType] | tuple[None, None, None]
+_ONE_DESCRIPTOR = socket.CMSG_SPACE(4)
 _DONE = encode(Report())
 _RAISED = encode(Failed(0, 500, "the application raised an exception; the worker's log has it"))
 
 
 class _ClientLeft(BrokenPipeError):
     pass
+
+
+@functools.lru_cache(maxsize=32)
+def _checked_head(status: str, headers: tuple[tuple[str, ...], ...]) -> tuple[int, bytes, Headers, int]:
+    """The code, the reason, the headers, and the most bytes that the body may have."""
+    code, _, reason = status.partition(" ")
+    if not 200 <= int(code) <= 999 or _FORBIDDEN.search(reason):
+        raise ValueError(f"bad status {status!r}")
+    for name, value in headers:
+        if not _NAME.fullmatch(name) or _FORBIDDEN.search(value):
+            raise ValueError(f"bad header {name!r}")
+    encoded = tuple((name.encode("latin-1"), value.encode("latin-1")) for name, value in headers)
+    lengths = (int(value) for name, value in headers if name.lower() == "content-length")
+    length = 0 if code in ("204", "304") else max(next(lengths, sys.maxsize), 0)
+    return int(code), reason.encode("latin-1"), encoded, length
 
 
 class _Response:
@@ -54,16 +71,9 @@ class _Response:
             raise exc_info[1].with_traceback(exc_info[2])
         if self.started:
             raise RuntimeError("start_response was called after the body had begun")
-        code, _, reason = status.partition(" ")
-        if not 200 <= int(code) <= 999 or _FORBIDDEN.search(reason):
-            raise ValueError(f"bad status {status!r}")
-        for name, value in headers:
-            if not _NAME.fullmatch(name) or _FORBIDDEN.search(value):
-                raise ValueError(f"bad header {name!r}")
-        encoded = tuple((name.encode("latin-1"), value.encode("latin-1")) for name, value in headers)
-        self._head = Reply(0, int(code), reason.encode("latin-1"), encoded, b"", False)
-        lengths = (int(value) for name, value in headers if name.lower() == "content-length")
-        self._room = 0 if self._method == "HEAD" or code in ("204", "304") else max(next(lengths, sys.maxsize), 0)
+        code, reason, encoded, length = _checked_head(status, tuple(map(tuple, headers)))
+        self._head = Reply(0, code, reason, encoded, b"", False)
+        self._room = 0 if self._method == "HEAD" else length
         return self.write
 
     def write(self, data: bytes, last: bool = False) -> None:
@@ -97,7 +107,7 @@ class Server:
     def __init__(self, channel: socket.socket, application: WSGIApplication, root_path: str) -> None:
         self._channel, self._application = channel, application
         self._root_path = os.fsencode(root_path).decode("latin-1")
-        self._interruptible = self._interrupted = False
+        self._interruptible = self._interrupted = self._no_cleanup = False
         self._meter = CpuMeter()
         self._news = select.poll()
         self._news.register(channel, select.POLLIN)
@@ -107,19 +117,23 @@ class Server:
         for environ in self._requests():
             self._meter.begin()
             response = _Response(self._send, environ["REQUEST_METHOD"])
-            with contextlib.suppress(KeyboardInterrupt):
+            try:
                 self._interrupted, self._interruptible = False, True
                 self._serve(environ, response)
                 self._interruptible = False
-            self._interruptible = False
-            self._channel.sendall(_DONE if response.over else _RAISED + _DONE)
+            except KeyboardInterrupt:
+                self._interruptible = False
+            if not (response.over and self._no_cleanup):
+                self._channel.sendall(_DONE if response.over else _RAISED + _DONE)
             self._meter.end()
 
     def _serve(self, environ: dict[str, Any], response: _Response) -> None:
+        self._no_cleanup = False
         try:
             result = self._application(environ, response.start)
             try:
-                whole = isinstance(result, list | tuple) and len(result) == 1
+                whole = isinstance(result, (list, tuple)) and len(result) == 1
+                self._no_cleanup = whole and not (response.over or hasattr(result, "close"))
                 for data in result:
                     response.write(data, whole)
                     if response.overfull:
@@ -143,7 +157,7 @@ class Server:
         piece.service = self._meter.read()
         self._interruptible = False
         try:
-            self._channel.sendall(encode(piece))
+            self._channel.sendall(encode(piece) + _DONE if piece.last and self._no_cleanup else encode(piece))
         except ConnectionError:
             sys.exit()  # The worker is gone, which is no fault of the application's.
         self._interruptible = True
@@ -157,17 +171,15 @@ class Server:
         return bool(self._news.poll(0))
 
     def _requests(self) -> Iterator[dict[str, Any]]:
-        decoder = Decoder()
-        while data := self._channel.recv(CHUNK):
+        decoder, files = Decoder(), list[int]()
+        while True:
+            data, rights, _, _ = self._channel.recvmsg(CHUNK, _ONE_DESCRIPTOR, socket.MSG_CMSG_CLOEXEC)
+            if not data:
+                return
+            if rights:
+                files += memoryview(rights[0][2]).cast("i")
             for message in decoder.feed(data):
-                if isinstance(message, Submit):
-                    request, body = message, io.BytesIO()
-                    body.write(message.body)
-                elif isinstance(message, Upload):
-                    body.write(message.data)
-                else:
-                    continue
-                if body.tell() == request.length:
-                    with body:
-                        body.seek(0)
-                        yield make_environ(request, body, self._root_path)
+                if type(message) is Submit:
+                    spooled = len(message.body) < message.length
+                    with os.fdopen(files.pop(), "rb") if spooled else io.BytesIO(message.body) as body:
+                        yield make_environ(message, body, self._root_path)

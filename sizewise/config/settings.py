@@ -38,9 +38,13 @@ class Settings:
     max_jobs: Annotated[Count, _LIMITS] = 10_000
     """Jobs held at once. Near it, the largest jobs get 503."""
     max_queued_bytes: Annotated[Bytes, _LIMITS] = 2**30
-    """Request bodies held at once. Past it, the largest waiting job with a body gets 503."""
-    max_body: Annotated[Bytes, _LIMITS] = 128 * 2**20
-    """The largest request body. A larger one gets 413."""
+    """Request bodies held in memory at once. Past it, the largest waiting job with a body gets 503."""
+    max_body: Annotated[Bytes | None, _LIMITS] = None
+    """The largest request body. A larger one gets 413. If not given, any that can be spooled."""
+    spool_dir: Annotated[Path | None, _LIMITS] = None
+    """The folder for bodies over 256KiB, which are kept in unnamed files; TMPDIR or /var/tmp if not given."""
+    max_spooled_bytes: Annotated[Bytes | None, _LIMITS] = None
+    """Bodies held in those files at once; nine tenths of the free space if not given."""
     max_header_size: Annotated[Bytes, _LIMITS] = 64 * 2**10
     """The most that a request's headers may hold, up to 1MiB. More gets 431."""
     max_connections: Annotated[Count, _LIMITS] = 16_000

@@ -11,10 +11,9 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from sizewise.config.address import Address
 from sizewise.http.connection import TurnedAway
+from sizewise.runtime.listening import Listener
 from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
-from sizewise.runtime.process import listen
 
 _MAX_CONNECTIONS = 1000
 _INDEX = "/metrics\n/healthz\n/readyz\n/status\n"
@@ -64,8 +63,8 @@ class _Admin(Collector):
 
 @asynccontextmanager
 async def serve_admin(
-    address: Address, observed: Observed, unready: Callable[[], str | None], page: str | None = None
-) -> AsyncIterator[Address]:
+    listener: Listener, observed: Observed, unready: Callable[[], str | None], page: str | None = None
+) -> AsyncIterator[None]:
     """`unready` gives the reason why the process should get no traffic, if there is one."""
     admin = _Admin(observed, unready, page)
     # aiohttp would log a traceback for each connection that is not HTTP.
@@ -78,12 +77,12 @@ async def serve_admin(
             return TurnedAway(f"the admin port takes at most {_MAX_CONNECTIONS:,} connections")
         return handlers()
 
-    server, bound = await listen(accept, address)
+    listener.serve(accept)
     watcher = asyncio.create_task(watch_loop_lag(admin.lag))
     try:
-        yield bound
+        yield
     finally:
         watcher.cancel()
-        server.close()
+        listener.close()
         handlers.pre_shutdown()
         await handlers.shutdown(0.1)

@@ -113,7 +113,11 @@ class AdmissionQueue:
         return []
 
     def _for_bytes(self, over: int, above: float) -> list[Exchange]:
-        larger = [each for each in self._inside - self._spared if each.body and _area(each) > above]
+        larger = [
+            each
+            for each in self._inside - self._spared
+            if type(each.body) is bytes and each.body and _area(each) > above
+        ]
         shed = []
         for each in filter(self._can_shed, sorted(larger, key=_area, reverse=True)):
             shed.append(each)

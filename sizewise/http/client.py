@@ -24,6 +24,7 @@ from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import IDEMPOTENT
 from sizewise.runtime.batch import batch
 from sizewise.runtime.process import connect, explain
+from sizewise.runtime.spool import IN_MEMORY, Body
 from sizewise.wire.credentials import client_tls
 
 _MAX_HEAD = 2**20
@@ -74,11 +75,14 @@ class Connection(asyncio.Protocol):
         self._parser = httptools.HttpResponseParser(self)
         self.call: Call | None = None
         self.on_congestion: Callable[[bool], None] | None = None
+        self._congested, self._unwritten = False, 0
+        """Bytes at the end of the request's body."""
         self._tunnel, self._unread, self._later = False, b"", batch().add
         self.idle_since = 0.0
         """Since its last response, if it has had one."""
 
-    def begin(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
+    def begin(self, call: Call, head: bytes, body: Body) -> None:
+        self._request: tuple[bytes, Body]
         self.call, call.connection, self._request = call, self, (head, body)
         self._bodiless = head.startswith(b"HEAD ")
         self._status = self._head_bytes = 0
@@ -92,11 +96,18 @@ class Connection(asyncio.Protocol):
         head, body = self._request
         if self.transport.is_closing():
             return
-        if len(body) < 2**16:
-            self.transport.write(head + body)
-        else:
-            self.transport.write(head)
-            self.transport.write(memoryview(body))
+        self.transport.write(head + body[:IN_MEMORY])
+        if len(body) > IN_MEMORY:
+            self._unwritten = len(body) - IN_MEMORY
+            self._write_more()
+
+    def _write_more(self) -> None:
+        """A large body goes out one piece for each turn of the loop, as fast as the server reads."""
+        if self._unwritten and not (self._congested or self.transport.is_closing()):
+            body = self._request[1]
+            self.transport.write(piece := body[(start := len(body) - self._unwritten) : start + IN_MEMORY])
+            self._unwritten -= len(piece)
+            asyncio.get_running_loop().call_soon(self._write_more)
 
     # From the parser.
 
@@ -181,9 +192,8 @@ class Connection(asyncio.Protocol):
         ):
             head, body = self._request
             queued = fcntl.ioctl(self.transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
-            if int.from_bytes(queued, sys.byteorder) + self.transport.get_write_buffer_size() >= len(head) + len(
-                body
-            ):
+            unsent = self.transport.get_write_buffer_size() + self._unwritten
+            if int.from_bytes(queued, sys.byteorder) + unsent >= len(head) + len(body):
                 self.call = call.connection = None
                 self._origin.careful = True
                 self.transport.abort()
@@ -194,6 +204,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._read()
         self._idle.pop(self, None)
+        self._request = b"", b""
         if not self.call:
             return
         names = {name.lower() for name, _ in self._headers}
@@ -204,10 +215,13 @@ class Connection(asyncio.Protocol):
             self._fail(f"the connection broke: {explain(exc)}" if exc else "the connection closed early")
 
     def pause_writing(self) -> None:
+        self._congested = True
         if self.on_congestion:
             self.on_congestion(True)
 
     def resume_writing(self) -> None:
+        self._congested = False
+        self._write_more()
         if self.on_congestion:
             self.on_congestion(False)
 
@@ -218,7 +232,9 @@ class Connection(asyncio.Protocol):
         self._delivered = True
         if last:  # Back to the pool first: the callback may well want a connection for the next job.
             self.call, call.connection, self._request = None, None, (b"", b"")
-            if self._reusable and not (self._origin.closed or self.transport.get_write_buffer_size()):
+            if self._reusable and not (
+                self._origin.closed or self._unwritten or self.transport.get_write_buffer_size()
+            ):
                 if self._bodiless:  # The parser still expects the body that the headers spoke of.
                     self._parser = httptools.HttpResponseParser(self)
                 self._idle[self] = self.idle_since = time.monotonic()
@@ -271,7 +287,7 @@ class Origin:
         self._shaken_until = 0.0
         self._connecting: set[asyncio.Task[None]] = set()
 
-    def send(self, call: Call, head: bytes, body: bytes | bytearray = b"") -> None:
+    def send(self, call: Call, head: bytes, body: Body = b"") -> None:
         if self.careful and not head.startswith(_REPEATABLE):
             head = head[:-2] + b"Connection: close\r\n\r\n"
             self.close_idle(0)  # A server with few threads may have one waiting on each.
@@ -327,7 +343,7 @@ class Origin:
         self.close_idle(0)
         self.closed = True
 
-    async def _connect_and_send(self, call: Call, head: bytes, body: bytes | bytearray) -> None:
+    async def _connect_and_send(self, call: Call, head: bytes, body: Body) -> None:
         if (pause := self._shaken_until - time.monotonic()) > 0:
             await asyncio.sleep(pause)
         try:

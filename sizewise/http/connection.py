@@ -16,6 +16,7 @@ from sizewise.errors import Refusal
 from sizewise.http.parsing import Head, RequestReader
 from sizewise.http.response import HttpExchange, problem
 from sizewise.runtime.batch import batch
+from sizewise.runtime.spool import IncomingBody, Spool
 
 _LINGER = 5.0
 """Seconds for which a refused client may go on sending. Closing sooner would reset it before it has read why."""
@@ -28,10 +29,10 @@ class Owner(Protocol):
 
     settings: Settings
     connections: set["Connection"]
-    max_connections: int
+    spool: Spool
     encrypted: bool
     uploading: int
-    """Bytes of the bodies that are still coming in."""
+    """Bytes of the bodies that are still coming in, as far as they are in memory."""
 
     def open_exchange(self, head: Head, connection: "Connection") -> HttpExchange: ...
 
@@ -64,20 +65,23 @@ class Connection(asyncio.Protocol):
         self.exchange: HttpExchange | None = None
         self.deadline = time.monotonic() + self._timeout
         """For the client's next move, while it is the client's turn."""
-        self.congested = self.closing = self._finished_sending = self._holding = False
-        self._upload: bytearray | None = None
+        self.served = self.congested = self.closing = self._finished_sending = self._holding = False
+        self._upload: IncomingBody | None = None
         self._later = batch().add
         self.settle: Callable[[HttpExchange], None] = front.settle
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = typing.cast(asyncio.Transport, transport)
-        if len(self._front.connections) >= self._front.max_connections:
+        if len(self._front.connections) >= self._front.settings.max_connections:
             self.closing = True
             TurnedAway("too many connections are open (--max-connections)").connection_made(transport)
             return
         self._front.connections.add(self)
-        peer = transport.get_extra_info("peername")
-        self.peer: str = peer[0] if isinstance(peer, tuple) else LOOPBACK  # A Unix socket's is on this machine.
+        peer, own = transport.get_extra_info("peername"), transport.get_extra_info("sockname")
+        if isinstance(peer, tuple):
+            self.peer, self.endpoints = peer[0], (peer[1], own[0], own[1])
+        else:  # A Unix socket's peer is on this machine.
+            self.peer, self.endpoints = LOOPBACK, (0, str(own or ""), 0)
 
     # The request.
 
@@ -116,32 +120,37 @@ class Connection(asyncio.Protocol):
             self.deadline = math.inf
             self._front.submit(exchange)
             return False
+        self._upload = IncomingBody(self._front.spool, head.length)
         if head.modern and head.notable.get(b"expect", b"").lower() == b"100-continue":
             self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        self._upload = bytearray()
         return True
 
     def _read_body(self) -> None:
         """All of it, so that it can be sized, and sent again if a worker is lost."""
         front, exchange, body = self._front, self.exchange, self._upload
         assert exchange and body is not None
-        body += (piece := self.reader.body())
-        front.uploading += len(piece)
-        if len(body) > front.settings.max_body:
+        piece, before = self.reader.body(), len(body.in_memory)
+        if len(body) + len(piece) > (front.settings.max_body or math.inf):
             raise too_large(front.settings)
+        body.append(piece)
+        front.uploading += len(body.in_memory) - before
         if front.uploading > front.settings.max_queued_bytes:
             raise Refusal(503, "too many bytes are being uploaded (--max-queued-bytes)")
         if self.reader.in_body:
             self.deadline = time.monotonic() + self._timeout
+            if body.spooled is not None:  # One piece for each turn of the loop, so that others get theirs.
+                self.hold(True)
+                asyncio.get_running_loop().call_soon(self.hold, False)
             return
         self._end_upload()
-        exchange.body, exchange.job.arrival, self.deadline = body, time.monotonic(), math.inf
-        exchange.held_bytes += len(body)
+        exchange.body, exchange.job.arrival, self.deadline = body.whole(), time.monotonic(), math.inf
+        exchange.held_bytes += len(body.in_memory)
         front.submit(exchange)
 
     def _end_upload(self) -> None:
-        self._front.uploading -= len(self._upload or b"")
-        self._upload = None
+        if self._upload is not None:
+            self._front.uploading -= len(self._upload.in_memory)
+            self._upload = None
 
     def _refuse(self, refusal: Refusal) -> None:
         """Bytes that are not HTTP get an exchange too, and so are counted and logged."""
@@ -193,7 +202,7 @@ class Connection(asyncio.Protocol):
 
     def carry_on(self, exchange: HttpExchange) -> None:
         """The front has settled the exchange."""
-        self.exchange = None
+        self.exchange, self.served = None, True
         if self._holding:
             self.hold(False)
         if not exchange.keep_alive:

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 
 from sizewise.errors import Refusal
 from sizewise.model.job import Job
+from sizewise.runtime.spool import Body
+from sizewise.wire.messages import NO_ENDPOINTS, Endpoints
 
 HeaderList = Sequence[tuple[bytes, bytes]]
 
@@ -37,14 +39,17 @@ class RequestState:
     target: bytes
     headers: HeaderList
     held_bytes: int
-    """What its head and whole body take in memory."""
+    """What its head and whole body take in memory. A spooled body takes none."""
     peer: str
     client: str
     secure: bool
     """The connection's other end; and the client's address and scheme, as far as trusted proxies tell them."""
-    body: bytes | bytearray = b""
+    body: Body = b""
     websocket: bool = False
     """Whether the client asks to switch to that."""
+    endpoints: Endpoints = NO_ENDPOINTS
+    modern: bool = True
+    """Whether the client speaks HTTP/1.1, and not 1.0."""
     sink: Sink | None = None
 
     declared: bool = False

@@ -3,14 +3,14 @@
 import asyncio
 import itertools
 import logging
+import math
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from multidict import CIMultiDict
 
-from sizewise.config.address import Address
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, UsageError
 from sizewise.http.connection import Connection, too_large
@@ -21,49 +21,63 @@ from sizewise.http.proxies import Proxies
 from sizewise.http.response import HttpExchange
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
-from sizewise.runtime.process import allow_many_files, limit_unsent, listen
+from sizewise.runtime.listening import Listener
+from sizewise.runtime.spool import Spool
 
 log = logging.getLogger(__name__)
+
+_FIRST_REQUEST = 1.0
+"""Seconds for which a drain waits for a new connection's request."""
 
 
 class Front:
     def __init__(
-        self, service: Service, settings: Settings, observe: Callable[[HttpExchange], None] | None = None
+        self, service: Service, settings: Settings, observers: Sequence[Callable[[HttpExchange], None]] = ()
     ) -> None:
+        """Each observer is called once for each request, when it is over."""
         if not 1024 <= settings.max_header_size <= 2**20:
             raise UsageError("--max-header-size takes from 1KiB to 1MiB")
-        self._service, self.settings, self._observe = service, settings, observe
+        self._service, self.settings, self._observers = service, settings, observers
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._proxies = Proxies(settings.trust_proxy)
         self._ids = itertools.count()
         self.connections: set[Connection] = set()
-        self.max_connections = min(settings.max_connections, allow_many_files() * 9 // 10)
-        self.uploading = 0
+        self.spool, self.uploading = Spool(settings), 0
         self._ended: list[HttpExchange] = []
         self._draining = self.encrypted = False
 
-    async def open(self, address: Address, tls: ssl.SSLContext | None) -> Address:
+    def open(self, listener: Listener, tls: ssl.SSLContext | None) -> None:
         timeout, self.encrypted = self.settings.client_timeout, tls is not None
-        self._server, bound = await listen(lambda: Connection(self), address, tls, timeout)
-        for listener in () if address.path else self._server.sockets:
+        self._listener, listener.on_full = listener, self._make_room
+        for each in () if listener.address.path else listener.sockets:
             # Drops a client that stops reading just before the end.
-            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
-            limit_unsent(listener)
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
+            # Linux would take 4 MB for each slow reader, and the application would spend its time making them.
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**16)
+        listener.serve(lambda: Connection(self), tls, timeout)
         self._expire()
-        return bound
 
     def drain(self) -> None:
         """Take no new connections. Those that are open get one more answer each, which closes them."""
         self._draining = True
-        self._server.close()
+        self._listener.close()
         for connection in self.connections:
             if connection.exchange:
                 connection.exchange.keep_alive = False
 
     @property
     def idle(self) -> bool:
-        return not self._ended and not any(
-            each.exchange or each.transport.get_write_buffer_size() for each in self.connections
+        """A connection that has only just been made is about to bring a request."""
+        new_since = time.monotonic() - _FIRST_REQUEST + self.settings.client_timeout
+        return (
+            self._listener.idle
+            and not self._ended
+            and not any(
+                each.exchange
+                or each.transport.get_write_buffer_size()
+                or (not (each.served or each.closing) and each.deadline > new_since)
+                for each in self.connections
+            )
         )
 
     async def close(self) -> None:
@@ -85,8 +99,8 @@ class Front:
     def open_exchange(self, head: Head, connection: Connection) -> HttpExchange:
         job, peer = Job(next(self._ids), self.settings.default_size, time.monotonic()), connection.peer
         exchange = HttpExchange(job, head.method, head.target, head.headers, head.size, peer, peer, self.encrypted)
-        exchange.connection, exchange.can_chunk = connection, head.modern
-        exchange.keep_alive = head.keep_alive and not self._draining
+        exchange.connection, exchange.endpoints, exchange.modern = connection, connection.endpoints, head.modern
+        exchange.keep_alive = head.keep_alive and not (self._draining or self._listener.full)
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
@@ -98,7 +112,7 @@ class Front:
             proxied = proxied or b"forwarded" in name
         if proxied:
             self._proxies.identify(exchange)
-        if head.length and head.length > self.settings.max_body:
+        if head.length and head.length > (self.settings.max_body or math.inf):
             raise too_large(self.settings)
         if jobs and self.settings.ignore_job_headers:
             exchange.headers = [each for each in exchange.headers if not each[0].lower().startswith(b"job-")]
@@ -132,11 +146,19 @@ class Front:
         for exchange in ended:
             if exchange.measured is None:
                 self._service.withdraw(exchange)
-            if self._observe and exchange.is_job:
-                self._observe(exchange)
+            for observe in self._observers if exchange.is_job else ():
+                observe(exchange)
+            exchange.body = b""
             if exchange.method == "-":
                 log.info("refused %s: %s", exchange.peer, exchange.refusal)
             exchange.connection.carry_on(exchange)
+
+    def _make_room(self) -> None:
+        """Others wait to be accepted, so connections that have been kept alive and unused for a second close."""
+        unused_since = time.monotonic() - 1 + self.settings.client_timeout
+        for each in self.connections:
+            if each.served and not (each.exchange or each.reader.begun) and each.deadline < unused_since:
+                each.transport.close()
 
     def _expire(self) -> None:
         """One timer serves every deadline."""

@@ -12,6 +12,7 @@ from sizewise.config.units import format_time, parse_number, parse_time
 from sizewise.errors import Refusal, UsageError
 from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.model.job import Job
+from sizewise.wire.messages import Headers
 
 T = TypeVar("T")
 
@@ -66,12 +67,13 @@ def connection_options(headers: HeaderList) -> set[bytes]:
     }
 
 
-def forwarded(exchange: Exchange) -> HeaderList:
+def forwarded(exchange: Exchange) -> Headers:
     """The request's headers as an application should get them, with the whole body in hand."""
-    return _forwarded(exchange.headers, exchange.peer, exchange.secure, len(exchange.body))
+    return _forwarded(tuple(exchange.headers), exchange.peer, exchange.secure, len(exchange.body))
 
 
-def _forwarded(headers: HeaderList, peer: str, secure: bool, length: int) -> list[tuple[bytes, bytes]]:
+@functools.lru_cache(maxsize=64)  # A client sends the same headers again and again.
+def _forwarded(headers: Headers, peer: str, secure: bool, length: int) -> Headers:
     kept, hops, host, framed, options = [], [], None, False, False
     believed: dict[bytes, bytes] = {}
     for header in headers:
@@ -97,14 +99,14 @@ def _forwarded(headers: HeaderList, peer: str, secure: bool, length: int) -> lis
     kept.append((b"X-Forwarded-Proto", believed.get(b"x-forwarded-proto", b"https" if secure else b"http")))
     if (host := believed.get(b"x-forwarded-host", host)) is not None:
         kept.append((b"X-Forwarded-Host", host))
-    return kept
+    return tuple(kept)
 
 
-@functools.lru_cache(maxsize=64)  # A client sends the same headers again and again.
-def _lines(headers: HeaderList, peer: str, secure: bool, length: int, host: bytes, own_host: bool) -> bytes:
+@functools.lru_cache(maxsize=64)
+def _lines(headers: Headers, peer: str, secure: bool, length: int, host: bytes, own_host: bool) -> bytes:
     kept = _forwarded(headers, peer, secure, length)
     if own_host or not any(name.lower() == b"host" for name, _ in kept):
-        kept = [(b"Host", host), *(header for header in kept if header[0].lower() != b"host")]
+        kept = (b"Host", host), *(header for header in kept if header[0].lower() != b"host")
     return b"".join([b"%s: %s\r\n" % header for header in kept])
 
 

@@ -163,7 +163,8 @@ class RequestReader:
         elif b"content-length" in notable:
             head.length = self._left = int(notable[b"content-length"][-20:])
         self.in_body = head.length != 0
-        self._judge = httptools.HttpRequestParser(None)  # The old one may expect a body, or nothing at all.
+        if head.keep_alive:  # The old one may expect a body, or nothing at all.
+            self._judge = httptools.HttpRequestParser(None)
 
     def body(self) -> bytes:
         """What has come since the last time."""

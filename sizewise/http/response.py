@@ -87,7 +87,6 @@ class HttpExchange(Exchange):
 
     connection: Wire = field(init=False)
     keep_alive: bool = field(init=False)
-    can_chunk: bool = field(init=False)
     timeout: float = math.inf
     deserted: bool = False
     is_job: bool = True
@@ -101,8 +100,14 @@ class HttpExchange(Exchange):
     _ahead: bytes = b""
     """What `send_ahead` has sent of the next write."""
 
+    @property
+    def outcome(self) -> str:
+        if self.refusal:
+            return self.refusal.outcome
+        return "cancelled" if self.deserted else "ok" if self.status < 500 else "application_error"
+
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
-        if self.can_chunk and not (self.started or self.over):
+        if self.modern and not (self.started or self.over):
             with contextlib.suppress(ValueError):
                 self._write(_head(status, reason, tuple(headers), time.time() // 1)[0] + b"\r\n")
 
@@ -111,7 +116,7 @@ class HttpExchange(Exchange):
             return
         try:
             head, length = _head(status, reason, tuple(headers), time.time() // 1)
-            usual = last and status == 200 and self.keep_alive and self.can_chunk and self.method != "HEAD"
+            usual = last and status == 200 and self.keep_alive and self.modern and self.method != "HEAD"
             if usual and (length is None or length == len(body)):
                 framing = b"Content-Length: %d\r\n\r\n" % len(body)
             else:
@@ -188,13 +193,13 @@ class HttpExchange(Exchange):
             self._bodiless = True
         elif length is not None:
             self._unsent = length
-        elif self.can_chunk:
+        elif self.modern:
             self._chunked, lines = True, b"Transfer-Encoding: chunked\r\n"
         else:
             self.keep_alive = False
         if not self.keep_alive:
             return lines + b"Connection: close\r\n\r\n"
-        return lines + (b"\r\n" if self.can_chunk else b"Connection: keep-alive\r\n\r\n")
+        return lines + (b"\r\n" if self.modern else b"Connection: keep-alive\r\n\r\n")
 
     def _send(self, head: bytes, body: bytes, last: bool) -> None:
         if self._bodiless:

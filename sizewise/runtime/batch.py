@@ -34,4 +34,4 @@ _BATCHES: WeakKeyDictionary[asyncio.AbstractEventLoop, Batch] = WeakKeyDictionar
 
 def batch() -> Batch:
     """The running loop's."""
-    return _BATCHES.setdefault(asyncio.get_running_loop(), Batch())
+    return _BATCHES.get(loop := asyncio.get_running_loop()) or _BATCHES.setdefault(loop, Batch())

@@ -1,22 +1,19 @@
-"""What every long-running Sizewise process does: log, listen, obey signals, and follow its launcher."""
+"""What every long-running Sizewise process does: connect, obey signals, and follow its launcher."""
 
 import asyncio
 import contextlib
 import errno
 import gc
 import json
-import logging
 import os
 import resource
 import signal
 import socket
 import ssl
 from collections.abc import Callable, Coroutine, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 from sizewise.config.address import Address
-from sizewise.errors import SizewiseError
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 LIFELINE = "SIZEWISE_LIFELINE"
@@ -32,23 +29,12 @@ def await_launcher() -> None:
         raise SystemExit
 
 
-def start_logging(level: str, name: str) -> None:
-    logging.basicConfig(level=level.upper(), format=f"%(asctime)s %(levelname)s {name}[%(process)d] %(message)s")
-    logging.getLogger("asyncio").setLevel(logging.WARNING)
-
-
 def allow_many_files() -> int:
     """Raise the limit on open files as far as is allowed, and return it."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2**20 if hard < 0 else min(hard, 2**20)), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-
-
-def limit_unsent(listener: Any) -> None:
-    """For a TCP listener's connections. Linux would take 4 MB for each reader that is slow, and the application
-    would spend its time making them. Bytes that are on their way do not count, so a fast reader loses nothing."""
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**16)
 
 
 def explain(error: BaseException) -> str:
@@ -62,49 +48,35 @@ def explain(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
-async def listen(
-    factory: Callable[[], asyncio.BaseProtocol],
-    address: Address,
-    tls: ssl.SSLContext | None = None,
-    patience: float = 10.0,
-) -> tuple[asyncio.Server, Address]:
-    """The server, and its address with the port filled in if that was 0. A TLS handshake may take `patience`."""
-    loop = asyncio.get_running_loop()
-    options: dict[str, Any] = {"backlog": 4096, "ssl": tls, "ssl_handshake_timeout": patience if tls else None}
-    try:
-        if address.path:
-            return await loop.create_unix_server(factory, sock=_bound(address.path), **options), address
-        server = await loop.create_server(factory, address.host, address.port, **options)
-    except OSError as error:
-        raise SizewiseError(f"cannot listen on {address}: {explain(error)}") from None
-    return server, Address(address.host, server.sockets[0].getsockname()[1])
-
-
-def _bound(path: str) -> socket.socket:
-    """It takes the place of a socket that nobody listens on. As on loopback, anyone who can reach it may
-    connect."""
-    with socket.socket(socket.AF_UNIX) as probe:
-        if Path(path).is_socket() and probe.connect_ex(path) == errno.ECONNREFUSED:
-            Path(path).unlink()
-    listener = socket.socket(socket.AF_UNIX)
-    listener.bind(path)
-    Path(path).chmod(0o666)
-    return listener
-
-
 async def connect(factory: Callable[[], P], address: Address, tls: ssl.SSLContext | None, name: str = "") -> P:
     """`name` is what the certificate must have, if not the address's host."""
     loop = asyncio.get_running_loop()
     options: dict[str, Any] = {"ssl": tls, "server_hostname": (name or address.host) if tls else None}
     if address.path:
-        return (await loop.create_unix_connection(factory, address.path, **options))[1]
+        return (await loop.create_unix_connection(factory, sock=await _connected(address.path), **options))[1]
     return (await loop.create_connection(factory, address.host, address.port, **options))[1]
+
+
+async def _connected(path: str) -> socket.socket:
+    """Unlike TCP, a Unix socket does not wait by itself while the server's backlog is full."""
+    with contextlib.ExitStack() as unless_connected:
+        channel = unless_connected.enter_context(socket.socket(socket.AF_UNIX))
+        channel.setblocking(False)
+        while (error := channel.connect_ex(path)) == errno.EAGAIN:
+            await asyncio.sleep(0.01)
+        if error:
+            raise OSError(error, os.strerror(error))
+        unless_connected.pop_all()
+    return channel
 
 
 class Lifecycle:
     """SIGTERM asks for a drain. SIGINT, a second SIGTERM, or the launcher's death ends the process at once."""
 
-    def __init__(self) -> None:
+    def __init__(self, parent: socket.socket | None = None, speaks: bool = True) -> None:
+        """The closing of `parent` ends it too. Of several processes on one lifeline, only one `speaks` on it."""
+        self._parent, self._speaks = parent, speaks
+        self._stopped_at: float | None = None
         self.stopping = asyncio.Event()
         self._hurried = asyncio.Event()
         self._booted = False
@@ -114,11 +86,14 @@ class Lifecycle:
         self._lifeline = None
         if descriptor := os.environ.pop(LIFELINE, None):
             self._lifeline = socket.socket(fileno=int(descriptor))
-            self._lifeline.set_inheritable(False)
-            self._loop.add_reader(self._lifeline, self._orphaned)
+        for line in filter(None, (self._lifeline, parent)):
+            line.set_inheritable(False)
+            self._loop.add_reader(line, self._orphaned, line)
 
     def on_reload(self, reload: Callable[[], None]) -> None:
+        """Signals that were blocked until there were handlers arrive now."""
         self._loop.add_signal_handler(signal.SIGHUP, reload)
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
 
     def ready(self, addresses: Mapping[str, Address | None], refused: bool = False) -> None:
         """Booting is over, or a reload is, which may have been `refused`."""
@@ -126,10 +101,11 @@ class Lifecycle:
         if not self._booted:  # Later it would also keep for good whatever is in flight.
             self._booted = True
             gc.freeze()
-            gc.set_threshold(
-                10_000
-            )  # Requests leave no cycles, and most would be gone a moment after a collection.
-        if self._lifeline:
+            gc.set_threshold(10_000)  # Requests leave no cycles, and most would be gone a moment later.
+            if self._parent:
+                with contextlib.suppress(OSError):
+                    self._parent.send(b"+")
+        if self._lifeline and self._speaks:
             said = {name: str(address) for name, address in addresses.items() if address}
             line = json.dumps({**said, "refused": True} if refused else said)
             with contextlib.suppress(OSError):
@@ -147,8 +123,9 @@ class Lifecycle:
         return True
 
     async def drain(self, done: Callable[[], bool], grace: float) -> bool:
-        """Wait until `done`, but no longer than `grace`, and not at all if hurried. Returns whether it is."""
-        deadline = self._loop.time() + grace
+        """Wait until `done`, until `grace` after the first call, or until hurried. Returns whether it is done."""
+        self._stopped_at = self._stopped_at or self._loop.time()
+        deadline = self._stopped_at + grace
         while not done() and not self._hurried.is_set() and self._loop.time() < deadline:
             await asyncio.sleep(0.01)
         return done()
@@ -160,7 +137,6 @@ class Lifecycle:
         self.stopping.set()
         self._hurried.set()
 
-    def _orphaned(self) -> None:
-        assert self._lifeline
-        self._loop.remove_reader(self._lifeline)
+    def _orphaned(self, line: socket.socket) -> None:
+        self._loop.remove_reader(line)
         self._hurry()

@@ -14,6 +14,8 @@ CHUNK = 64 * 2**10
 """Bodies travel in pieces of at most this size, so that a large one does not hold up other jobs."""
 WINDOW = 4 * CHUNK
 """How much of one response a worker may send before it waits for `Credit`."""
+UPLOAD_WINDOW = 16 * CHUNK
+"""The same, for a dispatcher and one request's body."""
 
 _LENGTH = struct.Struct("!I")
 _pack = msgspec.msgpack.Encoder().encode

@@ -15,6 +15,9 @@ Whole = Annotated[int, Meta(ge=0)]
 Slots = Annotated[int, Meta(ge=1, le=65536)]
 Status = Annotated[int, Meta(ge=101, le=999)]
 Headers = tuple[tuple[bytes, bytes], ...]
+Endpoints = tuple[int, str, int]
+"""Of a client's connection: its port, and the address and port that it has connected to."""
+NO_ENDPOINTS = 0, "", 0
 
 
 class _Message(Struct, array_like=True, gc=False):
@@ -50,6 +53,8 @@ class Welcome(_Message, tag=3):
     task: str
     tells_starts: bool = False
     """Whether it heeds a `Submit`'s `suspect`."""
+    credits_uploads: bool = False
+    """Whether it heeds a `Submit`'s `windowed`."""
 
 
 class Bye(_Message, tag=4):
@@ -99,6 +104,11 @@ class Submit(_Message, tag=6):
     suspect: bool = False
     """It has lost a worker. Send `Kept` before it begins, so that it is not blamed if this one is lost first."""
     route: str = ""
+    windowed: bool = False
+    """The dispatcher waits for `Credit` as it sends the body."""
+    endpoints: Endpoints = NO_ENDPOINTS
+    modern: bool = True
+    """Whether the client speaks HTTP/1.1, and not 1.0."""
 
 
 class Upload(_Message, tag=7):
@@ -107,7 +117,7 @@ class Upload(_Message, tag=7):
 
 
 class Credit(_Message, tag=8):
-    """The other end may send this many more bytes of a job's response, or into its WebSocket."""
+    """The other end may send this many more bytes of a job's response or body, or into its WebSocket."""
 
     id: Whole
     size: Whole

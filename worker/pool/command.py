@@ -65,8 +65,9 @@ class _ProgramRunner(AppProcess):
 
     def serve(self, invocation: Invocation) -> None:
         try:
-            variables = _environment(invocation.exchange)
-            spawned = self._spawner.spawn(self._argv, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=variables)
+            variables, body = _environment(invocation.exchange), invocation.exchange.body
+            stdin = PIPE if isinstance(body, bytes) else body.rewound()
+            spawned = self._spawner.spawn(self._argv, stdin=stdin, stdout=PIPE, stderr=PIPE, env=variables)
         except OSError as error:
             invocation.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
             invocation.end()
@@ -88,7 +89,7 @@ class _ProgramRunner(AppProcess):
 
 
 class _Execution:
-    delivered = True
+    waits_for_us = False
 
     def __init__(self, invocation: Invocation, spawned: Spawned) -> None:
         self._invocation, self._spawned = invocation, spawned
@@ -113,15 +114,17 @@ class _Execution:
 
     async def run(self, name: str) -> None:
         invocation, (process, tree, ended) = self._invocation, self._spawned
+        feed = None
         try:
-            feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
-            feed.write(invocation.exchange.body)
-            feed.write_eof()
+            if isinstance(body := invocation.exchange.body, bytes):
+                feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
+                feed.write(body)
+                feed.write_eof()
             output = await self._open(process.stdout)
             errors = asyncio.create_task(_last_errors(await self._open(process.stderr)))
             rest = await self._relay(output)
             ending, text = await ended, await errors
-            if feed.get_write_buffer_size():
+            if feed and feed.get_write_buffer_size():
                 feed.abort()
             if ending.status and not invocation.deserted:
                 log.warning("%s %s; its standard error: %r", name, ending, text)

@@ -1,5 +1,6 @@
 """An invocation: one request for the user's code, with its way back to the client and its CPU time."""
 
+import select
 import time
 from typing import Protocol
 
@@ -13,8 +14,8 @@ class Execution(Source, Protocol):
     """An invocation as it runs in its process."""
 
     @property
-    def delivered(self) -> bool:
-        """Whether the process has been sent the request. Until then it only seems to be asleep."""
+    def waits_for_us(self) -> bool:
+        """Whether the process only seems to sleep: it has yet to get the request, or its answer is unread."""
 
     def hang_up(self) -> None:
         """The client has left. Let the request finish, but end a stream."""
@@ -23,7 +24,13 @@ class Execution(Source, Protocol):
         """End the request now."""
 
 
-class Listener(Protocol):
+def is_readable(descriptor: int) -> bool:
+    poll = select.poll()
+    poll.register(descriptor, select.POLLIN)
+    return bool(poll.poll(0))
+
+
+class Driver(Protocol):
     """The task, as an invocation needs it."""
 
     wall_time: bool
@@ -44,9 +51,9 @@ class Invocation(Request):
     """Whether its reader is behind, has left, or has the whole response."""
     _cpu = 0.0
 
-    def __init__(self, exchange: Exchange, listener: Listener) -> None:
+    def __init__(self, exchange: Exchange, driver: Driver) -> None:
         super().__init__(exchange.job, exchange.guessed, exchange.websocket)
-        self.exchange, self.listener = exchange, listener
+        self.exchange, self.driver = exchange, driver
 
     def begin(self, execution: Execution, tree: ProcessTree, cpu: float) -> None:
         """`cpu` is the tree's so far."""
@@ -55,13 +62,13 @@ class Invocation(Request):
 
     def sample(self, now: float) -> tuple[float, bool]:
         """Its service so far, and whether it wants a core."""
-        if self.listener.wall_time or not self.tree:
+        if self.driver.wall_time or not self.tree:
             return self.running_time(now), True
         cpu, runnable = self.tree.sample(now, self.state is ASLEEP)
-        return cpu - self._cpu_before, runnable or not self.execution.delivered
+        return cpu - self._cpu_before, runnable or (not self.behind and self.execution.waits_for_us)
 
     def service(self, now: float) -> float:
-        if self.listener.wall_time:
+        if self.driver.wall_time:
             return self.running_time(now)
         if self.state is SHARING or not self.tree:
             return self._cpu
@@ -83,7 +90,7 @@ class Invocation(Request):
 
     def end(self) -> None:
         self.exchange.source = None
-        self.listener.ended(self)
+        self.driver.ended(self)
 
     def _stamp(self, last: bool, cpu: float) -> bool:
         """Bring the exchange's times up to date. Returns whether its client is there to be told."""
@@ -96,7 +103,7 @@ class Invocation(Request):
                 self.tree.scan(now)  # A program that it has started may have done the rest.
                 self.tree.cpu()
             self._cpu = cpu and cpu + self.tree.of_programs - self._programs_before
-        self.exchange.service = self._cpu if cpu and not self.listener.wall_time else self.service(now)
+        self.exchange.service = self._cpu if cpu and not self.driver.wall_time else self.service(now)
         self.exchange.queue = waited
         return wanted
 
@@ -112,4 +119,4 @@ class Invocation(Request):
         if self.process and behind != self.behind:
             self.behind = behind
             (self.execution.pause if behind else self.execution.resume)()
-            self.listener.reader_changed(self)
+            self.driver.reader_changed(self)

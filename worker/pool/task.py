@@ -13,7 +13,7 @@ from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
 from sizewise.runtime.clock import call_at
 from worker.pool.core.pool import Pool
-from worker.pool.core.request import Command, State
+from worker.pool.core.request import SAMPLE, START, Command, State
 from worker.pool.core.rules import Rules
 from worker.pool.invocation import Invocation
 from worker.pool.supervisor import AppProcess, Supervisor
@@ -147,7 +147,9 @@ class PoolTask(Task):
             self._logged_full &= len(processes.members) > processes.most // 2 and bool(limits.held)
         elif not (self._logged_full or processes.starting) and now > limits.waiting.peek()[1].since + _FULL_FOR:
             self._logged_full = True
-            holders = ", ".join(f"{count} by {route!r:.100}" for route, count in limits.held.most_common(8))
+            holders = ", ".join(
+                f"{count} by {route!r:.100}" for route, count in Counter(limits.held).most_common(8)
+            )
             log.warning("the pool is full, and requests wait for a process (--processes); held: %s", holders)
         if self._invocations or processes.commands:
             self._decide_soon()
@@ -169,8 +171,12 @@ class PoolTask(Task):
         while again:
             again = False
             for command, subject in pool.decide(now):
-                self._carry_out(command, subject, now)
-                again |= command is Command.SAMPLE
+                if command is START:
+                    subject.exchange.announce_start()
+                    subject.process.serve(subject)
+                else:
+                    self._carry_out(command, subject, now)
+                    again = again or command is SAMPLE
         if pool.wake_at < self._timer_at and not self._stopped:  # One that is early does no harm.
             if self._timer:
                 self._timer.cancel()
@@ -180,9 +186,6 @@ class PoolTask(Task):
 
     def _carry_out(self, command: Command, subject: Any, now: float) -> None:
         match command:
-            case Command.START:
-                subject.exchange.announce_start()
-                subject.process.serve(subject)
             case Command.SAMPLE:
                 cpu, runnable = subject.sample(now)
                 self._pool.sampled(subject, cpu, runnable, now)

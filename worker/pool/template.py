@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import msgspec
 
-from sizewise.child.greeting import Greeting, Orders
+from sizewise.child.greeting import PROTOCOL, Greeting, Orders
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from worker.pool.process_tree import ProcessTree
@@ -41,7 +41,8 @@ class Template:
     ) -> None:
         assert settings.code
         self._flag, target = settings.code
-        self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path_of(settings), settings.preload)
+        root_path = root_path_of(settings)
+        self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path, settings.preload, PROTOCOL)
         self._spawner, self._adopt = spawner, adopt
         self.costly = True
         self._unclaimed: NewChild | None = None

@@ -4,16 +4,15 @@ import asyncio
 import contextlib
 import os
 import signal
+import socket
 import typing
-from collections.abc import Iterator
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
-from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
-from sizewise.wire.codec import CHUNK, Decoder, encode
+from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Cancel, Chunk, Failed, Message, Reply, Report, Submit, Upload
-from worker.pool.invocation import Invocation
+from worker.pool.invocation import Invocation, is_readable
 from worker.pool.process_tree import ProcessTree
 from worker.pool.spawner import Spawner
 from worker.pool.supervisor import AppProcess
@@ -21,44 +20,46 @@ from worker.pool.template import NewChild, Template
 
 _FINISH_TIMEOUT, _UNWIND_TIMEOUT = 0.1, 1.0
 """Seconds that a request gets before it is interrupted, and then before its process is killed."""
+_BODY_FILE = encode(Upload(0, b""))
 
 
 async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Template:
     async def connect(child: NewChild) -> _WsgiProcess:
         loop = asyncio.get_running_loop()
-        return (await loop.create_connection(lambda: _WsgiProcess(child.tree), sock=child.channel))[1]
+        return (await loop.create_connection(lambda: _WsgiProcess(child), sock=child.channel))[1]
 
     return await Template(settings, spawner, connect).load(strict)
 
 
-def _frames(exchange: Exchange) -> Iterator[Message]:
-    body, head = exchange.body, (exchange.method, exchange.target, tuple(forwarded(exchange)))
-    yield Submit(0, 0, 0, 1, 1, *head, exchange.client, exchange.secure, len(body), bytes(body[:CHUNK]))
-    for offset in range(CHUNK, len(body), CHUNK):
-        yield Upload(0, bytes(body[offset : offset + CHUNK]))
-
-
 class _WsgiProcess(AppProcess, asyncio.Protocol):
     tree: ProcessTree
-    delivered = True
 
-    def __init__(self, tree: ProcessTree) -> None:
+    def __init__(self, child: NewChild) -> None:
         super().__init__()
-        self.tree, self._decoder = tree, Decoder()
+        self.tree, self._decoder = child.tree, Decoder()
+        self._descriptor = child.channel.fileno()
         self._invocation: Invocation | None = None
-        self._unsent: Iterator[Message] = iter(())
-        self._writable = True
         self._timer: asyncio.TimerHandle | None = None
 
     def serve(self, invocation: Invocation) -> None:
-        self._invocation, self._unsent = invocation, _frames(invocation.exchange)
+        self._invocation, exchange = invocation, invocation.exchange
         invocation.begin(self, self.tree, self.tree.begin_request(invocation.began))
-        self._send()
+        if not isinstance(body := exchange.body, bytes):
+            with contextlib.suppress(OSError), socket.socket(fileno=os.dup(self._descriptor)) as channel:
+                socket.send_fds(channel, [_BODY_FILE], [body.rewound()])
+        head = exchange.method, exchange.target, forwarded(exchange), exchange.client, exchange.secure
+        request = Submit(0, 0, 0, 1, 1, *head, len(body), body if isinstance(body, bytes) else b"", exchange.peer)
+        request.endpoints, request.modern = exchange.endpoints, exchange.modern
+        self._transport.write(encode(request))
 
     def dismiss(self) -> None:
         self._transport.write_eof()
 
     # From the invocation.
+
+    @property
+    def waits_for_us(self) -> bool:
+        return is_readable(self._descriptor)
 
     def pause(self) -> None:
         self._transport.pause_reading()
@@ -84,17 +85,6 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = typing.cast(asyncio.Transport, transport)
-
-    def pause_writing(self) -> None:
-        self._writable = False
-
-    def resume_writing(self) -> None:
-        self._writable = True
-        self._send()
-
-    def _send(self) -> None:
-        while self._writable and not self._transport.is_closing() and (frame := next(self._unsent, None)):
-            self._transport.write(encode(frame))
 
     def data_received(self, data: bytes) -> None:
         try:
@@ -130,5 +120,4 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         if invocation.behind:
             self.resume()
         self._invocation = self._timer = None
-        self._unsent = iter(())
         invocation.end()

@@ -12,8 +12,8 @@ class Task(ABC):
     name: str
     departed: Callable[[Exchange, float | None], None]
     """Set by the worker, to be told that a job has left the run queue, with its true size if it has finished."""
-    changed: Callable[[], None]
-    """Set by the worker, to be told that a state report would now say something else."""
+    changed: Callable[[], None] = staticmethod(lambda: None)
+    """Set by the links, to be told that a state report would now say something else."""
     preemptions = 0
     busy_seconds = 0.0
     """Summed over the slots."""

@@ -62,7 +62,7 @@ async def test_many_more_requests_can_wait_than_there_are_copies(pair, send, siz
     assert worker.status()["pool"]["processes"] <= 4 and (await send(dispatcher)).status == 200
     assert not any(each.done() for each in sent)
     for each in family(worker):
-        if any(connection.status == "LISTEN" for connection in each.net_connections()):
+        if any(connection.laddr for connection in each.net_connections("unix")):
             each.kill()
     await holding(worker, 0)
     await until(lambda: worker.status()["pool"]["processes"] >= 3)

@@ -8,10 +8,10 @@ from dataclasses import replace
 from statistics import fmean, stdev
 
 import pytest
-
-import sizewisefrom pytest import approx
+from pytest import approx
 from scipy.special import stdtrit
 
+import sizewise
 from loadgen.setups import Setup
 from loadgen.simulation import trials
 from loadgen.simulation.simulator import Simulation

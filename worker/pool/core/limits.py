@@ -13,7 +13,6 @@ No event looks at more than the table of quick routes, whose size is fixed.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable
 
 from sizewise.model.heap import Heap
@@ -30,7 +29,7 @@ class ProcessLimits:
         self._limit, self._slots, self._rank = limit, slots, rank
         self._most_kept, self._spare = (limit // 4, (limit + 12) // 16) if reserve else (0, 0)
         self._holders: set[Request] = set()
-        self.held = Counter[str]()
+        self.held: dict[str, int] = {}
         """How many of the holders each route has."""
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
@@ -77,7 +76,8 @@ class ProcessLimits:
 
     def acquire(self, request: Request) -> None:
         self._holders.add(request)
-        self.held[route := request.job.route] += 1
+        route = request.job.route
+        self.held[route] = self.held.get(route, 0) + 1
         if route in self._waiting_on:
             self._refile(route)
 
@@ -98,7 +98,7 @@ class ProcessLimits:
 
     def forget_holders(self) -> None:
         """New code has processes of its own, whatever the old ones are doing."""
-        routes, self.held, self._holders = self.held, Counter(), set()
+        routes, self.held, self._holders = self.held, {}, set()
         for route in routes:
             self._refile(route)
 

@@ -98,8 +98,8 @@ class Pool:
         job, state, rules = request.job, request.state, self._rules
         if state not in (FAST, RUNNING, ASLEEP):
             return
-        if state is ASLEEP and request.sampled_at == request.since:
-            self._poll = rules.min_poll  # It was not merely done, with its answer unread.
+        if state is not ASLEEP and not runnable:
+            self._poll = rules.min_poll
         if state is RUNNING:
             self.queue.charge(job, cpu * self.queue.speed)
         else:
@@ -130,8 +130,6 @@ class Pool:
 
     def ended(self, request: Request, now: float) -> None:
         """It has finished, or it had no process yet and is dropped."""
-        if request.state is ASLEEP and now > request.since + self._rules.min_poll:
-            self._poll = self._rules.min_poll
         if request.process:
             self._release(request, now)
             if self.limits.waiting.items:  # Before its slot is free, or a later arrival would get that.
@@ -159,11 +157,11 @@ class Pool:
         return bool(self._unstarted) or sum(job.slots for job in self.begun) > self.queue.slots
 
     def _ask_for_samples(self, now: float) -> bool:
-        due = [each for each in self.fast if each.sample_due <= now]
-        if self.begun and self._contended:
-            due += [each for each in self.begun.values() if each.sample_due <= now and each.state not in _STOPPED]
-        self._commands += [(SAMPLE, each) for each in due]
-        return bool(due)
+        before = len(self._commands)
+        for each in (*self.fast, *self.begun.values()) if self.begun and self._contended else self.fast:
+            if each.sample_due <= now and each.state not in _STOPPED:
+                self._commands.append((SAMPLE, each))
+        return len(self._commands) > before
 
     def _plan_sample(self, request: Request, now: float) -> None:
         rules = self._rules
@@ -175,7 +173,10 @@ class Pool:
             request.sample_due = now + min(self._poll, 2 * left + rules.min_poll)
 
     def _next_wake(self) -> float:
-        wake = min([each.sample_due for each in self.fast], default=math.inf)
+        wake = math.inf
+        for each in self.fast:
+            if each.sample_due < wake:
+                wake = each.sample_due
         if self._deadlines.items:
             wake = min(wake, self._deadlines.peek()[0])
         if self.begun and self._contended:
@@ -238,10 +239,16 @@ class Pool:
         extra = self._guard.choose(passed_over, (each for each in self.begun.values() if each.state is ASLEEP), now)
         if extra and not extra.process:
             if not (process := self.processes.vacant()):
-                self.processes.grow()
+                if self._may_grow:
+                    self.processes.grow()
                 return None
             self._start(extra, process, RUNNING, now)
         return extra
+
+    @property
+    def _may_grow(self) -> bool:
+        """Not while the lane has a process, since that is about to come free."""
+        return not self.fast and self.processes.can_grow
 
     def _find_process(self, request: Request, now: float) -> None:
         processes, allowed = self.processes, self.limits.allows(request)
@@ -250,7 +257,7 @@ class Pool:
         elif allowed and (process := processes.vacant()):
             self._start(request, process, RUNNING, now)
         else:
-            if allowed:
+            if allowed and self._may_grow:
                 processes.grow()
             if request.job.route not in self.limits.held and (process := processes.shared(request, True)):
                 self._start(request, process, SHARING, now)
@@ -259,7 +266,7 @@ class Pool:
 
     def _requeue_waiting(self, now: float) -> None:
         processes, request = self.processes, self.limits.next_allowed()
-        if request and (processes.vacant() or processes.can_grow or processes.shared(request)):
+        if request and (processes.vacant() or self._may_grow or processes.shared(request)):
             self._enter(request, QUEUED, now)
 
     def _run_lane(self, now: float) -> bool:
@@ -267,7 +274,9 @@ class Pool:
         lane, fast, overflowed = self._lane, self.fast, False
         if not lane:
             return False
-        width = max(self.queue.slots + 1 - sum([each.state is RUNNING for each in self.begun.values()]), 1)
+        width = self.queue.slots + 1
+        if self.begun:
+            width = max(width - sum([each.state is RUNNING for each in self.begun.values()]), 1)
         while lane:
             if (request := lane[0]).state is IN_LANE:
                 if len(fast) < width and (process := self.processes.vacant()) and self.limits.allows(request):

@@ -133,6 +133,10 @@ class ProcessSet:
             self.commands.append((DISMISS, process))
 
 
+def _load(process: Process) -> int:
+    return len(process.requests)
+
+
 class ServerSet(ProcessSet):
     def __init__(self, slots: int, most: int | None = None, max_requests: int | None = None) -> None:
         super().__init__(slots, most or 2 * slots + 2, max_requests)
@@ -153,8 +157,13 @@ class ServerSet(ProcessSet):
 
     @property
     def shared_copies(self) -> Sequence[Process]:
-        unowned = [each for each in self.members if not each.owner and each not in self._silent]
-        return unowned[: min(self._width, len(self.members) - 1) or 1]
+        shared, wanted = [], min(self._width, len(self.members) - 1)
+        for each in self.members:
+            if not each.owner and each not in self._silent:
+                shared.append(each)
+                if len(shared) >= wanted:
+                    break
+        return shared
 
     def vacant(self) -> Process | None:
         shared = self.shared_copies
@@ -167,7 +176,8 @@ class ServerSet(ProcessSet):
         small = job.size <= RESERVE_SIZE if last_resort else job.size < SHARED_SIZE and not request.guessed
         suits = (small or request.websocket) and job.route not in self._silent.values()
         if suits or (len(self.members) == 1 and not (self.starting or self.can_grow)):
-            return min(self.shared_copies, key=lambda each: len(each.requests), default=None)
+            copies = self.shared_copies
+            return copies[0] if len(copies) == 1 else min(copies, key=_load, default=None)
         return None
 
     def assign(self, process: Process, request: Request) -> None:

@@ -77,7 +77,7 @@ class Request:
 
     def running_time(self, now: float) -> float:
         """Its sleep included."""
-        return max(now - self.job.arrival - self.waiting_time(now), 0.0)
+        return (self.since if self.state in _KEPT_WAITING else now) - self.job.arrival - self.waited
 
 
 class Process:

@@ -3,15 +3,19 @@
 import asyncio
 import contextlib
 import socket
-from functools import partial
+from functools import lru_cache, partial
 from urllib.parse import quote
 
+import msgspec
+
 from sizewise.child.environ import below_root
-from sizewise.child.greeting import CLIENT
+from sizewise.child.greeting import CLIENT, Connection
+from sizewise.config.address import UNIX, Address
 from sizewise.config.settings import WorkerSettings
 from sizewise.http.client import Origin
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import request_head
+from sizewise.wire.messages import Endpoints
 from worker.pool.servers.copy import ServerProcess
 from worker.pool.spawner import Spawner
 from worker.pool.template import NewChild, Template, root_path_of
@@ -28,7 +32,8 @@ async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Temp
 
 class _Uvicorn(ServerProcess):
     def __init__(self, child: NewChild, root: str) -> None:
-        super().__init__(child.tree, Origin(f"127.0.0.1:{child.greeting.port}"), partial(_hang_up, child.channel))
+        origin = Origin("localhost", at=Address(UNIX + child.greeting.socket, 0))
+        super().__init__(child.tree, origin, partial(_hang_up, child.channel))
         self._channel, self._root = child.channel, root
         asyncio.get_running_loop().add_reader(self._channel, self._closed)
 
@@ -37,13 +42,22 @@ class _Uvicorn(ServerProcess):
         if self._root or not target.isascii():  # uvicorn puts the root back, and takes only ASCII.
             path, mark, query = quote(target, _VISIBLE).partition("?")
             target = f"{below_root(path, self._root) or '/'}{mark}{query}".encode()
-        client = f"{exchange.client} {'s' * exchange.secure}".encode()
-        return request_head(exchange, target, self.origin.host, more=b"%s: %s\r\n" % (CLIENT, client))
+        client = _client_header(
+            exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.modern
+        )
+        return request_head(exchange, target, self.origin.host, more=client)
 
     def _closed(self) -> None:
         asyncio.get_running_loop().remove_reader(self._channel)
         self._channel.close()
         self.exited()
+
+
+@lru_cache(maxsize=256)
+def _client_header(client: str, peer: str, endpoints: Endpoints, secure: bool, modern: bool) -> bytes:
+    client_port, host, port = endpoints
+    ends = (client, client_port if client == peer else 0), (host, port or None) if host else None
+    return b"%s: %s\r\n" % (CLIENT, msgspec.json.encode(Connection(*ends, secure, "1.1" if modern else "1.0")))
 
 
 def _hang_up(channel: socket.socket) -> None:

@@ -6,14 +6,16 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from typing import cast
 
 from sizewise.errors import Refusal
 from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.http.headers import request_head
 from sizewise.http.tunnel import Tunnel
+from sizewise.runtime.process import connect
 from worker.pool.core.request import SHARING
-from worker.pool.invocation import Invocation
+from worker.pool.invocation import Invocation, is_readable
 from worker.pool.process_tree import ProcessTree
 from worker.pool.supervisor import AppProcess
 
@@ -97,13 +99,25 @@ class ServerProcess(AppProcess):
         self.heard()
 
 
+class _Probe(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.closed = asyncio.Event()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+
+
 async def probe(origin: Origin) -> None:
     """Connect, and hang up. A server that is alive then hangs up too, and its application notices nothing."""
+    protocol = _Probe()
     with contextlib.suppress(OSError):
-        reader, writer = await asyncio.open_connection(origin.address.host, origin.address.port)
-        with contextlib.closing(writer):
-            writer.write_eof()
-            await reader.read(1)
+        await connect(lambda: protocol, origin.address, None)
+        with contextlib.closing(protocol.transport):
+            protocol.transport.write_eof()
+            await protocol.closed.wait()
 
 
 class _ServerCall(Call):
@@ -111,8 +125,9 @@ class _ServerCall(Call):
         self._invocation, self._copy = invocation, copy
 
     @property
-    def delivered(self) -> bool:
-        return self.connection is not None
+    def waits_for_us(self) -> bool:
+        channel = self.connection and self.connection.transport.get_extra_info("socket")
+        return not channel or channel.fileno() < 0 or is_readable(channel.fileno())
 
     # From the server.
 
@@ -133,7 +148,7 @@ class _ServerCall(Call):
             self._invocation.end()
         else:  # We had not noticed its end yet.
             self._copy.exited()
-            self._invocation.listener.undelivered(self._invocation)
+            self._invocation.driver.undelivered(self._invocation)
 
     def _heard(self, last: bool) -> float:
         """Returns the CPU time of a request that shares the copy, once that is known."""

@@ -5,15 +5,15 @@ import contextlib
 import os
 import signal
 import socket
-import sys
 from functools import partial
 from subprocess import DEVNULL, PIPE
-from typing import Any, TextIO
+from typing import Any
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.config.units import format_time
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
+from sizewise.runtime.output import STDERR, STDOUT, Output
 from worker.pool.command import program
 from worker.pool.servers.copy import ServerProcess, probe
 from worker.pool.spawner import Spawned, Spawner
@@ -23,10 +23,10 @@ _HELD, _TOLD = 2**16, 600
 """Bytes of a booting server's output to keep; and characters of it to quote if the server fails."""
 
 
-class _Output(asyncio.Protocol):
+class _HeldOutput(asyncio.Protocol):
     """Passes one of a server's outputs on, but only once the server has started."""
 
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: Output) -> None:
         self._stream, self.held, self._released = stream, b"", False
 
     def data_received(self, data: bytes) -> None:
@@ -35,9 +35,7 @@ class _Output(asyncio.Protocol):
             self.release()
 
     def release(self) -> None:
-        with contextlib.suppress(OSError):
-            self._stream.buffer.write(self.held)
-            self._stream.buffer.flush()
+        self._stream.add(self.held)
         self.held, self._released = b"", True
 
 
@@ -69,8 +67,8 @@ class _Program:
 
     async def _await_start(self, spawned: Spawned, port: int) -> Origin:
         loop, outputs = asyncio.get_running_loop(), []
-        for pipe, stream in (spawned.process.stdout, sys.stdout), (spawned.process.stderr, sys.stderr):
-            outputs.append((await loop.connect_read_pipe(partial(_Output, stream), pipe))[1])
+        for pipe, stream in (spawned.process.stdout, STDOUT), (spawned.process.stderr, STDERR):
+            outputs.append((await loop.connect_read_pipe(partial(_HeldOutput, stream), pipe))[1])
         answering = asyncio.create_task(_answering(port))
         outcomes: list[asyncio.Future[Any]] = [answering, spawned.ended]
         try:

@@ -1,0 +1,115 @@
+"""The parent of the serving processes. It holds the listening sockets, so that a crash refuses no connection.
+
+    python -I -S parent.py DESCRIPTORS PID:CHANNEL… -- COMMAND…
+
+It passes signals on, and runs COMMAND in place of a serving process that has died. Each of those has a channel to
+it, on which it says that it is ready, and whose closing ends it. `up` has forked the first ones, and has then
+turned into this script, which imports as little as it can so that it takes little memory.
+"""
+
+import os
+import signal
+import sys
+import time
+
+SERVING = "SIZEWISE_SERVING"
+"""For a process that replaces another: its number, its channel, and then DESCRIPTORS."""
+PASSED_ON = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1}
+HEEDED = {*PASSED_ON, signal.SIGCHLD}
+"""Blocked from before the first fork, and taken one by one."""
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
+"""Seconds before a restart. The pause doubles while each process dies younger than the longest pause."""
+
+
+class _Child:
+    def __init__(self, number: int, pid: int, channel: int) -> None:
+        self.number, self.pid, self.channel = number, pid, channel
+        self.born, self.pause = time.monotonic(), 0.0
+        """While `pid` is 0, `born` lies ahead."""
+
+    def was_ready(self) -> bool:
+        os.set_blocking(self.channel, False)
+        try:
+            return bool(os.read(self.channel, 1))
+        except OSError:
+            return False
+        finally:
+            os.close(self.channel)
+
+
+class _Parent:
+    def __init__(self, descriptors: str, children: list[_Child], command: list[str]) -> None:
+        self._descriptors, self._children, self._command = descriptors, children, command
+        self._terminals = [each for each in (1, 2) if os.isatty(each)]
+        self._stopping, self._status = False, 0
+
+    def run(self) -> int:
+        while self._children:
+            due = min([each.born for each in self._children if not each.pid], default=time.monotonic() + 3600)
+            if got := signal.sigtimedwait(HEEDED, max(due - time.monotonic(), 0)):
+                self._pass_on(got.si_signo)
+            self._collect()
+            for child in self._children:
+                if not child.pid and child.born <= time.monotonic():
+                    self._start(child)
+        return self._status
+
+    def _pass_on(self, number: int) -> None:
+        if number == signal.SIGHUP and not all(map(os.isatty, self._terminals)):
+            number = signal.SIGINT  # It means what it first meant: the terminal is gone.
+        if number in (signal.SIGTERM, signal.SIGINT) and not self._stopping:
+            self._stopping, self._children = True, [each for each in self._children if each.pid]
+            for descriptor in self._descriptors.replace("/", ",").replace("+", ",").split(","):
+                os.close(int(descriptor))
+        for child in self._children:
+            if child.pid and number in PASSED_ON:
+                os.kill(child.pid, number)
+
+    def _collect(self) -> None:
+        """As process 1, it also inherits what a killed process leaves behind."""
+        while any(each.pid for each in self._children) and (found := os.waitpid(-1, os.WNOHANG))[0]:
+            for child in [each for each in self._children if each.pid == found[0]]:
+                self._ended(child, os.waitstatus_to_exitcode(found[1]))
+
+    def _ended(self, child: _Child, status: int) -> None:
+        pid, child.pid, now = child.pid, 0, time.monotonic()
+        failed_at_boot = not child.was_ready() and status >= 0  # One that was killed may yet boot.
+        if self._stopping or failed_at_boot or not status:
+            self._children.remove(child)
+            self._status = self._status or (status if status >= 0 else 128 - status)
+            if not self._stopping:
+                self._pass_on(signal.SIGTERM)
+            return
+        young = now - child.born < _LONGEST_PAUSE
+        child.pause = min(max(2 * child.pause, _FIRST_PAUSE), _LONGEST_PAUSE) if young else _FIRST_PAUSE
+        child.born = now + child.pause
+        ending = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+        line = f"sizewise: the serving process {pid} {ending}; restarting it in {child.pause:g} s\n"
+        if not os.fork():  # Standard error may block.
+            try:
+                os.write(2, line.encode())
+            finally:
+                os._exit(0)
+
+    def _start(self, child: _Child) -> None:
+        import socket
+
+        ours, theirs = socket.socketpair()
+        with theirs:
+            theirs.set_inheritable(True)
+            variables = {**os.environ, SERVING: f"{child.number} {theirs.fileno()} {self._descriptors}"}
+            child.pid = os.posix_spawn(self._command[0], self._command, variables, setpgroup=0)
+        child.channel = ours.detach()
+
+
+def _main(descriptors: str, *words: str) -> int:
+    children = [
+        _Child(number, *map(int, word.split(":"))) for number, word in enumerate(words[: words.index("--")])
+    ]
+    for child in children:
+        os.set_inheritable(child.channel, False)
+    return _Parent(descriptors, children, list(words[len(children) + 1 :])).run()
+
+
+if __name__ == "__main__":
+    sys.exit(_main(*sys.argv[1:]))

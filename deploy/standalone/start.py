@@ -1,0 +1,66 @@
+"""From `up` to a lean parent and its serving processes."""
+
+import itertools
+import os
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import uvloop
+
+from deploy.planning.plan import Deployment
+from deploy.standalone import parent
+from deploy.standalone.server import Server
+from sizewise.config.address import Address
+from sizewise.runtime.listening import Listener
+from sizewise.runtime.process import allow_many_files
+
+
+def start(deployment: Deployment) -> None:
+    """Returns only in a serving process, once that has stopped. They all share the first listener."""
+    [front], workers = deployment.layout.dispatchers, deployment.layout.workers
+    admins = [Address(at.host, at.port and at.port + n) for n in range(len(workers)) if (at := front.admin)]
+    if said := os.environ.pop(parent.SERVING, "").split():
+        number, channel = int(said[0]), socket.socket(fileno=int(said[1]))
+        listeners = [Listener(*each) for each in zip([front.listen, *admins], _inherited(said[2]), strict=True)]
+    else:
+        listeners = list(map(Listener, [front.listen, *admins]))
+        number, channel = _fork(len(workers), listeners)
+    admin = listeners[1 + number] if admins else None
+    for each in listeners[1:]:
+        if each is not admin:
+            each.close()
+    allow_many_files()
+    server = Server(deployment, number, listeners[0], admin, restarted=bool(said))
+    uvloop.run(server.run(channel))
+
+
+def _fork(count: int, listeners: Sequence[Listener]) -> tuple[int, socket.socket]:
+    """Returns in each serving process, with its number and its channel. This process turns into their parent."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, parent.HEEDED)
+    children: dict[int, socket.socket] = {}
+    for number in range(count):
+        ours, theirs = socket.socketpair()
+        if not (pid := os.fork()):
+            os.setpgid(0, 0)  # Ctrl-C reaches only the parent.
+            for channel in (ours, *children.values()):
+                channel.close()
+            return number, theirs
+        children[pid] = ours
+        theirs.close()
+    return _become_parent(children, listeners)
+
+
+def _become_parent(children: dict[int, socket.socket], listeners: Sequence[Listener]) -> NoReturn:
+    for each in itertools.chain(children.values(), *(each.sockets for each in listeners)):
+        each.set_inheritable(True)
+    descriptors = "/".join("+".join(str(each.fileno()) for each in listener.sockets) for listener in listeners)
+    script = [sys.executable, "-I", "-S", parent.__file__, descriptors]
+    again = [sys.executable, "-P", "-m", "sizewise", *sys.argv[1:]]
+    os.execv(sys.executable, [*script, *(f"{pid}:{each.fileno()}" for pid, each in children.items()), "--", *again])
+
+
+def _inherited(descriptors: str) -> list[list[socket.socket]]:
+    return [[socket.socket(fileno=int(each)) for each in part.split("+")] for part in descriptors.split("/")]

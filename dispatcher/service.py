@@ -1,0 +1,100 @@
+"""The live dispatcher: its front, its relay, its upstreams and its admin port, from start to stop."""
+
+import asyncio
+import dataclasses
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from random import Random
+from typing import TYPE_CHECKING
+
+from dispatcher.configuration import RELOADABLE, Choices, policy_of
+from dispatcher.monitoring.access_log import AccessLog
+from dispatcher.relaying.relay import Relay
+from dispatcher.router import Router
+from dispatcher.upstreams.discovery import Discovery, Targets
+from sizewise.config.settings import DispatcherSettings
+from sizewise.http.front import Front
+from sizewise.http.response import HttpExchange
+from sizewise.model.expected_traffic import expected_traffic
+from sizewise.runtime.listening import Listener
+from sizewise.runtime.process import Lifecycle
+from sizewise.wire.credentials import Credentials
+
+if TYPE_CHECKING:
+    from sizewise.http.admin import Observed
+
+log = logging.getLogger(__name__)
+
+
+class Dispatcher:
+    def __init__(self, settings: DispatcherSettings, life: Lifecycle) -> None:
+        self._life, self._traffic = life, expected_traffic(settings, settings.expect_values)
+        choices = Choices.of(settings, self._traffic)
+        router = Router(choices.policy, self._traffic, Random(settings.seed))
+        self.relay = Relay(router, choices.estimator, settings)
+        self.relay.catalogue, self.relay.affinity = choices.catalogue, choices.affinity
+        self._credentials = Credentials(settings)
+        self._discovery = Discovery(self.relay, self._credentials)
+        self._access_log = AccessLog(settings.access_log) if settings.access_log else None
+        self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
+        self.front = Front(self.relay, settings, self._observers)
+
+    async def connect(self, stack: AsyncExitStack) -> None:
+        """Try the workers or backends once, and then keep them. `stack` undoes this, as it does the next two."""
+        stack.push_async_callback(self._discovery.update, Targets())
+        await self._discovery.update(Targets.of(self.relay.settings))
+        stack.callback(asyncio.create_task(self._discovery.follow_names()).cancel)
+
+    def serve(self, stack: AsyncExitStack, listener: Listener) -> None:
+        if self._access_log:
+            stack.callback(self._access_log.flush)
+        self.front.open(listener, self._credentials.server)
+        stack.push_async_callback(self.front.close)
+
+    async def serve_admin(
+        self, stack: AsyncExitStack, listener: Listener, worker: "Observed | None" = None
+    ) -> None:
+        """`worker` is one that runs in this process. aiohttp and prometheus-client are loaded only for this."""
+        from dispatcher.monitoring.telemetry import Telemetry
+        from sizewise.http.admin import serve_admin
+
+        telemetry = Telemetry(self.relay, self._discovery, self.front, self._access_log, worker)
+        self._observers.append(telemetry.observe)
+        page = (Path(__file__).parent / "monitoring/status.html").read_text(encoding="utf-8")
+        await stack.enter_async_context(serve_admin(listener, telemetry, self._unready, page))
+
+    async def drain(self) -> None:
+        self.front.drain()
+        if not await self._life.drain(lambda: self.front.idle, self.relay.settings.grace) and self.relay.flights:
+            log.warning("stopping with %d jobs unfinished", len(self.relay.flights))
+
+    def _unready(self) -> str | None:
+        if self._life.stopping.is_set():
+            return "draining"
+        return None if self.relay.router.members else "no worker is connected"
+
+    async def reload(self, new: DispatcherSettings) -> None:
+        relay, old = self.relay, self.relay.settings
+        changed = {
+            each.name for each in dataclasses.fields(new) if getattr(new, each.name) != getattr(old, each.name)
+        }
+        reloadable = RELOADABLE | ({"tls_cert", "tls_key"} if old.tls_cert and new.tls_cert else set())
+        if fixed := sorted(name.replace("_", "-") for name in changed - reloadable):
+            log.warning("a change of %s takes a restart", ", ".join(fixed))
+        new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & reloadable})
+        choices = Choices.of(new, self._traffic)
+        self._credentials.renew(new)
+        relay.reconfigure(new)
+        self.front.settings = new
+        await self._discovery.update(choices.targets)
+        relay.catalogue = choices.catalogue
+        # Unless they change, the policy keeps its counters and the estimator what it has learned.
+        if policy_of(new) != policy_of(old):
+            relay.roster.set_policy(choices.policy)
+        if "size_from" in changed:
+            relay.estimator = choices.estimator
+        if "affinity" in changed:
+            relay.affinity = choices.affinity
+        log.info("reloaded: %s, %d workers up", policy_of(new), len(relay.roster.present))

@@ -1,0 +1,136 @@
+"""Listening sockets, and accepting connections only while there are descriptors to serve them with."""
+
+import asyncio
+import contextlib
+import errno
+import logging
+import os
+import resource
+import socket
+import ssl
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from sizewise.config.address import Address
+from sizewise.errors import SizewiseError
+from sizewise.runtime.process import explain
+
+log = logging.getLogger(__name__)
+
+_BACKLOG, _BURST = 4096, 64
+_RETRY = 0.02
+
+
+class Listener:
+    """Connections get only the lower half of the descriptors, since each may need another for a backend or a file.
+    Past that they wait in the kernel's backlog. uvloop's servers would accept them and close them unanswered."""
+
+    def __init__(self, address: Address, sockets: Sequence[socket.socket] = ()) -> None:
+        """`sockets` are bound to the address already."""
+        try:
+            self.sockets = list(sockets) or _bind(address)
+        except OSError as error:
+            raise SizewiseError(f"cannot listen on {address}: {explain(error)}") from None
+        self.address = address if address.path else Address(address.host, self.sockets[0].getsockname()[1])
+        self.on_full: Callable[[], None] = lambda: None
+        """Called again and again while connections are kept waiting."""
+        self.full = self._warned = self._accepting = False
+        self._adopting: set[asyncio.Task[None]] = set()
+        self._retry: asyncio.TimerHandle | None = None
+
+    def serve(
+        self, factory: Callable[[], asyncio.BaseProtocol], tls: ssl.SSLContext | None = None, patience: float = 10.0
+    ) -> None:
+        """A TLS handshake may take `patience`."""
+        self._loop, self._factory = asyncio.get_running_loop(), factory
+        self._most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
+        self._options: dict[str, Any] = {"ssl": tls, "ssl_handshake_timeout": patience} if tls else {}
+        self._set_accepting(True)
+
+    @property
+    def idle(self) -> bool:
+        """Whether every connection that it has accepted has reached its protocol."""
+        return not self._adopting
+
+    def close(self) -> None:
+        """The kernel has completed the connections in the backlog, so their clients have sent their requests."""
+        if self._retry:
+            self._retry.cancel()
+        for each in self.sockets if self._accepting else ():
+            self._accept(each, _BACKLOG)
+        self._set_accepting(False)
+        while self.sockets:
+            self.sockets.pop().close()
+
+    def _set_accepting(self, accepting: bool) -> None:
+        for each in self.sockets if accepting != self._accepting else ():
+            if accepting:
+                each.setblocking(False)
+                self._loop.add_reader(each, self._accept, each)
+            else:
+                self._loop.remove_reader(each)
+        self._accepting = accepting
+
+    def _accept(self, listener: socket.socket, most: int = _BURST) -> None:
+        for _ in range(most if self._accepting else 0):
+            try:
+                connection = listener.accept()[0]
+            except (BlockingIOError, ConnectionError):
+                return
+            except OSError:
+                break
+            self._adopting.add(task := self._loop.create_task(self._adopt(connection)))
+            task.add_done_callback(self._adopting.discard)
+            if connection.fileno() >= self._most:
+                break
+        else:
+            return
+        if not self._warned:
+            self._warned = True
+            log.warning("new connections wait, since only %d open files are allowed (ulimit -n)", 2 * self._most)
+        self._set_accepting(False)
+        self._retry, self.full = self._loop.call_later(_RETRY, self._look_for_room), True
+
+    async def _adopt(self, connection: socket.socket) -> None:
+        with contextlib.suppress(OSError):  # A handshake has failed.
+            await self._loop.connect_accepted_socket(self._factory, connection, **self._options)
+
+    def _look_for_room(self) -> None:
+        with contextlib.suppress(OSError, IndexError):
+            os.close(lowest_free := os.dup(self.sockets[0].fileno()))
+            self.full = lowest_free >= self._most
+        if self.full and self.sockets:
+            self.on_full()
+            self._retry = self._loop.call_later(_RETRY, self._look_for_room)
+        else:
+            self._set_accepting(True)
+
+
+def _bind(address: Address) -> list[socket.socket]:
+    if address.path:
+        return [_bind_unix(address.path)]
+    sockets: list[socket.socket] = []
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+    for family, where in dict.fromkeys((each[0], each[4]) for each in found):
+        port = sockets[0].getsockname()[1] if sockets else address.port
+        try:
+            sockets.append(socket.create_server((where[0], port, *where[2:]), family=family, backlog=_BACKLOG))
+        except OSError as error:  # `localhost` may also name an address of IPv6, which the machine lacks.
+            if error.errno not in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT) or (
+                where == found[-1][4] and not sockets
+            ):
+                raise
+    return sockets
+
+
+def _bind_unix(path: str) -> socket.socket:
+    """It takes the place of a socket that nobody listens on. As on loopback, anyone who reaches it may connect."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        if Path(path).is_socket() and probe.connect_ex(path) == errno.ECONNREFUSED:
+            Path(path).unlink()
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(path)
+    Path(path).chmod(0o666)
+    listener.listen(_BACKLOG)
+    return listener
