@@ -8,14 +8,15 @@ from dispatcher.policies import Policy, make_policy
 from dispatcher.sizes.estimates import Estimator, make_estimator
 from dispatcher.upstreams.discovery import Targets
 from sizewise.config.backends import BackendSettings
-from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings
+from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_QUEUE_POLICY, DispatcherSettings
 from sizewise.errors import UsageError, quoted
+from sizewise.http.classifier import Classifier
 from sizewise.http.proxies import Proxies
 from sizewise.model.traffic_profile import Traffic
 
 RELOADABLE = frozenset(
     "worker backend backend_slots backend_host health_path affinity policy size_from timeout queue_timeout retries "
-    "retry_budget secret_file upstream_ca".split()
+    "retry_budget secret_file upstream_ca tenant tenant_weight priority show_tenants job_headers_from".split()
 )
 
 
@@ -23,7 +24,7 @@ def policy_of(settings: DispatcherSettings) -> str:
     if settings.policy is not None:
         return settings.policy
     slots = settings.backend_slots or any(BackendSettings.parse(text).slots for text in settings.backend)
-    return ("queue-boost" if slots else "jsq") if settings.backend else DEFAULT_POLICY
+    return (DEFAULT_QUEUE_POLICY if slots else "jsq") if settings.backend else DEFAULT_POLICY
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Choices:
         if max(settings.max_size, settings.default_size) > 1e12:  # Well within what a link can carry.
             raise UsageError("--max-size and --default-size take at most 1e12s")
         Proxies(settings.trust_proxy)
+        Classifier(settings)
         catalogue = Catalogue(targets.backends, path) if targets.backends else None
         affinity = None if settings.affinity is None else Affinity(settings.affinity)
         return cls(policy, estimator, targets, catalogue, affinity)

@@ -9,43 +9,20 @@ from collections.abc import Collection, Iterator, Sequence
 from heapq import heappop, heappush
 from random import Random
 
+from dispatcher.held import Held
 from dispatcher.policies import Policy
 from dispatcher.policies.holding import Holding
 from dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
-from sizewise.model.heap import Heap
-from sizewise.model.job import ANYWHERE, Job, Placement
+from sizewise.model.job import ANYWHERE, Job
+from sizewise.model.shares import FairShares
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report
 
 
-class Held:
-    """The jobs that wait in the dispatcher. Those of one placement share a lane, and no lane blocks another."""
-
-    def __init__(self) -> None:
-        self.items: dict[Job, Placement] = {}
-        self.lanes: dict[Placement, Heap[Job]] = {}
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def push(self, rank: float, job: Job) -> None:
-        self.items[job] = job.placement
-        self.lanes.setdefault(job.placement, Heap()).push(rank, job)
-
-    def discard(self, job: Job) -> None:
-        if (placement := self.items.pop(job, None)) is not None:
-            self.lanes[placement].discard(job)
-            if not self.lanes[placement]:
-                del self.lanes[placement]
-
-    def heads(self) -> list[tuple[float, Job]]:
-        return sorted(lane.peek() for lane in self.lanes.values())
-
-
 class Router:
     def __init__(self, policy: Policy, traffic: Traffic, rng: Random) -> None:
-        self._traffic, self._rng = traffic, rng
+        self._traffic, self._rng, self._floor = traffic, rng, 0.0
         self.members: list[WorkerView] = []
         self._known: set[WorkerView] = set()
         self.held = Held()
@@ -61,11 +38,29 @@ class Router:
         self._holding = policy if isinstance(policy, Holding) else None
         self._learns = policy.learns and self._traffic.learns
         policy.regroup(self.members)
+        self.set_floor(self._floor)
+
+    def set_floor(self, floor: float) -> None:
+        """The guaranteed share of the slots, for jobs that are held."""
+        self._floor = floor
+        self.held.set_shares(FairShares(floor, self._holding.rank) if floor and self._holding else None)
+        self._count_slots()
+
+    def _count_slots(self) -> None:
+        if (shares := self.held.shares) and self.members:
+            shares.slots = sum(worker.slots for worker in self.members)
+            shares.speed = sum(worker.capacity for worker in self.members) / shares.slots
+
+    @property
+    def dispatchers(self) -> int:
+        """That share the workers, as those tell."""
+        return self._traffic.dispatchers
 
     def set_members(self, members: Sequence[WorkerView]) -> None:
         """These are the workers that can take jobs now."""
         self.members, self._known = list(members), set(members)
         self.policy.regroup(self.members)
+        self._count_slots()
 
     def route(
         self, job: Job, now: float, avoid: Collection[WorkerView] = (), again: bool = False
@@ -84,26 +79,26 @@ class Router:
         if self._learns and not (avoid or again):  # A retry is no new arrival.
             self._traffic.observe(job.size, job, now)
         if self._holding:
-            self.held.push(self._holding.rank(job), job)
+            self.held.push(self._holding.rank(job), job, now)
             return None
         return self._assign(job, candidates, now)
 
     def unhold(self, now: float) -> Iterator[tuple[Job, WorkerView]]:
         """The held jobs for which a slot is free, each counted at its worker."""
         while self.held.items and self.members:
-            for rank, job in self.held.heads():
+            for rank, job in self.held.candidates(now):
                 able = self.able(job)
                 # A worker that is idle has room for any job that it accepts, however wide.
                 free = [
                     w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)
                 ]
                 if free and not (job.placement.favourite and self._is_worth_waiting(job, able, free, now)):
-                    self.held.discard(job)
+                    self.held.start(job, now)
                     yield job, self._assign(job, free, now)
                     break
                 if not able and rank < math.inf:  # Until one of its workers returns, it must not block the others.
                     self.held.discard(job)
-                    self.held.push(math.inf, job)
+                    self.held.push(math.inf, job, now)
                     break
             else:
                 return
@@ -126,6 +121,8 @@ class Router:
     def release(self, job: Job, worker: WorkerView, work: float, now: float) -> None:
         """The job is over, having cost the worker `work`."""
         worker.released(job, now)
+        if self.held.shares:
+            self.held.finish(job, now)
         if worker in self._known:
             self.policy.finished(job, worker, work)
 

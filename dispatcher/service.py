@@ -15,6 +15,7 @@ from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
 from dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.config.settings import DispatcherSettings
+from sizewise.http.classifier import Classifier
 from sizewise.http.front import Front
 from sizewise.http.response import HttpExchange
 from sizewise.model.expected_traffic import expected_traffic
@@ -39,7 +40,7 @@ class Dispatcher:
         self._discovery = Discovery(self.relay, self._credentials)
         self._access_log = AccessLog(settings.access_log) if settings.access_log else None
         self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
-        self.front = Front(self.relay, settings, self._observers)
+        self.front = Front(self.relay, settings, self._observers, self._credentials.secret)
 
     async def connect(self, stack: AsyncExitStack) -> None:
         """Try the workers or backends once, and then keep them. `stack` undoes this, as it does the next two."""
@@ -87,7 +88,7 @@ class Dispatcher:
         choices = Choices.of(new, self._traffic)
         self._credentials.renew(new)
         relay.reconfigure(new)
-        self.front.settings = new
+        self.front.settings, self.front.classifier = new, Classifier(new, self._credentials.secret)
         await self._discovery.update(choices.targets)
         relay.catalogue = choices.catalogue
         # Unless they change, the policy keeps its counters and the estimator what it has learned.

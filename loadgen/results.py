@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from sizewise.model.job import Job
+from sizewise.model.job import FLOOD, Job
 
 FORMAT = 1
-_BATCHES = 10
+_BATCHES, _TENANTS_SHOWN = 10, 8
+_TABLES = "routes", "tenants"
 _OF_THE_JOB = "arrival", "size", "work", "value", "slots"
 
 
@@ -26,6 +28,15 @@ class RouteTimes(msgspec.Struct):
     p99: float | None = None
     first_byte_mean: float | None = None
     first_byte_p99: float | None = None
+
+
+class TenantTimes(msgspec.Struct):
+    tenant: str
+    requests: int
+    errors: int
+    work_share: float
+    mean: float | None = None
+    p99: float | None = None
 
 
 class Run(msgspec.Struct, kw_only=True):
@@ -57,11 +68,13 @@ class Run(msgspec.Struct, kw_only=True):
     warnings: list[str] = []
     routes: list[RouteTimes] = []
     """Of a replay, those that took the most time."""
+    tenants: list[TenantTimes] = []
+    """Those that got the most work, and then all the others together."""
 
     def to_dict(self) -> dict[str, Any]:
         """As in the JSON."""
-        figures = {key: getattr(self, key) for key in Run.__struct_fields__ if key != "routes"}
-        return {**figures, "routes": msgspec.to_builtins(self.routes)} if self.routes else figures
+        figures = {key: getattr(self, key) for key in Run.__struct_fields__ if key not in _TABLES}
+        return figures | {key: msgspec.to_builtins(rows) for key in _TABLES if (rows := getattr(self, key))}
 
 
 class Records:
@@ -84,8 +97,22 @@ class Records:
         self.worker: list[str] = []
         self.failures: list[tuple[Job, float, int]] = []
         """Each job that got no result, with its response time and its HTTP status (0 for none)."""
+        self._tenants: defaultdict[str, array[float]] = defaultdict(_column)
+        """Each one's response times, with NaN for a failure. A flood's jobs are recorded only here."""
+        self._tenants_work: defaultdict[str, float] = defaultdict(float)
+
+    def fail(self, job: Job, response: float, status: int) -> None:
+        if job.tenant:
+            self._tenants[job.tenant].append(math.nan)
+        if job.tenant != FLOOD:
+            self.failures.append((job, response, status))
 
     def add(self, job: Job, response: float, service: float, worker: str, status: int = 200) -> None:
+        if job.tenant:
+            self._tenants[job.tenant].append(response)
+            self._tenants_work[job.tenant] += job.work
+            if job.tenant == FLOOD:
+                return
         self.response.append(response)
         self.service.append(service)
         self.work.append(job.work)
@@ -114,8 +141,20 @@ class Records:
             for name, last in rest.items()
         }
 
+    def _by_tenant(self) -> list[TenantTimes]:
+        names = sorted(self._tenants, key=lambda name: -self._tenants_work[name])
+        groups = {name: [name] for name in names[:_TENANTS_SHOWN]} | {"the others": names[_TENANTS_SHOWN:]}
+        rows, whole = [], sum(self._tenants_work.values()) or 1.0
+        for label, members in filter(lambda group: group[1], groups.items()):
+            times = np.concatenate([np.asarray(self._tenants[name]) for name in members])
+            good, share = times[~np.isnan(times)], sum(map(self._tenants_work.__getitem__, members)) / whole
+            figures = (float(good.mean()), float(np.quantile(good, 0.99))) if len(good) else ()
+            rows.append(TenantTimes(label, len(times), len(times) - len(good), share, *figures))
+        return rows
+
     def summary(self, setup: str) -> Run:
         run = Run(setup=setup, jobs=len(self.response) + len(self.failures), errors=len(self.failures))
+        run.tenants = self._by_tenant()
         if not self.response:
             return run
         response, service, work = np.asarray(self.response), np.asarray(self.service), np.asarray(self.work)
@@ -167,6 +206,10 @@ def combine(trials: Sequence[Run]) -> Run:
 def to_json(runs: Sequence[Run]) -> str:
     document = {"format": FORMAT, "runs": [run.to_dict() for run in runs]}
     return msgspec.json.format(msgspec.json.encode(document)).decode()
+
+
+def _column() -> "array[float]":
+    return array("d")
 
 
 def _mean(column: NDArray[np.generic]) -> float:

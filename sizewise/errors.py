@@ -19,9 +19,11 @@ class Refusal(SizewiseError):
     With a `code`, it is also worded as OpenAI's clients expect an error.
     """
 
-    def __init__(self, status: int, detail: str, outcome: str | None = None, code: str | None = None) -> None:
+    def __init__(
+        self, status: int, detail: str, outcome: str | None = None, code: str | None = None, retry_after: int = 1
+    ) -> None:
         super().__init__(detail)
-        self.status, self.code = status, code
+        self.status, self.code, self.retry_after = status, code, retry_after
         self.outcome = (
             outcome
             or {503: "shed", 504: "timeout"}.get(status)

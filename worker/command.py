@@ -11,6 +11,7 @@ import uvloop
 from sizewise.config.clusterfile import key_of
 from sizewise.config.settings import OWN_CODE, WorkerSettings
 from sizewise.errors import UsageError, quoted
+from sizewise.http.classifier import Classifier
 from sizewise.http.front import Front
 from sizewise.http.proxies import Proxies
 from sizewise.model.expected_traffic import expected_traffic
@@ -27,7 +28,7 @@ from worker.pool.servers.supervisor import ServerSupervisor
 from worker.pool.supervisor import Loader, Supervisor
 from worker.pool.task import PoolTask
 from worker.runqueue import MeasuredQueue, RunQueue
-from worker.schedulers import make_scheduler
+from worker.schedulers import floor_for, make_scheduler, with_shares
 from worker.service import Worker
 from worker.tasks.base import Task
 from worker.tasks.cpu import Cpu
@@ -42,7 +43,7 @@ _KINDS: dict[str, tuple[type[Supervisor], Loader]] = {
     "command": (Supervisor, command.load),
 }
 _GO_WITH = {
-    **dict.fromkeys(("size_is", "on_hangup"), OWN_CODE),
+    **dict.fromkeys(("size_is", "on_hangup", "max_cpu"), OWN_CODE),
     **dict.fromkeys(("max_requests", "max_memory"), ("wsgi", "asgi", "serve")),
     **dict.fromkeys(("preload", "root_path"), ("wsgi", "asgi")),
     "start_timeout": ("serve",),
@@ -72,12 +73,14 @@ def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
         raise UsageError(f"give only one of --task, {', '.join(f'--{name}' for name in OWN_CODE)}")
     _check_application(settings)
     Proxies(settings.trust_proxy)
+    Classifier(settings)
     if settings.slots > 65536 or not 1e-9 <= settings.speed <= 1e9:
         raise UsageError("--slots takes at most 65536, and --speed from 1e-9 to 1e9")
     if settings.processes and settings.processes < settings.slots:
         raise UsageError(f"--processes takes at least --slots, which is {settings.slots}")
     traffic = expected_traffic(settings)
-    scheduler = make_scheduler(settings.scheduler, traffic)
+    floor = floor_for(settings.scheduler, settings.fair_share, bool(settings.code))
+    scheduler = with_shares(make_scheduler(settings.scheduler, traffic), floor)
     if scheduler.elastic and settings.code:
         raise UsageError(f"{settings.scheduler} runs a job on part of its slots, which only built-in tasks can do")
     return traffic, (MeasuredQueue if settings.code else RunQueue)(scheduler, settings.speed, settings.slots)
@@ -152,7 +155,7 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
         service.name = str(address := server.address)
         addresses, front = {"listen": address}, None
         if settings.http:
-            front = Front(service, settings)
+            front = Front(service, settings, secret=credentials.secret)
             front.open(http := Listener(settings.http), tls)
             stack.push_async_callback(front.close)
             addresses["http"] = http.address

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.errors import PeerError, Refusal
+from sizewise.http.classifier import Classifier
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
@@ -55,7 +56,12 @@ class _LinkExchange(Exchange):
     def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
         self._link, self.id = link, request.id
         job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
-        job.route = request.route
+        job.route, job.tenant, job.weight, job.priority = (
+            request.route,
+            request.tenant,
+            request.weight,
+            request.priority,
+        )
         held = (
             (request.length if request.length <= IN_MEMORY else 0)
             + len(request.target)
@@ -222,6 +228,8 @@ class _DispatcherLink(Link):
         exchange = self.exchanges[request.id] = _LinkExchange(self, request)
         if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
             self._links.proxies.identify(exchange)
+        if request.client and not request.tenant:  # Nor does it classify.
+            self._links.classifier.classify(exchange)
         self.peer.count(request.id, request.size, now := time.monotonic())
         exchange.deadline = now + settings.timeout
         try:
@@ -230,7 +238,7 @@ class _DispatcherLink(Link):
             if max(request.size, request.work) > settings.max_size:
                 raise Refusal(400, f"Job-Size is above the worker's limit of {settings.max_size:g} s (--max-size)")
             if len(request.body) < request.length:
-                exchange.incoming = IncomingBody(self._links.spool, request.length)
+                exchange.incoming = IncomingBody(self._links.spool, exchange.job, request.length)
                 exchange.incoming.append(request.body)
             self._worker.submit(exchange, uploading=exchange.incoming is not None)
         except Refusal as refusal:
@@ -332,6 +340,7 @@ class Links:
     def __init__(self, worker: Worker, credentials: Credentials) -> None:
         self.worker, self.credentials = worker, credentials
         self.proxies, self.spool = Proxies(worker.settings.trust_proxy), Spool(worker.settings)
+        self.classifier = Classifier(worker.settings)
         self.strangers: dict[_DispatcherLink, float] = {}
         self.open: set[_DispatcherLink] = set()
         self.draining = False

@@ -9,6 +9,7 @@ from sizewise.model.job import TINY, Job
 from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
 from worker.runqueue import RunQueue
+from worker.schedulers.fair import Fair
 from worker.schedulers.ranks import SRPT
 
 _LISTED = 32
@@ -54,7 +55,9 @@ class Reporter:
         self._idle_queues: list[Peer] = []
         self._probes: dict[int, dict[Peer, int | None]] = {}
         self._probe_ids = itertools.count()
-        self._foreseeable = type(queue.scheduler) is SRPT
+        self._foreseeable = (
+            type(queue.scheduler.inner if isinstance(queue.scheduler, Fair) else queue.scheduler) is SRPT
+        )
         self._streak, self._typical = 0, 0.0
 
     def subscribe(self, peer: Peer, wants: Subscribe) -> None:

@@ -26,7 +26,10 @@ class Worker:
         task.departed = self._departed
         self._traffic = traffic if self.queue.scheduler.learns and traffic.learns else None
         self._admission = AdmissionQueue(
-            settings.max_jobs, settings.max_queued_bytes, lambda each: task.can_shed(each.job)
+            settings.max_jobs,
+            settings.max_queued_bytes,
+            lambda each: task.can_shed(each.job),
+            self.queue.scheduler.floor,
         )
         self._exchanges: dict[Job, Exchange] = {}
         self._ids = itertools.count()

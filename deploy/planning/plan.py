@@ -26,7 +26,7 @@ _TASKS = ("task", *OWN_CODE)
 _APPLICATION = [each.name for each in fields(Application)]
 _FOR_WORKERS_TOO = (
     *("default_size", "max_size", "max_jobs", "max_queued_bytes", "max_body", "max_header_size"),
-    *("spool_dir", "max_spooled_bytes"),
+    *("spool_dir", "max_spooled_bytes", "fair_share"),
     *("log_level", "grace", "secret_file", "expect_sizes", "expect_load", "timeout", "trust_proxy"),
 )
 
@@ -93,7 +93,8 @@ def make_plan(
     groups = _overridden(
         file.workers or ([] if served else [Group(count=_default_count(shape, cores))]), shape, flags
     )
-    groups = _with_slots(groups, cores)
+    inherited = {} if front.fair_share is None else {"fair_share": front.fair_share}
+    groups = [replace(group, given={**inherited, **group.given}) for group in _with_slots(groups, cores)]
     folder = path.absolute().parent if path and not shape.named(*_TASKS) else None
     check_groups(dispatchers, groups, folder)
 

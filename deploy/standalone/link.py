@@ -47,7 +47,7 @@ class _LocalExchange(Exchange):
     def __init__(self, link: "LocalLink", flight: Flight) -> None:
         sent, job = flight.exchange, flight.job
         own = Job(job.id, job.size, 0.0, job.value, job.slots)
-        own.route = job.route
+        own.route, own.tenant, own.weight, own.priority = job.route, job.tenant, job.weight, job.priority
         head = sent.method, sent.target, sent.headers, sent.held_bytes
         super().__init__(own, *head, sent.peer, sent.client, sent.secure, sent.body, sent.websocket)
         self.guessed, self.endpoints, self.modern = sent.guessed, sent.endpoints, sent.modern
@@ -128,3 +128,4 @@ class LocalLink(Upstream):
     def shed(self, flight: Flight) -> None:
         assert isinstance(flight.attempt, _LocalExchange)
         self.worker.shed(flight.attempt)
+        flight.recalling = False

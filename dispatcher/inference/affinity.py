@@ -5,7 +5,6 @@ prompt, each with the bytes that it stands for. The price of a byte that a backe
 slope of the time to the first byte of the answer.
 """
 
-import re
 from collections import OrderedDict
 from collections.abc import Iterator
 from zlib import crc32
@@ -14,10 +13,10 @@ import msgspec
 
 from dispatcher.inference.models import MAX_DECODED
 from sizewise.errors import UsageError, quoted
+from sizewise.http.classifier import RequestKey
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.spool import Body, up_to
 
-_SPEC = re.compile(r"prompt|(header|cookie):([\w!#$%&'*+.^`|~-]+)", re.ASCII)
 _MAX_MARKS, _MAX_HOLDERS, _MAX_MESSAGES = 100_000, 4, 256
 _BLOCK = 128
 """Bytes between marks at first. Later it is an eighth of all that came before."""
@@ -74,25 +73,17 @@ class _Slope:
 
 class Affinity:
     def __init__(self, spec: str) -> None:
-        if not (match := _SPEC.fullmatch(spec)):
+        self._key = RequestKey.parse(spec)
+        if not (self._key or spec == "prompt"):
             raise UsageError(f"--affinity takes prompt, header:NAME or cookie:NAME, not {quoted(spec)}")
-        self._kind, self._name = match[1], (match[2] or "").encode()
         self._holders: OrderedDict[int, dict[str, int]] = OrderedDict()
         """For each mark, the backends that have it and the bytes that they have, the latest last."""
         self._price = _Slope()
 
     def marks(self, exchange: Exchange) -> Marks:
-        if not self._kind:
+        if not self._key:
             return list(_prompt_marks(exchange.body))
-        return [(hash(key), len(exchange.body) + 1)] if (key := self._key(exchange)) else []
-
-    def _key(self, exchange: Exchange) -> bytes | None:
-        wanted = self._name.lower() if self._kind == "header" else b"cookie"
-        values = [value for name, value in exchange.headers if name.lower() == wanted]
-        if self._kind == "cookie":
-            pairs = (pair.strip().partition(b"=") for pair in b";".join(values).split(b";"))
-            values = [value for name, _, value in pairs if name == self._name]
-        return values[0] if values else None
+        return [(hash(key), len(exchange.body) + 1)] if (key := self._key.read(exchange.headers)) else []
 
     def cached(self, marks: Marks) -> dict[str, int]:
         """The bytes that each backend has of it."""
@@ -116,7 +107,7 @@ class Affinity:
         if seconds is not None:
             self._price.add(unseen, seconds)
         for mark, length in marks:
-            others = {} if self._kind else self._holders.get(mark, {})
+            others = {} if self._key else self._holders.get(mark, {})
             self._holders[mark] = {**dict(list(others.items())[1 - _MAX_HOLDERS :]), name: length}
             self._holders.move_to_end(mark)
         while len(self._holders) > _MAX_MARKS:

@@ -39,6 +39,8 @@ class AccessLog:
             "format": FORMAT,
             "time": round(time.time() - response, 6),
             "client": exchange.client,
+            "tenant": job.tenant or None,
+            "route": job.route or None,
             "method": exchange.method,
             "target": exchange.target.decode(errors="backslashreplace"),
             "status": exchange.status,

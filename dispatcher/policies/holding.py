@@ -37,7 +37,7 @@ class QueueSJF(Holding):
     """The smallest first. Under overload the largest starve."""
 
     def rank(self, job: Job) -> float:
-        return job.size * job.slots
+        return job.size * job.slots / job.priority
 
 
 class QueueBoost(Holding):

@@ -37,6 +37,9 @@ class Flight:
     """Until they have been left at its backend."""
     paused: bool = False
     """Whether the client is behind in reading."""
+    recalled: bool = False
+    recalling: bool = False
+    """Whether its worker has been asked to give it back; and whether the answer is yet to come."""
     slotless: bool = False
     """Whether it needs no slot, and so is neither queued nor counted."""
     timing_unreliable: bool = False
@@ -59,6 +62,10 @@ class Upstream(ABC):
     view: WorkerView
     task: str
     scheduler: str | None = None
+    recalls = True
+    """Whether it can give back a job that has not begun."""
+    has_slots = True
+    """Whether it is known how many jobs it serves at once."""
     failures = 0
     """Jobs in a row that have ended in a server error."""
 

@@ -5,10 +5,13 @@ has an upstream, its job is counted on that upstream's view, and `_release` take
 """
 
 import asyncio
+import math
 import time
 
 from dispatcher.inference.affinity import Affinity
 from dispatcher.inference.models import Catalogue
+from dispatcher.overload import OverloadControl
+from dispatcher.relaying.deferral import Deferrals
 from dispatcher.relaying.flight import Flight
 from dispatcher.relaying.health import Roster
 from dispatcher.relaying.retries import Retries, too_risky
@@ -16,13 +19,14 @@ from dispatcher.relaying.throttling import Throttling
 from dispatcher.router import Router
 from dispatcher.sizes.estimates import Estimator
 from dispatcher.view import WorkerView
-from sizewise.config.settings import DispatcherSettings
+from sizewise.config.settings import BUILT_IN_TASKS, DEFAULT_QUEUE_POLICY, DispatcherSettings
 from sizewise.config.units import format_time
 from sizewise.errors import Refusal
 from sizewise.http.admission import AdmissionQueue, full
 from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.model.job import ANYWHERE, Job
 from sizewise.model.request import Request
+from sizewise.model.shares import DEFAULT_FLOOR
 
 _BENCHED = 4
 """Heartbeat timeouts for which a job that is too risky for the last worker waits for a second one."""
@@ -41,9 +45,14 @@ class Relay:
         self.affinity: Affinity | None = None
         self.admission = AdmissionQueue(settings.max_jobs, settings.max_queued_bytes, self._can_shed)
         self.flights: dict[Job, Flight] = {}
+        self.overload = OverloadControl(router, self.flights)
+        self._deferrals = Deferrals(
+            self.overload, router, self.flights, lambda each: self._route(each, time.monotonic())
+        )
+        self._queue_floor = 0.0
         self._benched: dict[Flight, asyncio.TimerHandle] = {}
         """Those that wait for a worker to come up."""
-        self._thinking = False
+        self._thinking = self._guarding = False
 
     @property
     def tasks(self) -> str:
@@ -72,14 +81,24 @@ class Relay:
             self.estimator.size(exchange)
         if job.slots > 1 and not self.router.able(job) and (refusal := self.router.refusal(job)).status == 400:
             raise refusal
+        overload, start = self.overload, True
+        if overload.capacity and (self._guarding or exchange.client_deadline < math.inf) and not flight.slotless:
+            start = overload.admit(job, job.arrival, self.settings.timeout, exchange.client_deadline)
         for shed in self.admission.enter(exchange):
             self._shed(self.flights[shed.job])
         exchange.source = self.flights[job] = flight
         self.retries.requests += 1
-        self._route(flight, job.arrival, False)
+        if start:
+            self._route(flight, job.arrival, False)
+        else:
+            self._deferrals.add(flight)
+        if overload.patience.routes:
+            self._deferrals.watch()
 
     def withdraw(self, exchange: Exchange) -> None:
         if flight := self.flights.get(exchange.job):
+            if exchange.deserted and not exchange.started:
+                self.overload.patience.left(exchange.job, time.monotonic())
             if flight.attempt:
                 flight.attempt.abandon()
             self._land(flight)
@@ -95,6 +114,8 @@ class Relay:
         elif flight.upstream.failures:
             self.roster.succeeded(flight.upstream)
         flight.exchange.respond(status, reason, headers, body, last)
+        if self.overload.patience.routes:
+            self.overload.patience.answered(flight.job, time.monotonic())
         if flight.rested and status < 500:
             self.throttling.accepted(flight)
         self._progress(flight, body, last)
@@ -116,6 +137,11 @@ class Relay:
 
     def refused(self, flight: Flight, refusal: Refusal) -> None:
         """The upstream has answered, but not with a result."""
+        if flight.recalling and flight.upstream and refusal.status == 503:
+            flight.recalling = False
+            self._release(flight, 0.0, time.monotonic())
+            self._deferrals.add(flight)
+            return
         if flight.upstream and refusal.outcome == "application_error":
             self.roster.failed(flight.upstream)
         flight.exchange.fail(refusal)
@@ -152,6 +178,7 @@ class Relay:
 
     def kept(self, flight: Flight) -> None:
         """It was to be shed, but stays. The next largest goes instead."""
+        flight.recalling = False
         for shed in self.admission.keep(flight.exchange):
             self._shed(self.flights[shed.job])
 
@@ -208,6 +235,7 @@ class Relay:
     def _regroup(self) -> None:
         """Workers have come or gone. A held job that has none left must not keep the others waiting."""
         router, now = self.router, time.monotonic()
+        self._set_shares()
         able: dict[object, bool] = {}
 
         def is_served(job: Job) -> bool:
@@ -225,6 +253,19 @@ class Relay:
                 timer.cancel()
                 self._route(flight, now)
         self._unhold(now)
+
+    def _set_shares(self) -> None:
+        """Unless shares are asked for, built-in tasks and other policies stay as their papers have them."""
+        given, upstreams = self.settings.fair_share, self.roster.present
+        built_in = bool(upstreams) and all(each.task in BUILT_IN_TASKS for each in upstreams.values())
+        floor = self.admission.floor = DEFAULT_FLOOR * (not built_in) if given is None else given
+        queue_floor = floor if given is not None or self.settings.policy in (None, DEFAULT_QUEUE_POLICY) else 0.0
+        if queue_floor != self._queue_floor:
+            self._queue_floor = queue_floor
+            self.router.set_floor(queue_floor)
+        known = all(upstreams[view].has_slots for view in self.router.members)
+        self.overload.capacity = sum(view.capacity for view in self.router.members) if known else 0.0
+        self.overload.floor, self._guarding = floor, not built_in or bool(given)
 
     # Ending.
 
@@ -250,6 +291,8 @@ class Relay:
             self._release(flight, job.size if work is None else work, now)
         elif timer := self._benched.pop(flight, None):
             timer.cancel()
+        else:
+            self._deferrals.waiting.discard(flight)
         if self.router.held.items:
             self.router.held.discard(job)
             self._unhold(now)
@@ -267,6 +310,7 @@ class Relay:
 
     def _shed(self, flight: Flight) -> None:
         if flight.upstream:
+            flight.recalling = False
             flight.upstream.shed(flight)
         else:
             self.refused(flight, full())

@@ -76,7 +76,7 @@ class _BackendAttempt(Call):
 
 
 class Backend(Upstream):
-    task = "backend"
+    task, recalls = "backend", False
     view: BackendView
 
     def __init__(self, origin: Origin, relay: Relay) -> None:
@@ -91,6 +91,7 @@ class Backend(Upstream):
 
     def configure(self, settings: BackendSettings) -> None:
         self.slots = settings.slots or self._relay.settings.backend_slots
+        self.has_slots = bool(self.slots)
         self.view.reshape(settings.speed, self.slots or 1, frozenset(settings.models))
         # A queue sends the next request just when a server is likeliest to close the connection of the last.
         self.origin.careful |= bool(self.slots)

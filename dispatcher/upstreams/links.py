@@ -224,6 +224,8 @@ class WorkerLink(Link, Upstream):
         job, exchange = flight.job, flight.exchange
         attempt = self._attempts[job.id] = _LinkAttempt(self, flight)
         request = Submit(job.id, job.size, job.size if job.work == math.inf else job.work, job.value, job.slots)
+        request.tenant, request.weight, request.priority = job.tenant, job.weight, job.priority
+        request.route = job.route
         if self.task not in BUILT_IN_TASKS:  # Which have no use for the request itself.
             request.method, request.target, request.headers = (
                 exchange.method,
@@ -232,7 +234,7 @@ class WorkerLink(Link, Upstream):
             )
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
             request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
-            request.route, request.endpoints, request.modern = job.route, exchange.endpoints, exchange.modern
+            request.endpoints, request.modern = exchange.endpoints, exchange.modern
             if request.length <= CHUNK and self.writable.is_set():
                 request.body = exchange.body[:]
             elif request.length:

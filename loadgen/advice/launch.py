@@ -25,6 +25,7 @@ def up_command(scenario: Scenario, entry: Entry) -> str:
         "speed": _unless("1", ",".join(f"{speed:.12g}" for speed in cluster.speed)),
         "slots": _unless(1, cluster.slots),
         "task": "timer" if cluster.task == "timer" else None,
+        "fair-share": cluster.fair_share,
         "policy": entry.setup.policy,
         "scheduler": entry.setup.scheduler,
     }

@@ -38,7 +38,10 @@ class Keywords(kw.TraceKeywords, total=False):
     workers: int
     speed: ArrayLike
     slots: int
-    task: Literal["cpu", "timer"]
+    task: Literal["cpu", "timer", "pool"]
+    fair_share: float
+    tenants: int
+    flood: str
     sizes: ArrayLike
     job_class: str | Sequence[str]
     trace: kw.File | Trace
@@ -78,7 +81,8 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     A setup is "POLICY/SCHEDULER", "default", a class of your own, or a pair of specs or classes.
 
     The keywords are the command's flags: `sizes` (a spec, or an array to draw from), `trace`, `job_class`,
-    `values`, `size_noise`, `load` or `rate` (a list is a sweep), `jobs`, `duration`, `seed`, `dispatchers`,
+    `values`, `size_noise`, `tenants`, `flood`, `fair_share`, `task`,
+    `load` or `rate` (a list is a sweep), `jobs`, `duration`, `seed`, `dispatchers`,
     `workers`, `speed`, `slots`, `trials`, `warmup`, `delay` and `out`. `records=False` saves the memory of each
     job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
 

@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from loadgen.live.doubts import CpuMeter, describe_status, doubts
-from loadgen.live.request import RequestOptions, read_served, write_head
+from loadgen.live.request import RequestOptions, read_served, tenant_lines, write_head
 from loadgen.live.routes import by_route
 from loadgen.notices import progress
 from loadgen.results import Measured, Records
@@ -31,7 +31,7 @@ from sizewise.config.units import format_time
 from sizewise.errors import SizewiseError
 from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import HeaderList
-from sizewise.model.job import Job
+from sizewise.model.job import FLOOD, Job
 from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.process import allow_many_files
 from sizewise.wire.credentials import client_tls
@@ -40,6 +40,8 @@ T = TypeVar("T")
 
 _GREETING = 5.0
 """Seconds that a server has to show that it is there."""
+_AFTER_ERROR = 0.01
+"""Seconds for which a flood's client waits after an error."""
 _BURST = 64
 """A generator that has fallen behind sends this many jobs, and then reads responses before it goes on."""
 
@@ -160,6 +162,7 @@ class _Generator:
         self._most_open = min(options.connections, allow_many_files() * 9 // 10)
         self._arrivals = workload.arrivals(len(origins))
         self._next = next(self._arrivals, None)
+        self._flood_jobs = workload.flood.jobs(workload.seed) if workload.flood else iter(())
         self._open: OrderedDict[_Request, None] = OrderedDict()
         """In order of arrival, and so of deadline."""
         self._records, self._lags, self._causes = Records(), array("f"), Counter[str]()
@@ -176,6 +179,8 @@ class _Generator:
         try:
             self._tick, self._meter, self._start = tick, CpuMeter(), time.monotonic()
             self._pace()
+            for _ in range(self._workload.flood.clients if self._workload.flood else 0):
+                self._flood()
             self._expire()
             await self._over.wait()
         finally:
@@ -185,16 +190,24 @@ class _Generator:
         del self._open[request]
         response = time.monotonic() - self._start - request.job.arrival
         if error:
-            self._records.failures.append((request.job, response, request.status))
+            self._records.fail(request.job, response, request.status)
             self._causes[error] += 1
         else:
             self._records.add(request.job, response, request.service, sys.intern(request.worker), request.status)
             if self._workload.requests:
                 self._first_bytes.append(request.first_byte - self._start - request.job.arrival)
+        if request.job.tenant == FLOOD and self._next:
+            self._loop.call_later(_AFTER_ERROR if error else 0, self._flood)
         if not self._next and not self._open:
             self._over.set()
 
+    def _flood(self) -> None:
+        if self._next:
+            (job := next(self._flood_jobs)).arrival = time.monotonic() - self._start
+            self._send(job, *self._targets[job.id % len(self._targets)])
+
     def close(self) -> None:
+        self._next = None
         for timer in self._timers.values():
             timer.cancel()
         for request in self._open:
@@ -241,8 +254,11 @@ class _Generator:
             self.finish(request, f"not sent, as {self._most_open:,} requests were open (--connections)")
         elif requests := self._workload.requests:
             replayed = requests[job.id % len(requests)]
-            origin.send(request, self._options.opening(origin, replayed) + b"\r\n", replayed.body)
+            origin.send(
+                request, self._options.opening(origin, replayed) + tenant_lines(job) + b"\r\n", replayed.body
+            )
         else:
+            opening += tenant_lines(job)
             head = write_head(opening, job) if self._declare else opening + b"\r\n"
             origin.send(request, head, self._options.content)
 

@@ -71,6 +71,7 @@ def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: floa
 
     def dispatcher(index: int) -> DispatcherSettings:
         given: dict[str, Any] = {"policy": setup.policy, "seed": (workload.seed * 1000 + index) % 2**32}
+        given["fair_share"] = cluster.fair_share
         if policy_learns:
             values = traffic.values.discretize().spec
             given |= {"expect_sizes": sizes, "expect_values": values, "expect_rate": traffic.rate}
@@ -80,6 +81,7 @@ def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: floa
 
     def worker(speed: float) -> WorkerSettings:
         given: dict[str, Any] = {"scheduler": setup.scheduler, "slots": cluster.slots, "task": cluster.task}
+        given["fair_share"] = cluster.fair_share
         if scheduler_learns:
             given["expect_rate"] = traffic.rate * speed * cluster.slots / cluster.capacity
             if not traffic.sizes_by_slots:  # No flag can give those, but they can be learned.

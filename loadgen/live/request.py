@@ -82,6 +82,15 @@ def write_head(opening: bytes, job: Job) -> bytes:
     return b"%s%s\r\n" % (opening, lines.encode())
 
 
+def tenant_lines(job: Job) -> bytes:
+    """Each tenant has an address of its own, from the range for benchmarks (RFC 2544)."""
+    if not job.tenant:
+        return b""
+    number = int(job.tenant.partition("-")[2] or 0)
+    address = 18 + (number >> 16), number >> 8 & 255, number & 255
+    return b"X-Forwarded-For: 198.%d.%d.%d\r\nX-Tenant: %s\r\n" % (*address, job.tenant.encode())
+
+
 def read_served(headers: HeaderList) -> tuple[str, float]:
     """The worker and the service time; "" and 0 from a server that does not say."""
     worker, service = "", 0.0

@@ -11,7 +11,7 @@ from rich.text import Text
 from loadgen.results import Run
 from sizewise.config.units import format_time
 
-WORDS = ("setup", "method", "preempts", "route", "today")
+WORDS = ("setup", "method", "preempts", "route", "tenant", "today")
 """The columns that are not figures."""
 _COLUMNS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("load", "load", "{:.3g}".format),
@@ -61,6 +61,21 @@ def route_columns(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
     return columns if rows else []
 
 
+def tenant_columns(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
+    rows = [(each, run) for run in runs for each in run.tenants]
+    columns = [
+        ("setup", [run.setup for _, run in rows]),
+        ("tenant", [each.tenant for each, _ in rows]),
+        *((name, [f"{getattr(each, name):,}" for each, _ in rows]) for name in ("requests", "errors")),
+        ("work", [f"{each.work_share:.1%}" for each, _ in rows]),
+        *(
+            (name, ["–" if (time := getattr(each, name)) is None else format_time(time) for each, _ in rows])
+            for name in ("mean", "p99")
+        ),
+    ]
+    return columns if rows else []
+
+
 def printable(text: str) -> str:
     """A path from a log, made short and harmless for a terminal."""
     return repr(text if len(text) <= 48 else text[:47] + "…")[1:-1]
@@ -78,9 +93,9 @@ def _print(columns: list[tuple[str, list[str]]]) -> None:
 
 def print_table(runs: Sequence[Run]) -> None:
     _print(columns_for(runs))
-    if by_route := route_columns(runs):
+    for columns in filter(None, (route_columns(runs), tenant_columns(runs))):
         print()
-        _print(by_route)
+        _print(columns)
     if facts := footer(runs):
         print("\n" + facts)
 

@@ -42,6 +42,7 @@ class ModelRequest(Request):
     def __init__(self, sent: Job, now: float, steps: Iterable[Step], guessed: bool) -> None:
         """The pool gets a copy of the job that was `sent`, as it would over a link."""
         super().__init__(Job(sent.id, sent.size, now, sent.value, sent.slots, route=sent.route), guessed)
+        self.job.tenant, self.job.weight, self.job.priority = sent.tenant, sent.weight, sent.priority
         self.sent, self.steps = sent, deque(steps)
         self.cpu = self.left = 0.0
         """CPU time: so far, and still needed for its present step."""
@@ -83,7 +84,7 @@ class Machine:
         """Its client leaves."""
         self._advance(now)
         if (request := self.requests[job]).process:
-            self.pool.deserted(request, deadline)
+            self.pool.deserted(request, deadline, now)
         else:
             self._end(request)
         self._decide()
@@ -147,7 +148,7 @@ class Machine:
         self.started.pop(request, None)
         self._finished.append(request.sent)
         del self.requests[request.sent]
-        self.pool.ended(request, self.now)
+        self.pool.ended(request, max(request.cpu, 0.0), self.now)
         self.queue.remove(request.job, self.now)
 
     def _after(self, seconds: float, action: Callable[[], None]) -> None:

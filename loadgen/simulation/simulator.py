@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from dispatcher.policies.holding import Holding
 from dispatcher.router import Router
 from dispatcher.view import ReportedView, WorkerView
 from loadgen.results import Measured, Records, Run
@@ -19,12 +20,14 @@ from loadgen.setups import Setup
 from loadgen.simulation.machine import Machine
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.workload import Workload
-from sizewise.model.job import Job
+from sizewise.model.job import FLOOD, Job
+from sizewise.model.shares import TURN
 from sizewise.wire.messages import Message, Report, Subscribe
 from worker.pool.core.processes import ProcessSet
 from worker.pool.core.rules import Rules
 from worker.reporter import Peer, Reporter
 from worker.runqueue import MeasuredQueue, RunQueue
+from worker.schedulers import floor_for, with_shares
 
 _LISTED = 256
 """Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""
@@ -101,14 +104,19 @@ class Simulation:
         workers, capacity = [], cluster.capacity
         queue_type = MeasuredQueue if cluster.task == "pool" else RunQueue
         rules = Rules().coarsened(workload.sizes.mean / min(cluster.speeds)) if cluster.task == "pool" else Rules()
+        floor = floor_for(setup.scheduler, cluster.fair_share, cluster.task == "pool")
+        holds, turn = isinstance(setup.make_policy(), Holding), max(TURN, workload.sizes.mean / 5)
         for i, speed in enumerate(cluster.speeds):
             traffic = workload.traffic(capacity, speed * cluster.slots / capacity)
-            queue = queue_type(setup.make_scheduler(traffic), speed, cluster.slots)
+            scheduler = setup.make_scheduler(traffic)
+            scheduler = scheduler if holds else with_shares(scheduler, floor, turn)
+            queue = queue_type(scheduler, speed, cluster.slots)
             workers.append(_ModelWorker(f"worker-{i + 1}", queue, rng, rules))
         traffic = workload.traffic(capacity)
         self.routers = [Router(setup.make_policy(traffic), traffic, rng) for _ in range(cluster.dispatchers)]
         for router in self.routers:
             router.set_members([self._connect(router, worker).view for worker in workers])
+            router.set_floor(floor)
         for link in rng.sample(list(self._links.values()), len(self._links)):
             link.worker.reporter.subscribe(link.peer, self._wants(link.router.policy.wants))
 
@@ -140,7 +148,10 @@ class Simulation:
         self._records = Records(keep_records)
         self._first_measured = int(warmup * self._workload.expected_jobs)
         self._submit, self._reply = self._over_link(self._received), self._over_link(self._answered)
-        events = self._events
+        events, flood = self._events, self._workload.flood
+        self._flood_jobs = flood.jobs(self._workload.seed, self._trial) if flood else None
+        for _ in range(flood.clients if flood else 0):
+            self._flood()
         for job, dispatcher in self._workload.arrivals(len(self.routers), self._trial):
             now = job.arrival
             while events and events[0][0] <= now:
@@ -151,12 +162,22 @@ class Simulation:
                 self._submit(self._links[view], job)
             else:
                 self._unhold(router)
+        self._flood_jobs = None
         while events:
             self._now, _, handler, argument = heappop(events)
             handler(argument)
         return Measured(self._summary(), self._records if keep_records else None)
 
     # At a dispatcher.
+
+    def _flood(self, _: object = None) -> None:
+        """One of its clients sends its next job, for as long as the other jobs arrive."""
+        if self._flood_jobs:
+            (job := next(self._flood_jobs)).arrival = self._now
+            if view := (router := self.routers[job.id % len(self.routers)]).route(job, self._now):
+                self._submit(self._links[view], job)
+            else:
+                self._unhold(router)
 
     def _heard(self, link: _Link, message: Message) -> None:
         if answer := link.router.receive(link.view, message, self._now):
@@ -168,6 +189,8 @@ class Simulation:
             self._heard(link, report)
         if self._delay and link.router.held.items:
             self._unhold(link.router)
+        if job.tenant == FLOOD:
+            heappush(self._events, (self._now, next(self._order), self._flood, None))
         if job.id >= self._first_measured:
             self._records.add(job, self._now - job.arrival, job.work / link.view.speed, link.view.name)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from sizewise.config.setting_types import Count, listed, parse_positive, parsed_by
+from sizewise.config.setting_types import Count, Probability, listed, parse_positive, parsed_by
 from sizewise.errors import UsageError
 
 
@@ -22,6 +22,8 @@ class Cluster:
     """Jobs that a worker runs at once."""
     task: Literal["cpu", "timer", "pool"] = "cpu"
     """Live workers burn CPU, or with timer hold a slot. pool simulates an application's processes."""
+    fair_share: Probability | None = None
+    """The part of an equal share that each tenant is sure of; none if not given, but 0.5 under --task pool."""
 
     def __post_init__(self) -> None:
         if len(self.speed) > self.workers:

@@ -22,5 +22,6 @@ def check_cluster(cluster: Cluster) -> None:
 def check_workload(workload: Workload) -> None:
     if workload.mean_area:
         check_range("the mean size", workload.sizes.mean, 1 / SCALE, SCALE)
+    check_range("--tenants", workload.tenants or 1, 1, 1e5)
     check_range("the mean of --values", workload.values.mean if workload.values else 1, 0, SCALE)
     check_range("the arrival rate, from --load or --rate,", workload.rate, 1 / SCALE, SCALE)

@@ -10,7 +10,7 @@ from loadgen.notices import warn
 from loadgen.traces import Trace, TraceOptions, read_trace
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.replay import read_replay
-from loadgen.workloads.workload import JobClass, Workload, classes_of
+from loadgen.workloads.workload import Flood, JobClass, Workload, classes_of
 from sizewise.config.setting_types import Count, Duration, Integer, checked, listed, parse_positive, parsed_by
 from sizewise.config.units import parse_number
 from sizewise.errors import UsageError
@@ -35,6 +35,10 @@ class WorkloadOptions:
     """The distribution of values; 1 if not given."""
     size_noise: Sigma = 0.0
     """Give declared sizes a lognormal error with this sigma. The true work stays the same."""
+    tenants: Count | None = None
+    """Give the jobs to this many tenants, by Zipf's law: the nth has 1/n of the first one's."""
+    flood: str | None = None
+    """CLIENTS/SIZES: one more tenant, whose clients each send their next job as soon as they have an answer."""
     load: Sweep | None = None
     """Arriving work over the cluster's capacity. A list such as 0.5,0.7,0.9 is a sweep."""
     rate: Sweep | None = None
@@ -74,6 +78,8 @@ class WorkloadOptions:
             jobs=jobs,
             seed=self.seed,
             trace=replayed,
+            tenants=self.tenants,
+            flood=Flood.parse(self.flood) if self.flood else None,
         )
         if base.widest > cluster.slots:
             raise UsageError(f"some jobs need {base.widest} slots, but --slots is {cluster.slots}")
@@ -81,9 +87,9 @@ class WorkloadOptions:
 
     def replaying(self, path: str) -> list[Workload]:
         """One for each rate. Requests that have no times arrive as a Poisson process."""
-        if self.sizes or self.job_class or self.trace or self.load:
+        if self.sizes or self.job_class or self.trace or self.load or self.flood:
             raise UsageError(
-                "--replay takes the place of --sizes, --job-class and --trace, and --rate that of --load"
+                "--replay takes the place of --sizes, --job-class, --trace and --flood, and --rate that of --load"
             )
         trace, requests = read_replay(path, self.reading, self.seed)
         trace = trace.head(self.jobs) if self.jobs else trace
@@ -98,6 +104,7 @@ class WorkloadOptions:
             seed=self.seed,
             trace=timed,
             requests=requests,
+            tenants=self.tenants,
         )
         return [replace(base, rate=rate) for rate in self.rate or [base.rate]]
 

@@ -13,7 +13,7 @@ from loadgen.workloads.replay import Replayed
 from sizewise.config.setting_types import parse_count, parse_positive
 from sizewise.errors import UsageError, quoted
 from sizewise.model.distributions import Constant, Discrete, Distribution, Mixture, make_distribution
-from sizewise.model.job import Job
+from sizewise.model.job import FLOOD, Job
 from sizewise.model.traffic_profile import Traffic
 
 
@@ -33,6 +33,27 @@ class JobClass:
             wanted = "SHARE/SLOTS/SIZES, such as 0.25/4/exp:mean=1s"
             raise UsageError(f"--job-class takes {wanted}, not {quoted(text)}") from None
         return cls(*parsed, make_distribution(sizes))
+
+
+@dataclass(frozen=True)
+class Flood:
+    clients: int
+    sizes: Distribution
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        clients, _, sizes = text.partition("/")
+        if not (clients.isdecimal() and len(clients) < 5 and int(clients) and sizes):
+            raise UsageError(f"--flood takes CLIENTS/SIZES, such as 64/const:size=4ms, not {quoted(text)}")
+        if (flood := cls(int(clients), make_distribution(sizes))).sizes.mean < 1e-6:
+            raise UsageError("--flood takes sizes of at least 1us, or its jobs would have no end")
+        return flood
+
+    def jobs(self, seed: int, trial: int = 0) -> Iterator[Job]:
+        """Their numbers lie beyond those of the other jobs. The caller gives each its arrival."""
+        rng = Random(f"{seed}/{trial}/flood")
+        for number in itertools.count(2**48):
+            yield Job(number, size := self.sizes.sample(rng), work=size, tenant=FLOOD)
 
 
 def classes_of(trace: Trace) -> tuple[JobClass, ...]:
@@ -57,6 +78,8 @@ class Workload:
     seed: int = 1
     trace: Trace | None = None
     """Replayed, with its times scaled to `rate`. Without one, arrivals are Poisson."""
+    tenants: int | None = None
+    flood: Flood | None = None
     routes: Sequence[str] = ()
     """Of the trace's jobs, if they are requests to an application."""
     requests: Sequence[Replayed] = ()
@@ -105,11 +128,15 @@ class Workload:
 
         noise, worth, spread = stream("noise"), stream("values"), stream("spread").random
         source = self._replayed(self.trace) if self.trace else self._poisson(stream("times"), stream("sizes"))
+        owners, ranks = stream("tenants"), range(1, (self.tenants or bool(self.flood)) + 1)
+        zipf = list(itertools.accumulate(1 / rank for rank in ranks))
         for job in itertools.islice(source, self.jobs):
             if job.arrival > self.duration:
                 return
             if self.size_noise:
                 job.size *= noise.lognormvariate(0, self.size_noise)
+            if zipf:
+                job.tenant = f"tenant-{owners.choices(ranks, cum_weights=zipf)[0]}"
             if self.values:
                 job.value = self.values.sample(worth)
             yield job, int(spread() * dispatchers) if dispatchers > 1 else 0

@@ -7,9 +7,20 @@ from typing import Annotated, Any, Literal, Self
 from cyclopts import Group, Parameter
 
 from sizewise.config.address import LOOPBACK, Address
-from sizewise.config.setting_types import Bytes, Count, Duration, HostPort, Number, Positive, Time, Whole
+from sizewise.config.setting_types import (
+    Bytes,
+    Count,
+    Duration,
+    HostPort,
+    Number,
+    Positive,
+    Probability,
+    Time,
+    Whole,
+)
 
 DEFAULT_POLICY = "guarded-least-delay"
+DEFAULT_QUEUE_POLICY = "queue-boost"
 DEFAULT_SCHEDULER = "srpt"
 BUILT_IN_TASKS = ("cpu", "timer")
 OWN_CODE = ("wsgi", "asgi", "serve", "command")
@@ -18,6 +29,8 @@ OWN_CODE = ("wsgi", "asgi", "serve", "command")
 _APPLICATION = Parameter(group=Group("Your application", sort_key=0))
 _BACKENDS = Parameter(group=Group("Servers that are running already", sort_key=2))
 _PROCESSES = Parameter(group=Group("Your application's processes", sort_key=3))
+_SHARES = Parameter(group=Group("Fair shares and priorities", sort_key=4))
+_LINES = Parameter(env_var_split=lambda _, text: text.splitlines())
 _ACCESS = Parameter(group=Group("Access", sort_key=5))
 _LIMITS = Parameter(group=Group("Limits", sort_key=6))
 RESEARCH = Parameter(group=Group("Research: policies, schedulers and built-in tasks", sort_key=7))
@@ -63,8 +76,21 @@ class Settings:
     """Its private key, if the certificate's file does not hold it."""
     ignore_job_headers: Annotated[bool, _ACCESS] = False
     """Drop clients' Job-* headers, for clients that are not trusted."""
+    job_headers_from: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ()
+    """Believe the Job-* headers of these peers only, such as your proxy. Repeat it for each."""
     trust_proxy: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
     """Believe the X-Forwarded-* and Forwarded headers of these peers, or of none. Repeat it for each."""
+
+    tenant: Annotated[str, _SHARES] = "client"
+    """What tells one customer from another: client (the address), header:NAME, cookie:NAME or none."""
+    fair_share: Annotated[Probability | None, _SHARES] = None
+    """The part of an equal share that each tenant and route is sure of: 0.5 by default, 0 for none, 1 for all."""
+    tenant_weight: Annotated[tuple[str, ...], _SHARES, _LINES, Parameter(metavar="KEY=N")] = ()
+    """Multiply the share of the tenant with this key or address. Repeat it for each."""
+    priority: Annotated[tuple[str, ...], _SHARES, _LINES, Parameter(metavar="'[METHOD] PATH=N'")] = ()
+    """Order these requests as if they were N times smaller, as in 'POST /export/*=0.2'. The first match counts."""
+    show_tenants: Annotated[bool, _SHARES] = False
+    """Show tenants' keys in logs, metrics and pages, in place of their hashes."""
 
     expect_sizes: Annotated[str | None, RESEARCH] = None
     """The distribution of sizes; learned if not given, as the next are."""
@@ -147,6 +173,8 @@ class Application:
     """Replace a process once it has served this many requests."""
     max_memory: Annotated[Bytes | None, _PROCESSES] = None
     """Replace a process, between requests, once its resident memory is over this."""
+    max_cpu: Annotated[Duration | None, _PROCESSES] = None
+    """End a request, with 504, once it has used this much CPU time."""
     start_timeout: Annotated[Duration | None, _PROCESSES] = None
     """How long a copy of --serve may take to answer on its port; a minute if not given."""
     root_path: Annotated[str | None, _PROCESSES] = None

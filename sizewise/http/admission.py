@@ -3,6 +3,8 @@
 A job that is put out has waited for nothing. So in the last tenth of the room, the fuller it is, the smaller a job
 must be to get in. Under lasting overload that settles at about the largest size that is still being served, and the
 jobs that would be put out later are refused as they come.
+
+A tenant that is within its guaranteed share of the room gets in whatever its job's size, and is never put out.
 """
 
 import math
@@ -11,6 +13,7 @@ from collections.abc import Callable
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.model.heap import Heap
+from sizewise.model.shares import Holdings
 
 _SECOND_LOOKS = 4
 
@@ -24,7 +27,9 @@ def full() -> Refusal:
 
 
 class AdmissionQueue:
-    def __init__(self, max_jobs: int, max_bytes: int, can_shed: Callable[[Exchange], bool]) -> None:
+    def __init__(
+        self, max_jobs: int, max_bytes: int, can_shed: Callable[[Exchange], bool], floor: float = 0.0
+    ) -> None:
         self._max_jobs, self._max_bytes, self._can_shed = max_jobs, max_bytes, can_shed
         self._inside: set[Exchange] = set()
         self._largest: Heap[Exchange] | None = None
@@ -35,12 +40,15 @@ class AdmissionQueue:
         self._headroom = max_jobs // 10
         self._areas: list[float] = []
         """Of those inside not long ago, in order."""
-        self.bytes = 0
+        self.bytes, self.floor = 0, floor
+        self._places: Holdings | None = None
+        """Like `_largest`, kept only while the room is nearly full."""
 
     def enter(self, exchange: Exchange) -> list[Exchange]:
         """Returns those that have been put out to make room, for the caller to refuse. Or raises `Refusal`."""
         shed = []
-        if (left := self._max_jobs - len(self._inside)) < self._headroom > 0 and _area(exchange) > self._bar(left):
+        left = self._max_jobs - len(self._inside)
+        if left < self._headroom > 0 and _area(exchange) > self._bar(left) and not self._has_place(exchange, 1):
             raise full()
         if left <= 0 or self.bytes + exchange.held_bytes > self._max_bytes:
             self._look_again()
@@ -48,6 +56,8 @@ class AdmissionQueue:
                 raise full()
         self._inside.add(exchange)
         self.bytes += exchange.held_bytes
+        if self._places:
+            self._places.change(exchange.job, 1)
         if self._largest is not None:
             self._largest.push(-_area(exchange), exchange)
         return shed
@@ -59,6 +69,8 @@ class AdmissionQueue:
         shed = self._make_way(exchange, -math.inf)
         self._inside.add(exchange)
         self._spared.add(exchange)
+        if self._places:
+            self._places.change(exchange.job, 1)
         self.bytes += exchange.held_bytes
         return shed
 
@@ -68,10 +80,25 @@ class AdmissionQueue:
             self.bytes -= exchange.held_bytes
             if self._spared:
                 self._spared.discard(exchange)
+            if self._places:
+                self._places.change(exchange.job, -1)
+                self._places = self._places if len(self._inside) >= self._max_jobs // 2 else None
             if self._largest is not None:
                 self._largest.discard(exchange)
                 if len(self._inside) < self._max_jobs // 2:
                     self._largest = None
+
+    def _has_place(self, exchange: Exchange, more: int = 0) -> bool:
+        """Whether its tenant is within its share."""
+        if not self._places:
+            self._places = self._holdings(lambda _: 1)
+        return self._places.is_within_share(exchange.job, self._max_jobs, more)
+
+    def _holdings(self, amount: Callable[[Exchange], int]) -> Holdings:
+        holdings = Holdings(self.floor)
+        for each in self._inside:
+            holdings.change(each.job, amount(each))
+        return holdings
 
     def _bar(self, left: int) -> float:
         self._stale_in -= 1
@@ -94,30 +121,34 @@ class AdmissionQueue:
         """Put out enough waiting jobs larger than `above` for the exchange to fit, or else none."""
         shed = []
         if (over := self.bytes + exchange.held_bytes - self._max_bytes) > 0:
-            shed = self._for_bytes(over, above)
+            shed = self._for_bytes(exchange, over, above)
         elif len(self._inside) >= self._max_jobs:
-            shed = self._for_place(above)
+            shed = self._for_place(exchange, above)
         for each in shed:
             self.leave(each)
         return shed
 
-    def _for_place(self, above: float) -> list[Exchange]:
+    def _for_place(self, newcomer: Exchange, above: float) -> list[Exchange]:
+        owed = self._has_place(newcomer, 1)
+        above = -math.inf if owed else above
         if self._largest is None:
             self._largest = Heap()
             for each in self._inside - self._spared:
                 self._largest.push(-_area(each), each)
         while self._largest and -self._largest.peek()[0] > above:
-            if self._can_shed(largest := self._largest.pop()):
+            largest = self._largest.pop()
+            protected = self._has_place(largest) and (owed or largest.job.tenant != newcomer.job.tenant)
+            if not protected and self._can_shed(largest):
                 return [largest]
             self._spared.add(largest)
         return []
 
-    def _for_bytes(self, over: int, above: float) -> list[Exchange]:
-        larger = [
-            each
-            for each in self._inside - self._spared
-            if type(each.body) is bytes and each.body and _area(each) > above
-        ]
+    def _for_bytes(self, newcomer: Exchange, over: int, above: float) -> list[Exchange]:
+        holdings = self._holdings(lambda each: each.held_bytes)
+        holdings.change(newcomer.job, newcomer.held_bytes)
+        above = -math.inf if holdings.is_within_share(newcomer.job, self._max_bytes) else above
+        exposed = (each for each in self._inside if not holdings.is_within_share(each.job, self._max_bytes))
+        larger = [each for each in exposed if type(each.body) is bytes and each.body and _area(each) > above]
         shed = []
         for each in filter(self._can_shed, sorted(larger, key=_area, reverse=True)):
             shed.append(each)

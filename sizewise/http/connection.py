@@ -13,6 +13,7 @@ from typing import Protocol
 from sizewise.config.address import LOOPBACK
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal
+from sizewise.http.classifier import Classifier
 from sizewise.http.parsing import Head, RequestReader
 from sizewise.http.response import HttpExchange, problem
 from sizewise.runtime.batch import batch
@@ -30,6 +31,7 @@ class Owner(Protocol):
     settings: Settings
     connections: set["Connection"]
     spool: Spool
+    classifier: Classifier
     encrypted: bool
     uploading: int
     """Bytes of the bodies that are still coming in, as far as they are in memory."""
@@ -116,11 +118,12 @@ class Connection(asyncio.Protocol):
         self.exchange = exchange = self._front.open_exchange(head, self)
         if head.notable:
             self._front.check(head, exchange)
+        self._front.classifier.classify(exchange)
         if not self.reader.in_body:
             self.deadline = math.inf
             self._front.submit(exchange)
             return False
-        self._upload = IncomingBody(self._front.spool, head.length)
+        self._upload = IncomingBody(self._front.spool, exchange.job, head.length)
         if head.modern and head.notable.get(b"expect", b"").lower() == b"100-continue":
             self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         return True

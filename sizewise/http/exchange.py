@@ -61,6 +61,8 @@ class RequestState:
     route: Any = None
     sizing: Any = None
     """Whatever the estimator wants to remember of its route, and of it."""
+    client_deadline: float = math.inf
+    """Its `Job-Deadline`: seconds from its arrival to the start of its response."""
     deadline: float = math.inf
     """When its time is up, unless its response makes progress first."""
 
@@ -75,6 +77,8 @@ class RequestState:
     over: bool = False
     """Whether the head of the response has gone out, and whether all of it has."""
     status: int = 0
+    deserted: bool = False
+    """Whether its client has left."""
 
     @property
     def path(self) -> str:

@@ -13,9 +13,10 @@ from multidict import CIMultiDict
 
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, UsageError
+from sizewise.http.classifier import Classifier
 from sizewise.http.connection import Connection, too_large
 from sizewise.http.exchange import Service
-from sizewise.http.headers import read_job
+from sizewise.http.headers import read_deadline, read_job
 from sizewise.http.parsing import Head
 from sizewise.http.proxies import Proxies
 from sizewise.http.response import HttpExchange
@@ -32,7 +33,11 @@ _FIRST_REQUEST = 1.0
 
 class Front:
     def __init__(
-        self, service: Service, settings: Settings, observers: Sequence[Callable[[HttpExchange], None]] = ()
+        self,
+        service: Service,
+        settings: Settings,
+        observers: Sequence[Callable[[HttpExchange], None]] = (),
+        secret: bytes = b"",
     ) -> None:
         """Each observer is called once for each request, when it is over."""
         if not 1024 <= settings.max_header_size <= 2**20:
@@ -40,6 +45,7 @@ class Front:
         self._service, self.settings, self._observers = service, settings, observers
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._proxies = Proxies(settings.trust_proxy)
+        self.classifier = Classifier(settings, secret)
         self._ids = itertools.count()
         self.connections: set[Connection] = set()
         self.spool, self.uploading = Spool(settings), 0
@@ -114,12 +120,13 @@ class Front:
             self._proxies.identify(exchange)
         if head.length and head.length > (self.settings.max_body or math.inf):
             raise too_large(self.settings)
-        if jobs and self.settings.ignore_job_headers:
+        if jobs and not self.classifier.believes_job_headers(exchange.peer):
             exchange.headers = [each for each in exchange.headers if not each[0].lower().startswith(b"job-")]
         elif jobs:
             said = (each for each in head.headers if each[0].lower() in jobs)
             texts = CIMultiDict([(name.decode(), value.decode(errors="replace")) for name, value in said])
             exchange.declared = read_job(exchange.job, texts, self.settings.max_size)
+            exchange.client_deadline = read_deadline(texts)
 
     def submit(self, exchange: HttpExchange) -> None:
         if exchange.method in ("OPTIONS", "TRACE") and not _goes_further(exchange):
@@ -130,6 +137,8 @@ class Front:
         else:
             exchange.timeout = self.settings.timeout
             exchange.deadline = exchange.job.arrival + exchange.timeout
+            if exchange.client_deadline < exchange.timeout:
+                exchange.alarm = self._loop.call_later(exchange.client_deadline, exchange.miss_deadline)
             self._service.submit(exchange)
 
     def settle(self, exchange: HttpExchange) -> None:
@@ -149,6 +158,8 @@ class Front:
             for observe in self._observers if exchange.is_job else ():
                 observe(exchange)
             exchange.body = b""
+            if exchange.alarm:
+                exchange.alarm.cancel()
             if exchange.method == "-":
                 log.info("refused %s: %s", exchange.peer, exchange.refusal)
             exchange.connection.carry_on(exchange)

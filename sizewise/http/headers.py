@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from multidict import MultiMapping, istr
 
-from sizewise.config.setting_types import checked
+from sizewise.config.setting_types import checked, parse_duration
 from sizewise.config.units import format_time, parse_number, parse_time
 from sizewise.errors import Refusal, UsageError
 from sizewise.http.exchange import Exchange, HeaderList
@@ -39,6 +39,10 @@ def read_job(job: Job, headers: MultiMapping[str], max_size: float) -> bool:
     if _SLOTS in headers:
         job.slots = _read(headers, _SLOTS, _parse_slots)
     return declared
+
+
+def read_deadline(headers: MultiMapping[str]) -> float:
+    return _read(headers, "Job-Deadline", parse_duration) if "Job-Deadline" in headers else math.inf
 
 
 def _read_time(headers: MultiMapping[str], name: str, max_size: float) -> float:

@@ -24,17 +24,26 @@ _SCHEMES = {
 """Each header that may give the scheme, with its words for a secure one."""
 
 
-class Proxies:
-    def __init__(self, trusted: Sequence[str]) -> None:
+class Networks:
+    def __init__(self, given: Sequence[str], flag: str) -> None:
         self._networks = []
-        for text in (each.strip() for listed in trusted for each in listed.split(",")):
+        for text in (each.strip() for listed in given for each in listed.split(",")):
             try:
                 self._networks += [] if text == "none" else [ipaddress.ip_network(text, strict=False)]
             except ValueError:
                 raise UsageError(
-                    f"--trust-proxy takes a network such as 10.0.0.0/8, or none, not {quoted(text)}"
+                    f"{flag} takes a network such as 10.0.0.0/8, or none, not {quoted(text)}"
                 ) from None
-        self._trusts = functools.lru_cache(maxsize=1024)(self._holds)
+        self.hold = functools.lru_cache(maxsize=1024)(self._hold)
+
+    def _hold(self, peer: str) -> bool:
+        address = ipaddress.ip_address(_address(peer) or "0.0.0.0")
+        return any(address in network for network in self._networks)
+
+
+class Proxies:
+    def __init__(self, trusted: Sequence[str]) -> None:
+        self._trusts = Networks(trusted, "--trust-proxy").hold
 
     def identify(self, exchange: Exchange) -> None:
         """From the exchange's `peer`, set its `client`, and perhaps `secure`."""
@@ -64,10 +73,6 @@ class Proxies:
             if not (address and self._trusts(address)):
                 break
         return found
-
-    def _holds(self, peer: str) -> bool:
-        address = ipaddress.ip_address(_address(peer) or "0.0.0.0")
-        return any(address in network for network in self._networks)
 
 
 def _hops(said: dict[bytes, str]) -> list[dict[str, str]]:

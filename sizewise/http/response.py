@@ -31,7 +31,7 @@ def problem(refusal: Refusal) -> tuple[int, bytes, HeaderList, bytes]:
     body = json.dumps(fields).encode() + b"\n"
     headers = [(b"Content-Type", b"application/problem+json")]
     if refusal.status == 503:
-        headers.append((b"Retry-After", b"1"))
+        headers.append((b"Retry-After", b"%d" % refusal.retry_after))
     return refusal.status, title.encode(), headers, body
 
 
@@ -88,7 +88,8 @@ class HttpExchange(Exchange):
     connection: Wire = field(init=False)
     keep_alive: bool = field(init=False)
     timeout: float = math.inf
-    deserted: bool = False
+    alarm: asyncio.TimerHandle | None = None
+    """For its `Job-Deadline`."""
     is_job: bool = True
     refusal: Refusal | None = None
     tail: bytes = b""
@@ -152,6 +153,10 @@ class HttpExchange(Exchange):
 
     def time_out(self) -> None:
         self.fail(Refusal(504, f"no response came within {format_time(self.timeout)} (--timeout)"))
+
+    def miss_deadline(self) -> None:
+        if not self.started:
+            self.fail(Refusal(504, f"no response came within {format_time(self.client_deadline)} (Job-Deadline)"))
 
     def switch(self, sink: Sink) -> None:
         self.timeout = self.deadline = math.inf

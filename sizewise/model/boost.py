@@ -45,5 +45,5 @@ class BoostedArrival:
                 rate = min(rate, _MOST_LEARNED_LOAD / max(sizes.mean, TINY))
             self._gamma = capacity * decay_rate(sizes, rate)
         gamma = self._given or self._gamma
-        service = max(job.size, TINY) * job.slots / capacity
+        service = max(job.size, TINY) * job.slots / job.priority / capacity
         return job.arrival + math.log(max(-math.expm1(-gamma * service), sys.float_info.min)) / gamma

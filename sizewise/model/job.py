@@ -8,6 +8,8 @@ from sizewise.model.request import BLANK, Request
 
 TINY = 1e-9
 """Seconds. Sizes below this count as this wherever a logarithm or a ratio is taken."""
+FLOOD = "flood"
+"""The tenant of a workload's closed-loop clients."""
 
 
 class Placement(NamedTuple):
@@ -40,6 +42,11 @@ class Job:
     """What it would cost, beyond its size, anywhere but at its favourite."""
     route: str = ""
     """Its method and path as the dispatcher has learned to group them, such as `GET /blog/*/`."""
+    tenant: str = ""
+    weight: float = 1.0
+    """Whose it is, and that tenant's `--tenant-weight`."""
+    priority: float = 1.0
+    """Its `--priority`. It is ordered as if its size were divided by this."""
     waited: float = 0.0
     """Under `max-wait`, for how long it had been kept from running when it last left the scheduler."""
 

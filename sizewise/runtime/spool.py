@@ -14,6 +14,8 @@ from typing import IO
 
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, UsageError
+from sizewise.model.job import Job
+from sizewise.model.shares import DEFAULT_FLOOR, Holdings
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +31,7 @@ class Spool:
         usual = [os.environ.get("TMPDIR"), "/var/tmp", "/tmp"]  # /tmp is often held in memory.
         self._folders = [settings.spool_dir] if settings.spool_dir else [Path(each) for each in usual if each]
         self.bytes = 0
+        self.holdings = Holdings(DEFAULT_FLOOR if settings.fair_share is None else settings.fair_share)
         self._warned = False
         if settings.spool_dir:
             try:
@@ -59,12 +62,12 @@ class SpooledBody:
 
     _length = 0
 
-    def __init__(self, spool: Spool) -> None:
-        self._spool = spool
+    def __init__(self, spool: Spool, job: Job) -> None:
+        self._spool, self._job = spool, job
         self._file, self._limit = spool.new_file()
 
     def __del__(self) -> None:
-        self._spool.bytes -= self._length
+        self._count(-self._length)
         if file := getattr(self, "_file", None):
             file.close()
 
@@ -84,16 +87,23 @@ class SpooledBody:
         if self._length + more > self._limit:
             detail = f"the body is larger than the {self._limit} bytes that can be stored"
             raise Refusal(507, f"{detail} (--spool-dir, --max-spooled-bytes)", "shed")
-        if self._spool.bytes + more > self._limit:
+        holdings, limit = self._spool.holdings, self._limit
+        has_others = holdings.held.get(self._job.tenant, 0) > self._length
+        if has_others and not holdings.is_within_share(self._job, limit, more):
+            limit -= int(holdings.floor * limit / (len(holdings.held) + 1))  # The next tenant's share stays free.
+        if self._spool.bytes + more > limit:
             raise Refusal(503, "too many large bodies are being held (--spool-dir, --max-spooled-bytes)")
 
     def append(self, data: bytes | bytearray) -> None:
         self.check_room(len(data))
         rest = memoryview(data)
         while rest:
-            written = self._file.write(rest)
-            self._length, self._spool.bytes = self._length + written, self._spool.bytes + written
+            self._count(written := self._file.write(rest))
             rest = rest[written:]
+
+    def _count(self, more: int) -> None:
+        self._length, self._spool.bytes = self._length + more, self._spool.bytes + more
+        self._spool.holdings.change(self._job, more)
 
 
 Body = bytes | SpooledBody
@@ -102,9 +112,9 @@ Body = bytes | SpooledBody
 class IncomingBody:
     """Its methods raise `Refusal` if the body cannot be kept."""
 
-    def __init__(self, spool: Spool, length: int | None) -> None:
+    def __init__(self, spool: Spool, job: Job, length: int | None) -> None:
         """`length` is the declared one."""
-        self._spool = spool
+        self._spool, self._job = spool, job
         self.in_memory = bytearray()
         self.spooled: SpooledBody | None = None
         if length and length > IN_MEMORY:
@@ -129,7 +139,7 @@ class IncomingBody:
     def _storing(self) -> Iterator[SpooledBody]:
         try:
             if self.spooled is None:
-                self.spooled = SpooledBody(self._spool)
+                self.spooled = SpooledBody(self._spool, self._job)
             yield self.spooled
         except OSError as error:
             raise self._spool.failed(error) from None

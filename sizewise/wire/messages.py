@@ -11,6 +11,7 @@ VERSION = 1
 
 Amount = Annotated[float, Meta(ge=0, le=1e18)]
 Signed = Annotated[float, Meta(ge=-1e18, le=1e18)]
+Factor = Annotated[float, Meta(ge=1e-3, le=1e3)]
 Whole = Annotated[int, Meta(ge=0)]
 Slots = Annotated[int, Meta(ge=1, le=65536)]
 Status = Annotated[int, Meta(ge=101, le=999)]
@@ -109,6 +110,9 @@ class Submit(_Message, tag=6):
     endpoints: Endpoints = NO_ENDPOINTS
     modern: bool = True
     """Whether the client speaks HTTP/1.1, and not 1.0."""
+    tenant: str = ""
+    weight: Factor = 1.0
+    priority: Factor = 1.0
 
 
 class Upload(_Message, tag=7):

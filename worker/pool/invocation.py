@@ -49,6 +49,7 @@ class Invocation(Request):
     tree: ProcessTree | None = None
     behind = deserted = answered = False
     """Whether its reader is behind, has left, or has the whole response."""
+    why_interrupted = "its time is up (--timeout)"
     _cpu = 0.0
 
     def __init__(self, exchange: Exchange, driver: Driver) -> None:
@@ -66,6 +67,10 @@ class Invocation(Request):
             return self.running_time(now), True
         cpu, runnable = self.tree.sample(now, self.state is ASLEEP)
         return cpu - self._cpu_before, runnable or (not self.behind and self.execution.waits_for_us)
+
+    def cpu_time(self, now: float) -> float:
+        """With that of the programs that it has started."""
+        return self.tree.sample(now, self.state is ASLEEP)[0] - self._cpu_before if self.tree else 0.0
 
     def service(self, now: float) -> float:
         if self.driver.wall_time:

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, cast
 
+from sizewise.config.units import format_time
+from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
@@ -107,9 +109,10 @@ class PoolTask(Task):
             invocation.deserted = True
             invocation.resume()
             invocation.execution.hang_up()
-            deadline = min(deadline, now) if self._settings.on_hangup == "interrupt" else deadline
         if invocation.process:
-            self._pool.deserted(invocation, deadline)
+            self._pool.deserted(invocation, deadline, now)
+            if self._settings.on_hangup == "interrupt" and not invocation.answered and deadline > now:
+                self._interrupt(invocation, "its client has left (--on-hangup)", now)
             self._decide_soon()
 
     def reader_changed(self, invocation: Invocation) -> None:
@@ -134,7 +137,7 @@ class PoolTask(Task):
     def _depart(self, invocation: Invocation, work: float | None) -> None:
         job, now = invocation.job, time.monotonic()
         del self._invocations[job]
-        self._pool.ended(invocation, now)
+        self._pool.ended(invocation, invocation.exchange.service, now)
         self.queue.remove(job, now)
         self.departed(invocation.exchange, work)
         self._decide_soon()
@@ -142,6 +145,8 @@ class PoolTask(Task):
     def _tend(self) -> None:
         self._tending, now = self._loop.call_later(_TEND_PERIOD, self._tend), time.monotonic()
         self._supervisor.tend(now)
+        if self._settings.max_cpu:
+            self._end_costly(self._settings.max_cpu, now)
         limits, processes = self._pool.limits, self._pool.processes
         if not limits.waiting:
             self._logged_full &= len(processes.members) > processes.most // 2 and bool(limits.held)
@@ -153,6 +158,17 @@ class PoolTask(Task):
             log.warning("the pool is full, and requests wait for a process (--processes); held: %s", holders)
         if self._invocations or processes.commands:
             self._decide_soon()
+
+    def _end_costly(self, limit: float, now: float) -> None:
+        for each in cast(list[Invocation], list(self._pool.begun.values())):
+            if each.state is not State.PAUSED and each.tree and each.cpu_time(now) > limit:
+                why = f"it has used {format_time(limit)} of CPU time (--max-cpu)"
+                each.fail(Refusal(504, f"the request was ended: {why}"))
+                self._interrupt(each, why, now)
+
+    def _interrupt(self, invocation: Invocation, why: str, now: float) -> None:
+        invocation.why_interrupted = why
+        self._pool.deserted(invocation, now, now)
 
     # Commands.
 
@@ -194,8 +210,7 @@ class PoolTask(Task):
             case Command.RESUME if subject.tree:
                 subject.tree.resume()
             case Command.INTERRUPT:
-                exchange, late = subject.exchange, now >= subject.exchange.deadline
-                why = "its time is up (--timeout)" if late else "its client has left (--on-hangup)"
+                exchange, why = subject.exchange, subject.why_interrupted
                 log.warning("interrupting %s %r: %s", exchange.method, exchange.target[:200].decode("latin-1"), why)
                 subject.execution.interrupt()
             case Command.SPAWN:

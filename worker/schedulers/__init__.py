@@ -1,9 +1,13 @@
 """Schedulers: which of a worker's jobs run."""
 
+from sizewise.config.settings import DEFAULT_SCHEDULER
 from sizewise.config.spec import Spec, takes
+from sizewise.errors import UsageError
 from sizewise.model.job import Job
+from sizewise.model.shares import DEFAULT_FLOOR, TURN
 from sizewise.model.traffic_profile import Traffic
 from worker.schedulers.base import Scheduler
+from worker.schedulers.fair import Fair
 from worker.schedulers.max_wait import MaxWait
 from worker.schedulers.ranked import Ranked
 
@@ -42,3 +46,15 @@ def make_scheduler(text: str, traffic: Traffic | None = None, own: type | None =
         scheduler = bound.build(MaxWait, inner=scheduler)
     scheduler.learns = takes(factory, "traffic")
     return scheduler
+
+
+def floor_for(scheduler: str, fair_share: float | None, application: bool) -> float:
+    """Unless shares are asked for, built-in tasks and other schedulers stay as their papers have them."""
+    usual = application and Spec.parse(scheduler).name == DEFAULT_SCHEDULER
+    return DEFAULT_FLOOR * usual if fair_share is None else fair_share
+
+
+def with_shares(scheduler: Scheduler, floor: float, turn: float = TURN) -> Scheduler:
+    if floor and not isinstance(scheduler, Ranked | MaxWait):
+        raise UsageError("--fair-share needs a scheduler that ranks jobs, such as srpt or fcfs")
+    return Fair(scheduler, floor, turn) if floor else scheduler

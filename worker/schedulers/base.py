@@ -52,6 +52,8 @@ class Scheduler(ABC):
     """Whether its constructor takes `traffic`, which the worker then keeps up to date."""
     capacity = 1.0
     """Of the worker: speed × slots."""
+    floor = 0.0
+    """The guaranteed share that it keeps to."""
     alarm = math.inf
     """A time at which to plan again, whatever the jobs' ages."""
 
@@ -68,6 +70,10 @@ class Scheduler(ABC):
     def rank(self, job: Job) -> float:
         """Its place among jobs that wait for something else than a slot, such as a process."""
         return job.arrival
+
+    def must_order(self, job: Job) -> bool:
+        """Whether it would be unfair to let the job bypass the scheduler, however tiny it is."""
+        return False
 
     def charge(self, job: Job, age: float) -> None:
         """The job's service has been measured, and this is its age."""

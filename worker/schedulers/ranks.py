@@ -2,7 +2,7 @@
 
 A job that outlives its declared size sinks: its overrun stands in for what remains, and its age for its size.
 So a wrong or dishonest size cannot hold a worker, except under `srpt-b` and the schedulers that never preempt.
-Jobs that need several slots rank by area.
+Jobs that need several slots rank by area. A priority divides the size.
 """
 
 import bisect
@@ -27,21 +27,21 @@ class SRPT(Ranked):
     """Shortest remaining processing time: the least mean response time that one slot can give."""
 
     def rank(self, job: Job) -> float:
-        return abs(job.size - job.age) * job.slots
+        return abs(job.size - job.age) * job.slots / job.priority
 
 
 class BoundedSRPT(Ranked):
     """SRPT for estimated sizes: a job never sinks below where it began."""
 
     def rank(self, job: Job) -> float:
-        return min(abs(job.size - job.age), job.size) * job.slots
+        return min(abs(job.size - job.age), job.size) * job.slots / job.priority
 
 
 class PSJF(Ranked):
     """Preemptive shortest job first."""
 
     def rank(self, job: Job) -> float:
-        return max(job.size, job.age) * job.slots
+        return max(job.size, job.age) * job.slots / job.priority
 
 
 class SJF(PSJF):
@@ -54,14 +54,14 @@ class RS(Ranked):
     """Remaining size times size: the least mean slowdown."""
 
     def rank(self, job: Job) -> float:
-        return abs(job.size - job.age) * max(job.size, job.age) * job.slots
+        return abs(job.size - job.age) * max(job.size, job.age) * job.slots / job.priority
 
 
 class WeightedSRPT(Ranked):
     """The cμ rule: remaining size over value."""
 
     def rank(self, job: Job) -> float:
-        return abs(job.size - job.age) * job.slots / max(job.value, TINY)
+        return abs(job.size - job.age) * job.slots / max(job.value, TINY) / job.priority
 
 
 class PriorityC(Ranked):
@@ -76,7 +76,7 @@ class PriorityC(Ranked):
             raise ValueError("c must be above 1")
 
     def rank(self, job: Job) -> float:
-        area = max(job.size, job.age) * job.slots
+        area = max(job.size, job.age) * job.slots / job.priority
         return bisect.bisect_left(self.cutoffs, area) if self.cutoffs else size_rank(area, self.c)
 
 

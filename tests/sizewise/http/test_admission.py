@@ -2,6 +2,7 @@ from bisect import insort
 from dataclasses import dataclass
 from random import Random
 
+import pytest
 from hypothesis import given
 
 from sizewise.errors import Refusal
@@ -74,3 +75,18 @@ class SimpleExchange:
 
     def __init__(self, job):
         self.job = job
+
+
+@pytest.mark.parametrize("limit", ["jobs", "bytes"])
+def test_a_tenant_within_its_share_gets_in_whatever_its_size_and_is_not_put_out(limit):
+    def exchange(tenant, size):
+        return Held(Job(0, size, tenant=tenant), b"x", False)
+
+    room = AdmissionQueue(*((40, 999) if limit == "jobs" else (999, 40)), lambda _: True, floor=0.5)
+    for _ in range(40):
+        room.enter(exchange("flood", 1.0))
+    for _ in range(10):
+        assert [each.job.tenant for each in room.enter(exchange("quiet", 9.0))] == ["flood"]
+    assert [each.job.tenant for each in room.enter(exchange("flood", 0.1))] == ["flood"]
+    with pytest.raises(Refusal):
+        room.enter(exchange("quiet", 9.0))

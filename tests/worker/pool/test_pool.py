@@ -11,14 +11,16 @@ from worker.pool.core.processes import ProcessSet, ServerSet
 from worker.pool.core.request import State
 from worker.pool.core.rules import Rules
 from worker.runqueue import MeasuredQueue
-from worker.schedulers import make_scheduler
+from worker.schedulers import make_scheduler, with_shares
 
 SCHEDULERS = "srpt", "srpt:max-wait=200ms", "srpt-b", "fcfs", "boost", "ps", "fb", "gittins", "nudge", "wsrpt"
+FAIR = "srpt", "srpt:max-wait=200ms", "srpt:max-wait=600s", "boost"
 STOPPED = State.PAUSED, State.BLOCKED
 
 
 def machine_of(scheduler="srpt", slots=1, most=None, kind=ProcessSet, max_requests=None, **options):
-    return Machine(MeasuredQueue(make_scheduler(scheduler), 1.0, slots), kind(slots, most, max_requests), **options)
+    built = with_shares(make_scheduler(scheduler), 0.5 * (scheduler in FAIR))
+    return Machine(MeasuredQueue(built, 1.0, slots), kind(slots, most, max_requests), **options)
 
 
 def run_until(machine, time, check=lambda: None):
@@ -40,7 +42,7 @@ def random_request(number, rng):
         )
     work = sum(amount for kind, amount in steps if kind == "compute")
     size = rng.choice([work, work, work * rng.lognormvariate(0, 2), 0.0001])
-    return Job(number, size, route=f"/{rng.randrange(6)}"), steps
+    return Job(number, size, route=f"/{rng.randrange(6)}", tenant=rng.choice("aaabc")), steps
 
 
 def check_invariants(machine):
@@ -99,7 +101,7 @@ def test_a_paused_lock_holder_lets_its_waiter_go_under_endless_smaller_load(sche
 
 
 def test_a_request_that_sleeps_wakes_and_is_passed_over():
-    machine, seen = machine_of(), []
+    machine, seen = machine_of("srpt-b"), []
     sleeper = Job(0, 0.5, route="/a")
     machine.submit(sleeper, 0.0, [("compute", 0.01), ("sleep", 0.05), ("compute", 0.49)])
     request = machine.requests[sleeper]
@@ -148,3 +150,49 @@ def test_a_quick_route_keeps_a_process_however_many_others_hang(routes, were_qui
         for _ in range(40 if route < 2 else 2):
             call(f"/{route}", 1000)
     assert call("/ping", 0) and call("/ping", 0)
+
+
+def flood_beside(machine, job, steps, size, flood_steps, clients=40, tenant="flood", route="/flood"):
+    """Closed-loop clients. Gives how long the job takes, which is sent after 3 s."""
+
+    def send():
+        machine.submit(Job(0, size, tenant=tenant, route=route), machine.now, flood_steps)
+
+    for _ in range(clients):
+        send()
+    while machine.now < 60:
+        if machine.due > 3 and not job.arrival:
+            job.arrival = max(machine.now, 3)
+            machine.submit(job, job.arrival, steps)
+        for ended in machine.step():
+            if ended is job:
+                return machine.now - job.arrival
+            send()
+    return math.inf
+
+
+@pytest.mark.parametrize("work", [0.0005, 0.005, 0.1, 0.8])
+@pytest.mark.parametrize(("size", "flood_work"), [(0.0005, 0.0005), (0.004, 0.004), (0.0001, 0.1), (0.1, 0.1)])
+def test_another_tenant_hardly_notices_a_flood(work, size, flood_work):
+    job, steps = Job(1, work, tenant="other", route="/flood"), [("compute", work)]
+    assert flood_beside(machine_of(slots=2), job, steps, size, [("compute", flood_work)]) < 3 * work + 0.01
+
+
+def test_a_tenant_that_sleeps_in_every_process_leaves_one_for_another():
+    job = Job(1, 0.0005, tenant="other", route="/flood")
+    assert flood_beside(machine_of(slots=2), job, [("sleep", 0.01)], 0.0005, [("sleep", 4)], clients=80) < 0.04
+
+
+def test_a_request_finishes_under_a_lasting_flood_from_its_own_tenant_and_route():
+    job = Job(1, 0.8, tenant="flood", route="/flood")
+    assert flood_beside(machine_of(slots=2), job, [("compute", 0.8)], 0.004, [("compute", 0.004)]) < 10
+
+
+@pytest.mark.parametrize("scheduler", ["srpt", "ps", "fb"])
+def test_a_request_whose_client_has_left_gets_what_is_left_over_and_still_finishes(scheduler):
+    machine, left, wanted = machine_of(scheduler), Job(0, 0.1, work=0.1), Job(1, 2.0, work=2.0, route="/wanted")
+    machine.submit(left, 0.0)
+    machine.desert(left, 0.0, math.inf)
+    machine.submit(wanted, 0.0)
+    ended = dict(run_until(machine, 9))
+    assert ended[wanted] < 2.1 and ended[wanted] < ended[left] < 2.2

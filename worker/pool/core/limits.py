@@ -1,108 +1,143 @@
 """Who may have a process, and the requests that wait for one.
 
 While processes are plentiful, any request may. The last few are reserved, as Perséphone (SOSP 2021) reserves
-cores, so that routes that hang cannot shut the others out:
+cores, so that neither routes that hang nor one tenant can shut the others out. A route that has been quick and
+holds no process is idle. Each idle route is kept one, and a few more are spare.
 
-| A request whose route                     | Must leave free                                    |
-|-------------------------------------------|----------------------------------------------------|
-| holds a process already                   | one for each idle quick route, and a few spare     |
-| holds none, and has not been quick        | one for each idle quick route                      |
-| holds none, and has been quick            | the last one, if an idle route has been far quicker |
+| A request                            | Must leave free                                       |
+|--------------------------------------|-------------------------------------------------------|
+| of an idle route                     | the last one, if another idle route was far quicker   |
+| of a tenant that holds none          | those that are kept                                   |
+| whose tenant holds none on its route | and one that is spare                                 |
+| any other                            | and all that are spare                                |
 
-No event looks at more than the table of quick routes, whose size is fixed.
+A process that comes free goes to a tenant or a route that is below its guaranteed share, and else to the first in
+rank. No event looks at more than the table of quick routes, whose size is fixed.
 """
 
 import math
-from collections.abc import Callable
+from collections import OrderedDict
 
 from sizewise.model.heap import Heap
-from sizewise.model.job import Job
+from sizewise.model.shares import Holdings
 from worker.pool.core.request import Request
+from worker.schedulers import Scheduler
 
 QUICK = 0.25
 """Seconds of running and sleeping, within which a request is quick."""
 _MAX_QUICK_ROUTES = 64
+_Flow = tuple[str, str]
+"""A tenant and a route."""
 
 
 class ProcessLimits:
-    def __init__(self, limit: int, slots: int, reserve: bool, rank: Callable[[Job], float]) -> None:
-        self._limit, self._slots, self._rank = limit, slots, rank
+    def __init__(self, limit: int, slots: int, reserve: bool, scheduler: Scheduler) -> None:
+        self._limit, self._slots, self._scheduler = limit, slots, scheduler
         self._most_kept, self._spare = (limit // 4, (limit + 12) // 16) if reserve else (0, 0)
-        self._holders: set[Request] = set()
-        self.held: dict[str, int] = {}
-        """How many of the holders each route has."""
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
         self.waiting: Heap[Request] = Heap()
-        self._waiting_on: dict[str, Heap[Request]] = {}
-        self._idle_routes: Heap[str] = Heap()
-        """Those that have a request waiting and hold no process, the quickest first."""
+        self._waiting_in: dict[_Flow, Heap[Request]] = {}
+        self._neediest: Heap[_Flow] = Heap()
+        self._related: tuple[dict[str, OrderedDict[_Flow, None]], ...] = {}, {}
+        """The flows that wait, by tenant and by route."""
+        self.forget_holders()
+
+    def forget_holders(self) -> None:
+        """New code has processes of its own, whatever the old ones are doing."""
+        self._holders: set[Request] = set()
+        self.held: dict[str, int] = {}
+        """By route; and below, by flow and by tenant."""
+        self._flows: dict[_Flow, int] = {}
+        self._tenants = Holdings(self._scheduler.floor)
+        for flow in self._waiting_in:
+            self._refile(flow)
 
     def allows(self, request: Request) -> bool:
-        free, route = self._limit - len(self._holders), request.job.route
+        free, job = self._limit - len(self._holders), request.job
         if free > self._most_kept + self._spare or len(self._holders) < self._slots:
             return True
-        idle = [time for each, time in self._quick.items() if each not in self.held]
-        kept = min(len(idle), self._most_kept)
-        if route in self.held:
-            return free > kept + self._spare
-        if route in self._quick:
-            return free > (self._quick[route] > 2 * min(idle))
-        return free > kept
+        idle = {route: time for route, time in self._quick.items() if route not in self.held}
+        if job.route in idle:
+            return free > (idle[job.route] > 2 * min(idle.values()))
+        if (job.tenant, job.route) in self._flows:
+            spare = self._spare
+        else:
+            spare = job.tenant in self._tenants.held and self._spare > 1
+        return free > min(len(idle), self._most_kept) + spare
 
     def next_allowed(self) -> Request | None:
         """The waiting request that is to get the next process."""
-        if self.waiting.items and self.allows(first := self.waiting.peek()[1]):
-            return first
-        if self._idle_routes.items and self.allows(
-            first := self._waiting_on[self._idle_routes.peek()[1]].peek()[1]
-        ):
-            return first
-        return None
+        if not self.waiting.items:
+            return None
+        while (top := self._neediest.peek())[0] != self._need(flow := top[1]):
+            self._refile(flow)
+        first, needy = self.waiting.peek()[1], self._waiting_in[flow].peek()[1]
+        route_share = self._scheduler.floor * self._tenants.held.get(flow[0], 0) / (len(self.held) or 1)
+        owed = self._tenants.is_within_share(needy.job, self._limit, 1) or self._flows.get(flow, 0) < route_share
+        return next(filter(self.allows, (needy, first) if owed else (first, needy)), None)
 
     def add_waiting(self, request: Request) -> None:
         job = request.job
-        rank = self._rank(job), job.arrival
-        self.waiting.push(rank, request)
-        self._waiting_on.setdefault(job.route, Heap()).push(rank, request)
-        self._refile(job.route)
+        self.waiting.push(rank := (self._scheduler.rank(job), job.arrival), request)
+        self._waiting_in.setdefault(flow := (job.tenant, job.route), Heap()).push(rank, request)
+        for name, related in zip(flow, self._related, strict=True):
+            related.setdefault(name, OrderedDict())[flow] = None
+        self._refile(flow)
 
     def remove_waiting(self, request: Request) -> None:
         self.waiting.discard(request)
-        self._waiting_on[route := request.job.route].discard(request)
-        if not self._waiting_on[route]:
-            del self._waiting_on[route]
-        self._refile(route)
+        self._waiting_in[flow := (request.job.tenant, request.job.route)].discard(request)
+        if not self._waiting_in[flow]:
+            del self._waiting_in[flow]
+            self._neediest.discard(flow)
+            for name, related in zip(flow, self._related, strict=True):
+                del related[name][flow]
+                if not related[name]:
+                    del related[name]
+        self._refile_related(flow)
 
     def acquire(self, request: Request) -> None:
         self._holders.add(request)
-        route = request.job.route
-        self.held[route] = self.held.get(route, 0) + 1
-        if route in self._waiting_on:
-            self._refile(route)
+        self._count(request, 1)
 
     def release(self, request: Request, took: float) -> None:
         if request not in self._holders:
             return
         self._holders.remove(request)
-        if count := self.held.pop(route := request.job.route) - 1:
-            self.held[route] = count
         if took > QUICK:
-            self._quick.pop(route, None)
-        elif took < self._quick.get(route, math.inf):
-            self._quick[route] = took
+            self._quick.pop(request.job.route, None)
+        elif took < self._quick.get(request.job.route, math.inf):
+            self._quick[request.job.route] = took
             if len(self._quick) > _MAX_QUICK_ROUTES:
                 del self._quick[max(self._quick, key=self._quick.__getitem__)]
-        if route in self._waiting_on:
-            self._refile(route)
+        self._count(request, -1)
 
-    def forget_holders(self) -> None:
-        """New code has processes of its own, whatever the old ones are doing."""
-        routes, self.held, self._holders = self.held, {}, set()
-        for route in routes:
-            self._refile(route)
+    def _count(self, request: Request, change: int) -> None:
+        job = request.job
+        if count := self.held.pop(job.route, 0) + change:
+            self.held[job.route] = count
+        if count := self._flows.pop(flow := (job.tenant, job.route), 0) + change:
+            self._flows[flow] = count
+        self._tenants.change(job, change)
+        if self._waiting_in:
+            self._refile_related(flow)
 
-    def _refile(self, route: str) -> None:
-        self._idle_routes.discard(route)
-        if route in self._waiting_on and route not in self.held:
-            self._idle_routes.push((self._quick.get(route, math.inf), self._waiting_on[route].peek()[0]), route)
+    def _refile_related(self, flow: _Flow) -> None:
+        """A change also bears on its tenant's and its route's other flows. One of each can stand for the rest."""
+        if flow in self._waiting_in:
+            self._refile(flow)
+        for name, related in zip(flow, self._related, strict=True):
+            if name in related:
+                self._refile(next(iter(related[name])))
+
+    def _refile(self, flow: _Flow) -> None:
+        self._neediest.discard(flow)
+        self._neediest.push(self._need(flow), flow)
+
+    def _need(self, flow: _Flow) -> tuple[object, ...]:
+        """Lowest first, in the order of the table above."""
+        (tenant, route), (rank, first) = flow, self._waiting_in[flow].peek()
+        quickness = math.inf if route in self.held else self._quick.get(route, math.inf)
+        held = self._tenants.held.get(tenant, 0) / first.job.weight if flow in self._flows else 0.0
+        return quickness, held, tenant in self._tenants.held, self._flows.get(flow, 0), rank

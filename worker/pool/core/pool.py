@@ -18,7 +18,8 @@
 3. A request that is found asleep leaves the scheduler, so another gets its slot. It is never paused.
 4. A sleeper that is found awake returns with its age. If the plan then passes it over, it is paused like any other.
 5. A request that stays passed over gets turns beside the others, from the `StarvationGuard`.
-6. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
+6. A request whose client has left leaves the scheduler too, and gets the slots that the plan leaves free.
+7. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
 
 Any state can lead to ENDED, and any with a process to INTERRUPTED. `_enter` alone changes a state.
 """
@@ -67,7 +68,7 @@ _UNSCHEDULED = State.UPLOADING, IN_LANE, FAST, SHARING, ENDED
 class Pool:
     def __init__(self, queue: MeasuredQueue, processes: ProcessSet, rules: Rules) -> None:
         self.queue, self.processes, self._rules = queue, processes, rules
-        self.limits = ProcessLimits(processes.most_requests, queue.slots, rules.reserve, queue.scheduler.rank)
+        self.limits = ProcessLimits(processes.most_requests, queue.slots, rules.reserve, queue.scheduler)
         self.wake_at = math.inf
         """When to call `decide` if no event comes first."""
         self.preemptions = 0
@@ -88,11 +89,14 @@ class Pool:
         job = request.job
         if process := self.processes.shared(request):
             self._start(request, process, SHARING, now)
-        elif job.size < self._rules.tiny and job.slots == 1 and not request.guessed:
+        elif job.size < self._rules.tiny and job.slots == 1 and not (request.guessed or self._must_order(job)):
             self._enter(request, IN_LANE, now)
         else:
             self._sizes.round(job, busy=bool(self.begun or self._unstarted))
             self._enter(request, QUEUED, now)
+
+    def _must_order(self, job: Job) -> bool:
+        return bool(self._unstarted) and self.queue.scheduler.must_order(job)
 
     def sampled(self, request: Request, cpu: float, runnable: bool, now: float) -> None:
         job, state, rules = request.job, request.state, self._rules
@@ -100,7 +104,7 @@ class Pool:
             return
         if state is not ASLEEP and not runnable:
             self._poll = rules.min_poll
-        if state is RUNNING:
+        if state is RUNNING and not request.unwanted:
             self.queue.charge(job, cpu * self.queue.speed)
         else:
             job.age = cpu * self.queue.speed
@@ -116,8 +120,12 @@ class Pool:
         if request.state in _BEGUN and behind != (request.state is BLOCKED):
             self._enter(request, BLOCKED if behind else PAUSED, now)
 
-    def deserted(self, request: Request, deadline: float) -> None:
+    def deserted(self, request: Request, deadline: float, now: float) -> None:
         """It has begun, and nobody waits for it any more. It may run until the deadline."""
+        if not request.unwanted and self.queue.scheduler.preemptive and self._rules.lock_patience < math.inf:
+            if request.state in _SCHEDULED:
+                self.queue.hold(request.job, now)
+            request.unwanted = True
         if request.state is not INTERRUPTED:
             self._deadlines.discard(request)
             self._deadlines.push(deadline, request)
@@ -128,8 +136,9 @@ class Pool:
         self._enter(request, State.UPLOADING, now)
         self.arrived(request, now)
 
-    def ended(self, request: Request, now: float) -> None:
+    def ended(self, request: Request, cpu: float, now: float) -> None:
         """It has finished, or it had no process yet and is dropped."""
+        request.job.age = cpu * self.queue.speed  # Its tenant pays for all of it, however little was sampled.
         if request.process:
             self._release(request, now)
             if self.limits.waiting.items:  # Before its slot is free, or a later arrival would get that.
@@ -181,7 +190,8 @@ class Pool:
             wake = min(wake, self._deadlines.peek()[0])
         if self.begun and self._contended:
             # Unless somebody waits for its slot, it does not matter yet that a request has fallen asleep.
-            wanted = self._unstarted or any(each.state is PAUSED for each in self.begun.values())
+            awake = sum(job.slots for job, each in self.begun.items() if each.state in _SCHEDULED)
+            wanted = self._unstarted or awake > self.queue.slots
             watched = (RUNNING, ASLEEP) if wanted else (ASLEEP,)
             due = (each.sample_due for each in self.begun.values() if each.state in watched)
             wake = min(wake, self.queue.scheduler.alarm, *due)
@@ -228,6 +238,9 @@ class Pool:
             if request.state is QUEUED:  # To pass its like would gain nothing, and take another process.
                 others = (each for each in begun.values() if each.state in _SCHEDULED and each not in chosen)
                 chosen[place] = next((each for each in others if self._sizes.alike(each, request)), request)
+        if (free := queue.slots - sum(each.job.slots for each in chosen)) > 0:
+            unwanted = (each for each in begun.values() if each.unwanted and each.state in _SCHEDULED)
+            chosen += sorted(unwanted, key=lambda each: each.state is not RUNNING)[:free]
         return chosen
 
     def _turn_out_of_rank(self, passed_over: list[Request], now: float) -> Request | None:
@@ -269,14 +282,22 @@ class Pool:
         if request and (processes.vacant() or self._may_grow or processes.shared(request)):
             self._enter(request, QUEUED, now)
 
+    def _join_lane(self, request: Request) -> None:
+        """Where one tenant fills the lane, another's request goes first. `_run_lane` skips those that have left."""
+        lane = self._lane
+        floods = len(lane) > 4 and lane[0].job.tenant == lane[-1].job.tenant == lane[len(lane) // 2].job.tenant
+        if floods and request.job.tenant != lane[0].job.tenant and self.queue.scheduler.floor:
+            lane.appendleft(request)
+        else:
+            lane.append(request)
+
     def _run_lane(self, now: float) -> bool:
-        """The lane has the free slots, and one more. Returns whether it has sent a request to the scheduler."""
+        """It has the free slots, at least one; and one more if all are. Returns whether it has overflowed."""
         lane, fast, overflowed = self._lane, self.fast, False
         if not lane:
             return False
-        width = self.queue.slots + 1
-        if self.begun:
-            width = max(width - sum([each.state is RUNNING for each in self.begun.values()]), 1)
+        running = sum([each.state is RUNNING for each in self.begun.values()]) if self.begun else 0
+        width = max(self.queue.slots - running, 1) + (not running)
         while lane:
             if (request := lane[0]).state is IN_LANE:
                 if len(fast) < width and (process := self.processes.vacant()) and self.limits.allows(request):
@@ -325,7 +346,7 @@ class Pool:
         if new is FAST:
             self.fast[request] = None
         elif new is IN_LANE:
-            self._lane.append(request)  # `_run_lane` skips those that have left it.
+            self._join_lane(request)
         if old in _UNSCHEDULED and new in _UNSCHEDULED:
             return
         job = request.job
@@ -336,7 +357,7 @@ class Pool:
                 table.pop(job, None)
         if WAITING in (old, new):
             (self.limits.add_waiting if new is WAITING else self.limits.remove_waiting)(request)
-        if (new in _SCHEDULED) != (old in _SCHEDULED):
+        if (new in _SCHEDULED) != (old in _SCHEDULED) and not request.unwanted:
             (self.queue.release if new in _SCHEDULED else self.queue.hold)(job, now)
         if (new in _STOPPED) != (old in _STOPPED):
             self._commands.append((PAUSE if new in _STOPPED else RESUME, request))

@@ -59,6 +59,8 @@ class Request:
     process: "Process | None" = None
     waited = 0.0
     """Seconds for which the pool has kept it from running, up to `since`."""
+    unwanted = False
+    """Whether its client has left, so that it is out of the scheduler and gets only slots that are left over."""
     began = math.inf
     sampled_at = sample_due = -math.inf
 

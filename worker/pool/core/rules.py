@@ -41,6 +41,8 @@ class Rules:
     patience: float = 0.1
     lock_patience: float = 0.01
     """A passed-over request gets a `turn` after `patience`, or after `lock_patience` if it may hold a lock."""
+    unwanted_patience: float = 1.0
+    """The same as `patience`, for a request whose client has left. It must still finish."""
     reserve: bool = True
     """Whether the last processes are kept for routes that have none."""
 
@@ -51,5 +53,5 @@ class Rules:
     def coarsened(self, size: float) -> Self:
         """For simulating long requests that never sleep: the same shares of turns, in a bounded count of steps."""
         scale = max(size / (5 * self.max_poll), 1.0)
-        times = "min_poll", "max_poll", "turn", "patience", "lock_patience"
+        times = "min_poll", "max_poll", "turn", "patience", "lock_patience", "unwanted_patience"
         return replace(self, **{name: getattr(self, name) * scale for name in times})

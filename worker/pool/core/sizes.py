@@ -1,7 +1,7 @@
 """Requests of one route whose sizes are alike. Estimates are noisy, so the difference between them means little."""
 
 from sizewise.model.job import Job
-from worker.pool.core.request import Request
+from worker.pool.core.request import RUNNING, Request
 from worker.pool.core.rules import Rules
 
 _MAX_ROUTES = 1000
@@ -30,7 +30,9 @@ class LikeSizes:
         a request in a new process, a burst of like requests would fill the pool.
         """
         rules, old, job = self._rules, begun.job, new.job
-        if old.route != job.route or old.slots != job.slots or rules.alike <= 1:
+        if old.route != job.route or old.slots != job.slots or begun.unwanted or rules.alike <= 1:
             return False
+        if old.tenant != job.tenant and not (begun.state is RUNNING and old.size * rules.alike > job.size):
+            return False  # Another tenant's is waited for only if it has a slot, and has not understated its size.
         slack = rules.first_overrun if begun.process and begun.process.served == 1 else rules.overrun
         return old.size < rules.alike * max(job.size, rules.tiny) and old.age <= 2 * job.size + slack

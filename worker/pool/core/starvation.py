@@ -31,7 +31,8 @@ class StarvationGuard:
             if request.state is RUNNING:
                 return now if may_hold_lock and request is self._current else math.inf
             since = request.since if request.state is PAUSED else request.job.arrival
-            return since + (rules.lock_patience if may_hold_lock else rules.patience)
+            patience = rules.unwanted_patience if request.unwanted else rules.patience
+            return since + (rules.lock_patience if may_hold_lock else patience)
 
         first = min(passed_over, key=due, default=None)
         self._current, self._until = first if first and due(first) <= now else None, now + rules.turn
