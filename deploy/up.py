@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import math
 import os
 import signal
@@ -18,12 +17,10 @@ from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
 from deploy.planning.plan import Deployment, Flags, Shape, make_plan
 from deploy.standalone.start import start
-from sizewise.errors import SizewiseError
 from sizewise.runtime.machine import cores
 from sizewise.runtime.output import say, start_logging
 from sizewise.runtime.process import Lifecycle
-
-log = logging.getLogger(__name__)
+from sizewise.runtime.reloading import Reloads
 
 
 def up(
@@ -53,13 +50,14 @@ def up(
 
 async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: MonitorOptions) -> None:
     life = Lifecycle()
-    hangup = _hangups(life)
+    reloads = _hangups(life)
     cluster = contextlib.AsyncExitStack()
 
     async def serve() -> None:
         launcher = await cluster.enter_async_context(Launcher(plan.layout))
         if os.getpid() == 1:
             asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, launcher.collect_orphans)
+        life.on_reopen.append(launcher.reopen_logs)
         monitor = Monitor(launcher, monitoring)
         await monitor.start()
         say(*_running(plan, launcher), *monitor.lines)
@@ -68,16 +66,15 @@ async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: M
         await _first(launcher.failure(), follow_file(launcher, monitor))
 
     async def follow_file(launcher: Launcher, monitor: Monitor) -> None:
-        while await hangup.wait():
-            hangup.clear()
-            try:
-                await launcher.reload((new := replan()).layout)
-            except SizewiseError as error:
-                log.error("reload refused; the old settings stay: %s", error)
-            else:
-                say("Reloaded.", *_running(new, launcher))
+        async def reload() -> None:
+            await launcher.reload((new := replan()).layout)
+            say("Reloaded.", *_running(new, launcher))
+
+        def done(refused: bool) -> None:
             monitor.refresh()
             life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})
+
+        await reloads.obey(reload, "reload refused; the old settings stay", done)
 
     try:
         await _first(serve(), life.stopping.wait())
@@ -86,12 +83,12 @@ async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: M
         await _first(cluster.aclose(), hurried)
 
 
-def _hangups(life: Lifecycle) -> asyncio.Event:
-    """Set by SIGHUP, unless that means what it first meant: the terminal is gone, which stops the cluster."""
-    hangup = asyncio.Event()
+def _hangups(life: Lifecycle) -> Reloads:
+    """Asked for by SIGHUP, unless that means what it first meant: the terminal is gone, which stops the cluster."""
+    reloads = Reloads()
     terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
-    life.on_reload(lambda: hangup.set() if all(map(os.isatty, terminals)) else signal.raise_signal(signal.SIGINT))
-    return hangup
+    life.on_reload(lambda: reloads.ask() if all(map(os.isatty, terminals)) else signal.raise_signal(signal.SIGINT))
+    return reloads
 
 
 def _running(plan: Deployment, launcher: Launcher) -> list[str]:

@@ -1,6 +1,5 @@
 """`sizewise dispatcher`."""
 
-import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import AsyncExitStack
@@ -17,6 +16,7 @@ from sizewise.model.expected_traffic import expected_traffic
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.output import start_logging
 from sizewise.runtime.process import Lifecycle, allow_many_files, await_launcher
+from sizewise.runtime.reloading import Reloads
 
 log = logging.getLogger(__name__)
 
@@ -51,20 +51,9 @@ def check(settings: DispatcherSettings) -> None:
 
 
 async def _serve(settings: DispatcherSettings, reread: Callable[[], DispatcherSettings]) -> None:
-    life, reload_due = Lifecycle(), asyncio.Event()
-    life.on_reload(reload_due.set)
+    life, reloads = Lifecycle(), Reloads()
+    life.on_reload(reloads.ask)
     service = Dispatcher(settings, life)
-
-    async def obey_reloads() -> None:
-        while await reload_due.wait():
-            reload_due.clear()
-            try:
-                await service.reload(reread())
-            except UsageError as error:
-                log.error("reload refused, and the old settings stay: %s", error)
-            except Exception:  # In a user's own policy, say. The next SIGHUP must still be heard.
-                log.exception("reload failed")
-            life.ready(addresses)
 
     async with AsyncExitStack() as stack:
         await service.connect(stack)  # First, so that the first request finds the workers that are there.
@@ -72,9 +61,11 @@ async def _serve(settings: DispatcherSettings, reread: Callable[[], DispatcherSe
         if admin:
             await service.serve_admin(stack, admin)
         service.serve(stack, listener)
-        stack.callback(asyncio.create_task(obey_reloads()).cancel)
         up = len(service.relay.roster.present)
         log.info("listening on %s: %s, %d workers up", listener.address, policy_of(settings), up)
         life.ready(addresses := {"listen": listener.address, "admin": admin.address if admin else None})
-        await life.stopping.wait()
+        refusal = "reload refused, and the old settings stay"
+        await life.unless_stopped(
+            reloads.obey(lambda: service.reload(reread()), refusal, lambda _: life.ready(addresses))
+        )
         await service.drain()

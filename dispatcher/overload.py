@@ -76,6 +76,7 @@ class _Backlog:
     """The work that is here. A long one is counted only now and then, with the jobs admitted since added to it."""
 
     def __init__(self, router: Router, jobs: Collection[Job], now: float) -> None:
+        self.oldest = min((job.arrival for job in jobs), default=now)
         self.expires = now + 2e-5 * len(jobs)
         sizes = [(job.size, job.size * job.slots) for job in router.held.items]
         for view in router.members:
@@ -170,9 +171,12 @@ class OverloadControl:
     def _refuse_if_late(self, job: Job, now: float, timeout: float, deadline: float, patience: float) -> None:
         alone, (ahead, expected) = job.size / self._speed, self._expected(job, now)
         overloaded = self._excess - job.size * job.slots > patience * self.capacity
+        if (
+            alone > timeout
+        ):  # It may be a stream, for which only the start counts; or its size may be in other units.
+            timeout = timeout + alone if self._backlog and now > self._backlog.oldest + timeout / 4 else math.inf
         limits = {
-            # A job that is longer than the timeout may be a stream, for which only its start counts.
-            "--timeout": timeout + (alone if alone > timeout else 0.0),
+            "--timeout": timeout,
             "Job-Deadline": deadline,
             "how long its clients have been waiting": _MARGIN * patience if overloaded else math.inf,
         }

@@ -40,6 +40,7 @@ class Dispatcher:
         self._discovery = Discovery(self.relay, self._credentials)
         self._access_log = AccessLog(settings.access_log) if settings.access_log else None
         self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
+        life.on_reopen += [self._access_log.reopen] if self._access_log else []
         self.front = Front(self.relay, settings, self._observers, self._credentials.secret)
 
     async def connect(self, stack: AsyncExitStack) -> None:

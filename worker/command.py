@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -11,7 +10,7 @@ import uvloop
 from sizewise.config.clusterfile import key_of
 from sizewise.config.settings import OWN_CODE, WorkerSettings
 from sizewise.errors import UsageError, quoted
-from sizewise.http.classifier import Classifier
+from sizewise.http.classifier import Classifier, RequestKey
 from sizewise.http.front import Front
 from sizewise.http.proxies import Proxies
 from sizewise.model.expected_traffic import expected_traffic
@@ -20,6 +19,7 @@ from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.output import start_logging
 from sizewise.runtime.process import Lifecycle, allow_many_files
+from sizewise.runtime.reloading import Reloads
 from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
 from worker.links import Links
 from worker.pool import command, wsgi
@@ -43,9 +43,10 @@ _KINDS: dict[str, tuple[type[Supervisor], Loader]] = {
     "command": (Supervisor, command.load),
 }
 _GO_WITH = {
-    **dict.fromkeys(("size_is", "on_hangup", "max_cpu"), OWN_CODE),
+    **dict.fromkeys(("size_is", "on_hangup", "max_cpu", "chdir"), OWN_CODE),
     **dict.fromkeys(("max_requests", "max_memory"), ("wsgi", "asgi", "serve")),
     **dict.fromkeys(("preload", "root_path"), ("wsgi", "asgi")),
+    "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
 }
 
@@ -91,6 +92,8 @@ def _check_application(settings: WorkerSettings) -> None:
     for name, kinds in _GO_WITH.items():
         if getattr(settings, name) is not None and kind not in kinds:
             raise UsageError(f"--{key_of(name)} goes with {' or '.join(f'--{each}' for each in kinds)}")
+    if settings.affinity and not RequestKey.parse(settings.affinity):
+        raise UsageError(f"--affinity takes header:NAME or cookie:NAME for copies, not {quoted(settings.affinity)}")
     if settings.root_path and not settings.root_path.startswith("/"):
         raise UsageError(f"--root-path takes a path such as /shop, not {quoted(settings.root_path)}")
 
@@ -124,29 +127,14 @@ def make_worker(settings: WorkerSettings) -> Worker:
     return Worker(task, traffic, settings)
 
 
-async def _obey_reloads(
-    due: asyncio.Event, renew: Callable[[], None], task: Task, ready: Callable[[bool], None]
-) -> None:
-    while await due.wait():
-        due.clear()
-        try:
-            renew()
-            await task.reload()
-        except UsageError as error:
-            log.error("reload refused, and the old code stays: %s", error)
-            ready(True)
-        else:
-            log.info("reloaded")
-            ready(False)
-
-
 async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
-    life, tls, reload_due = Lifecycle(), credentials.server, asyncio.Event()
-    life.on_reload(reload_due.set)
+    life, tls, reloads = Lifecycle(), credentials.server, Reloads()
+    life.on_reload(reloads.ask)
     async with AsyncExitStack() as stack:
         service = make_worker(settings)
         task, queue = service.task, service.queue
         stack.push_async_callback(task.stop)
+        life.on_reopen.append(task.reopen_logs)
         if not await life.unless_stopped(task.start()):
             return
         links, server = Links(service, credentials), Listener(settings.listen)
@@ -180,14 +168,20 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
             log.info("%s cannot serve jobs that need several slots; they will be refused", settings.scheduler)
         ready = partial(life.ready, addresses)
         ready()
-        renew = partial(credentials.renew, settings)
-        stack.callback(asyncio.create_task(_obey_reloads(reload_due, renew, task, ready)).cancel)
-        await life.stopping.wait()
+
+        async def reload() -> None:
+            credentials.renew(settings)
+            await task.reload()
+            log.info("reloaded")
+
+        await life.unless_stopped(reloads.obey(reload, "reload refused, and the old code stays", ready))
 
         server.close()
+        task.drain()
         links.drain()
         if front:
             front.drain()
         await life.drain(lambda: not (links.open or queue.jobs) and (not front or front.idle), settings.grace)
         if queue.jobs:
             log.warning("stopping with %d jobs unfinished", len(queue.jobs))
+        await life.drain(task.finish, settings.grace)

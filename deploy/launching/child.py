@@ -15,7 +15,7 @@ from pathlib import Path
 from sizewise.config.address import Address
 from sizewise.errors import SizewiseError, UsageError
 from sizewise.runtime.output import STDERR
-from sizewise.runtime.process import HELD, LIFELINE
+from sizewise.runtime.process import HELD, LIFELINE, restore_file_limit
 from sizewise.wire.credentials import SECRET_VARIABLE
 
 _INHERITED = (SECRET_VARIABLE, "SIZEWISE_LOG_LEVEL")
@@ -70,12 +70,14 @@ class Child:
         self.name = name
         environment = {k: v for k, v in os.environ.items() if k in _INHERITED or not k.startswith("SIZEWISE_")}
         environment |= {HELD: "1"} if held else {}
+        environment |= {"PWD": str(folder)} if folder else {}  # With its links, for the worker to follow.
         try:
             self._lifeline, theirs = socket.socketpair()
             with theirs:
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", *arguments],
                     cwd=folder,
+                    preexec_fn=restore_file_limit,
                     env={**environment, **surroundings.variables, LIFELINE: str(theirs.fileno())},
                     stdin=subprocess.DEVNULL,
                     stderr=subprocess.PIPE,
@@ -124,6 +126,10 @@ class Child:
             self._lines.get_nowait()
         self._process.send_signal(signal.SIGHUP)
         return b'"refused"' not in await self._lines.get()
+
+    def reopen_logs(self) -> None:
+        if self._booted:
+            self._process.send_signal(signal.SIGUSR1)
 
     async def wait(self) -> None:
         await asyncio.shield(self._exit)

@@ -70,6 +70,10 @@ class Launcher:
         await member.ready()
         self._adopt([member])
 
+    def reopen_logs(self) -> None:
+        for member in (*self.dispatchers, *self.workers):
+            member.child.reopen_logs()
+
     def collect_orphans(self) -> None:
         """Process 1 inherits what a killed worker leaves behind."""
         ours = {member.pid for member in self._members}

@@ -17,6 +17,7 @@ from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anch
 from sizewise.config.setting_types import Count, HostPort, Port, listed, parse_positive, parsed_by
 from sizewise.config.settings import OWN_CODE, RESEARCH, Application, DispatcherSettings, WorkerSettings
 from sizewise.errors import UsageError
+from sizewise.http.classifier import RequestKey
 
 DEFAULT_WORKERS = 4
 
@@ -93,8 +94,7 @@ def make_plan(
     groups = _overridden(
         file.workers or ([] if served else [Group(count=_default_count(shape, cores))]), shape, flags
     )
-    inherited = {} if front.fair_share is None else {"fair_share": front.fair_share}
-    groups = [replace(group, given={**inherited, **group.given}) for group in _with_slots(groups, cores)]
+    groups = [_inheriting(group, front) for group in _with_slots(groups, cores)]
     folder = path.absolute().parent if path and not shape.named(*_TASKS) else None
     check_groups(dispatchers, groups, folder)
 
@@ -112,6 +112,13 @@ def make_plan(
 
 def burns_cpu(worker: WorkerSettings) -> bool:
     return worker.task != "timer" and not worker.code
+
+
+def _inheriting(group: Group, front: DispatcherSettings) -> Group:
+    inherited: dict[str, Any] = {} if front.fair_share is None else {"fair_share": front.fair_share}
+    if RequestKey.parse(front.affinity or "") and (group.given.get("asgi") or group.given.get("serve")):
+        inherited["affinity"] = front.affinity
+    return replace(group, given={**inherited, **group.given})
 
 
 def _default_count(shape: Shape, cores: int) -> int:

@@ -56,7 +56,7 @@ def check_ports(layout: Layout, origin: str) -> None:
 
 def _check(settings: DispatcherSettings | WorkerSettings) -> None:
     for name, path in settings.given.items():
-        if isinstance(path, Path) and name != "spool_dir":
+        if isinstance(path, Path) and name not in ("spool_dir", "chdir"):
             try:
                 path.open("rb").close()
             except OSError as error:

@@ -14,7 +14,16 @@ import time
 
 SERVING = "SIZEWISE_SERVING"
 """For a process that replaces another: its number, its channel, and then DESCRIPTORS."""
-PASSED_ON = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1}
+PASSED_ON = {
+    signal.SIGTERM,
+    signal.SIGINT,
+    signal.SIGQUIT,
+    signal.SIGHUP,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+    signal.SIGTTIN,
+    signal.SIGTTOU,
+}
 HEEDED = {*PASSED_ON, signal.SIGCHLD}
 """Blocked from before the first fork, and taken one by one."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
@@ -57,7 +66,7 @@ class _Parent:
     def _pass_on(self, number: int) -> None:
         if number == signal.SIGHUP and not all(map(os.isatty, self._terminals)):
             number = signal.SIGINT  # It means what it first meant: the terminal is gone.
-        if number in (signal.SIGTERM, signal.SIGINT) and not self._stopping:
+        if number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT) and not self._stopping:
             self._stopping, self._children = True, [each for each in self._children if each.pid]
             for descriptor in self._descriptors.replace("/", ",").replace("+", ",").split(","):
                 os.close(int(descriptor))
@@ -94,6 +103,8 @@ class _Parent:
     def _start(self, child: _Child) -> None:
         import socket
 
+        if os.path.isdir(folder := os.environ["PWD"]):  # The link may lead to a new release by now.  # noqa: PTH112
+            os.chdir(folder)
         ours, theirs = socket.socketpair()
         with theirs:
             theirs.set_inheritable(True)

@@ -1,24 +1,22 @@
 """A serving process: the same dispatcher and worker as anywhere, joined by a link in memory."""
 
 import asyncio
-import logging
 import socket
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 
 from deploy import summary
 from deploy.planning.plan import Deployment
 from deploy.standalone.link import LocalLink
 from dispatcher.service import Dispatcher
 from sizewise.config.address import Address
-from sizewise.errors import UsageError
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.output import say
 from sizewise.runtime.process import Lifecycle
+from sizewise.runtime.reloading import Reloads
 from worker.command import make_worker
 from worker.service import Worker
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -32,22 +30,25 @@ class Server:
     async def run(self, channel: socket.socket) -> None:
         """`channel` leads to the parent."""
         self._life = life = Lifecycle(parent=channel, speaks=not self.number)
-        reload_due, [settings] = asyncio.Event(), self.deployment.layout.dispatchers
-        life.on_reload(reload_due.set)
+        reloads, [settings] = Reloads(), self.deployment.layout.dispatchers
+        life.on_reload(reloads.ask)
         async with AsyncExitStack() as stack:
             dispatcher = Dispatcher(settings, life)
             worker = make_worker(self.deployment.layout.workers[self.number])
             stack.push_async_callback(worker.task.stop)
+            life.on_reopen.append(worker.task.reopen_logs)
             if not await life.unless_stopped(self._boot(stack, dispatcher, worker)):
                 return
             dispatcher.serve(stack, self.listener)
             if not (self.number or self.restarted):
                 say(*summary.describe_standalone(self.deployment, self.listener.address, self._admin_address))
             self._ready()
-            stack.callback(asyncio.create_task(self._obey_reloads(reload_due, dispatcher, worker)).cancel)
-            await life.stopping.wait()
+            refusal = "reload refused: cannot load the new code or credentials, so the old stay"
+            obeying = reloads.obey(partial(self._reload, dispatcher, worker), refusal, lambda _: self._ready())
+            await life.unless_stopped(obeying)
             await dispatcher.drain()
             await life.drain(lambda: not worker.queue.jobs, settings.grace)
+            await life.drain(worker.task.finish, settings.grace)
 
     async def _boot(self, stack: AsyncExitStack, dispatcher: Dispatcher, worker: Worker) -> None:
         """The admin port's libraries are imported while the application is."""
@@ -72,15 +73,8 @@ class Server:
     def _ready(self) -> None:
         self._life.ready({"listen": self.listener.address, "admin": self._admin_address})
 
-    async def _obey_reloads(self, due: asyncio.Event, dispatcher: Dispatcher, worker: Worker) -> None:
-        while await due.wait():
-            due.clear()
-            try:
-                await dispatcher.reload(dispatcher.relay.settings)
-                await worker.task.reload()
-            except UsageError as error:
-                log.error("reload refused: cannot load the new code or credentials, so the old stay: %s", error)
-            else:
-                if not self.number:
-                    say("Reloaded.")
-            self._ready()
+    async def _reload(self, dispatcher: Dispatcher, worker: Worker) -> None:
+        await dispatcher.reload(dispatcher.relay.settings)
+        await worker.task.reload()
+        if not self.number:
+            say("Reloaded.")

@@ -14,6 +14,7 @@ from deploy.planning.plan import Deployment
 from deploy.standalone import parent
 from deploy.standalone.server import Server
 from sizewise.config.address import Address
+from sizewise.runtime.folder import named_folder
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.process import allow_many_files
 
@@ -40,6 +41,7 @@ def start(deployment: Deployment) -> None:
 def _fork(count: int, listeners: Sequence[Listener]) -> tuple[int, socket.socket]:
     """Returns in each serving process, with its number and its channel. This process turns into their parent."""
     signal.pthread_sigmask(signal.SIG_BLOCK, parent.HEEDED)
+    os.environ["PWD"] = str(named_folder())
     children: dict[int, socket.socket] = {}
     for number in range(count):
         ours, theirs = socket.socketpair()

@@ -1,6 +1,7 @@
 """The access log: one line of JSON for each request. `sizewise advise` reads it as it stands."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import time
@@ -62,6 +63,12 @@ class AccessLog:
         if self.output.dropped and not self._failing:
             self._failing = True
             log.error("dropping lines of the access log %s, which cannot be written or is not read", self._path)
+
+    def reopen(self) -> None:
+        """Each write does so by itself. But a tool that has rotated the log may wait for the new file."""
+        if self._path != "-" and not Path(self._path).exists():
+            with contextlib.suppress(OSError):
+                Path(self._path).touch()
 
     def _write(self, lines: bytes) -> None:
         """It opens the file anew if that has been renamed, as rotation does."""

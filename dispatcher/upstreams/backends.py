@@ -42,7 +42,7 @@ class _BackendAttempt(Call):
         if status != 101:
             self._relay.respond(self._flight, status, reason, headers, body, last)
         elif self._flight.exchange.websocket and self.connection:
-            Tunnel(self._flight.exchange, self.connection).on_response(status, reason, headers, body, last)
+            Tunnel(self._flight.exchange, self.connection, body).on_response(status, reason, headers, body, last)
             self._relay.hand_over(self._flight)
         else:
             self.abandon()

@@ -16,6 +16,7 @@ from dispatcher.view import ReportedView
 from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.exchange import Exchange
+from sizewise.http.websocket import WebSocket
 from sizewise.wire import messages
 from sizewise.wire.codec import CHUNK, MAX_FRAME, UPLOAD_WINDOW, WINDOW
 from sizewise.wire.credentials import prove
@@ -67,18 +68,19 @@ class _LinkAttempt:
         self.upload = None
 
 
-class _LinkTunnel:
+class _LinkTunnel(WebSocket):
     """A WebSocket on a link. Each way has a window of its own, so a slow reader holds up nobody else."""
 
-    def __init__(self, link: "WorkerLink", exchange: Exchange) -> None:
-        self._link, self.exchange, self._id = link, exchange, exchange.job.id
+    def __init__(self, link: "WorkerLink", exchange: Exchange, first: bytes) -> None:
+        super().__init__(exchange, first)
+        self._link, self._id = link, exchange.job.id
         self._owed, self._credit, self._paused = 0, WINDOW, False
         exchange.source = link.tunnels[self._id] = self
 
     def receive(self, message: Message) -> None:
         if type(message) is Chunk and self._owed <= WINDOW + MAX_FRAME:
             self._owed += len(message.body)
-            self.exchange.write(message.body, message.last)
+            self.to_client(message.body, message.last)
             self._pay()
         elif type(message) is messages.Credit:
             self._credit += message.size
@@ -215,7 +217,7 @@ class WorkerLink(Link, Upstream):
         if reply.status != 101 or not exchange.websocket:
             raise PeerError(f"a response has the status {reply.status}")
         self.forget(attempt)
-        tunnel = _LinkTunnel(self, exchange)
+        tunnel = _LinkTunnel(self, exchange, reply.body)
         self.relay.hand_over(attempt.flight)
         exchange.respond(101, reply.reason, reply.headers, reply.body, reply.last)
         exchange.switch(tunnel)

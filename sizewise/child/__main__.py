@@ -10,6 +10,7 @@ so an application may have a `worker.py` of its own.
 import contextlib
 import gc
 import os
+import signal
 import socket
 import sys
 from collections.abc import Callable
@@ -19,7 +20,9 @@ import msgspec
 from sizewise.child import wsgi
 from sizewise.child.fork_safety import ForkSafety
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
-from sizewise.child.loading import describe, load, warm_up
+from sizewise.child.loading import describe, has_socket_io, load, sources, warm_up
+from sizewise.child.log_files import renew_logs, reopen_logs
+from sizewise.child.prometheus import reuse_metric_files
 from sizewise.child.template import fork_on_demand
 
 
@@ -47,6 +50,8 @@ def main() -> None:
         greet(channel, Greeting(error="Sizewise itself has been upgraded, which takes a restart"))
         return
     safety = ForkSafety()
+    signal.signal(signal.SIGUSR1, reopen_logs)
+    reuse_metric_files()
     try:
         with safety.watching():
             serve = _prepare(orders)
@@ -56,15 +61,17 @@ def main() -> None:
         return
     gc.collect()
     hazard = "" if orders.preload is False else safety.prepare()
+    greeting = Greeting(os.getpid(), hazard=hazard, flaw=flaw, sources=sources(), socket_io=has_socket_io())
     gc.freeze()  # A collection writes to every object that it visits, and so would copy every shared page.
     if orders.preload or (orders.preload is None and not hazard):
-        greet(channel, Greeting(template=True, flaw=flaw))
+        greet(channel, msgspec.structs.replace(greeting, template=True))
         if not (forked := fork_on_demand(channel)):
             return
-        channel, hazard, flaw = forked, "", ""
+        channel, greeting = forked, Greeting(os.getpid())
+        renew_logs()
         safety.mend()
     os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.
-    serve(channel, Greeting(os.getpid(), hazard=hazard, flaw=flaw))
+    serve(channel, greeting)
 
 
 if __name__ == "__main__":

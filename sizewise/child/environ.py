@@ -1,6 +1,9 @@
 """A request as variables: CGI's for a command, and with WSGI's added for an application."""
 
 import functools
+import io
+import os
+import stat
 import sys
 from collections.abc import Iterable
 from typing import IO, Any, Self
@@ -38,10 +41,10 @@ def below_root(path: str, root_path: str) -> str:
 
 
 class FileWrapper:
-    """`wsgi.file_wrapper`: reads in pieces that fill a frame, and can seek, for a request of a range."""
+    """`wsgi.file_wrapper`: can seek, for a request of a range. It fills each frame, unless a read could wait."""
 
-    def __init__(self, filelike: IO[bytes], blksize: int = CHUNK) -> None:
-        self.filelike, self.blksize = filelike, max(blksize, CHUNK)
+    def __init__(self, filelike: IO[bytes], blksize: int = 8192) -> None:
+        self.filelike, self.blksize = filelike, max(blksize, CHUNK) if _is_stored(filelike) else blksize
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.filelike, name)
@@ -53,6 +56,13 @@ class FileWrapper:
         if piece := self.filelike.read(self.blksize):
             return piece
         raise StopIteration
+
+
+def _is_stored(filelike: IO[bytes]) -> bool:
+    try:
+        return isinstance(filelike, io.BytesIO) or stat.S_ISREG(os.fstat(filelike.fileno()).st_mode)
+    except (AttributeError, OSError, TypeError, ValueError):
+        return False
 
 
 def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, Any]:

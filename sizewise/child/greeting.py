@@ -37,6 +37,10 @@ class Greeting(msgspec.Struct):
     """Why the application cannot be forked."""
     flaw: str = ""
     """What went wrong in a part of the application that it would load only for its first request."""
+    sources: list[str] = []
+    """The files of the modules that it has imported. A forked child leaves them out."""
+    socket_io: bool = False
+    """Whether the application has a Socket.IO server."""
     error: str = ""
     """Why the process is of no use."""
 

@@ -43,6 +43,7 @@ def fork_on_demand(control: socket.socket) -> socket.socket | None:
 
 
 def _kill_children() -> None:
-    for child in Path("/proc/thread-self/children").read_text().split():
-        with contextlib.suppress(OSError):
-            os.killpg(int(child), signal.SIGKILL)
+    with contextlib.suppress(FileNotFoundError):
+        for child in Path("/proc/thread-self/children").read_text().split():
+            with contextlib.suppress(OSError):
+                os.killpg(int(child), signal.SIGKILL)

@@ -3,6 +3,7 @@
 For each `Submit` the worker gets a `Reply` and any `Chunk`s, or a `Failed`. A `Report` follows once the application
 has cleaned up, in the same write if it has nothing to clean up.
 A spooled body's descriptor comes just before its `Submit`, with an empty `Upload`.
+Between requests, a `Heartbeat` each second says that a thread is at work, and so keeps us from retiring.
 
 `Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
 the application gets a `KeyboardInterrupt`, and we serve on.
@@ -22,16 +23,18 @@ from types import FrameType, TracebackType
 from typing import Any
 from wsgiref.types import WSGIApplication
 
+from sizewise.child.background import BackgroundWork
 from sizewise.child.cpu_meter import CpuMeter
 from sizewise.child.environ import make_environ
 from sizewise.wire.codec import CHUNK, Decoder, encode
-from sizewise.wire.messages import Chunk, Failed, Headers, Reply, Report, Submit
+from sizewise.wire.messages import Chunk, Failed, Headers, Heartbeat, Reply, Report, Submit
 
 _NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _FORBIDDEN = re.compile(r"[\0\r\n]")
 _ExceptionInfo = tuple[type[BaseException], BaseException, TracebackType] | tuple[None, None, None]
 _ONE_DESCRIPTOR = socket.CMSG_SPACE(4)
 _DONE = encode(Report())
+_BUSY, _BEAT_MS = encode(Heartbeat()), 1000
 _RAISED = encode(Failed(0, 500, "the application raised an exception; the worker's log has it"))
 
 
@@ -69,12 +72,18 @@ class _Response:
     ) -> Callable[[bytes], None]:
         if exc_info and exc_info[1] and self.started:
             raise exc_info[1].with_traceback(exc_info[2])
-        if self.started:
-            raise RuntimeError("start_response was called after the body had begun")
+        if self.started or (self._head and not exc_info):
+            raise RuntimeError("start_response was called a second time, without exc_info")
         code, reason, encoded, length = _checked_head(status, tuple(map(tuple, headers)))
         self._head = Reply(0, code, reason, encoded, b"", False)
         self._room = 0 if self._method == "HEAD" else length
-        return self.write
+        return self._write_now
+
+    def _write_now(self, data: bytes) -> None:
+        """Unlike an empty piece that is yielded, one that is written sends the head."""
+        self.write(data)
+        if not self.started:
+            self._frame(b"", last=False)
 
     def write(self, data: bytes, last: bool = False) -> None:
         if not isinstance(data, bytes):
@@ -172,7 +181,11 @@ class Server:
 
     def _requests(self) -> Iterator[dict[str, Any]]:
         decoder, files = Decoder(), list[int]()
+        background = BackgroundWork()
         while True:
+            while background.possible and not self._news.poll(_BEAT_MS):
+                if background.under_way:
+                    self._channel.sendall(_BUSY)
             data, rights, _, _ = self._channel.recvmsg(CHUNK, _ONE_DESCRIPTOR, socket.MSG_CMSG_CLOEXEC)
             if not data:
                 return

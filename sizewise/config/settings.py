@@ -126,12 +126,13 @@ class DispatcherSettings(Settings):
     backend_host: Annotated[Literal["client", "backend"], _BACKENDS] = "client"
     """Whose Host header a backend gets: the client's, or the one in its own URL."""
     affinity: Annotated[str | None, _BACKENDS] = None
-    """Prefer the backend that served the same prompt, header:NAME or cookie:NAME, while that is worth the wait."""
+    """Prefer the backend that served the same prompt, header:NAME or cookie:NAME, while that is worth the wait.
+    Under --asgi and --serve, a header or a cookie always leads to the same copy."""
     policy: Annotated[str | None, RESEARCH] = None
     """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
     size_from: str = "auto"
     """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
-    access_log: str | None = None
+    access_log: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     """Append a line of JSON for each request to this file; - is standard output."""
     seed: Annotated[Whole | None, RESEARCH] = None
     """Seed the policy's random choices."""
@@ -161,6 +162,8 @@ class Application:
     """Run copies of this HTTP server, each told its port by the variable PORT or by {port} in the command."""
     command: Annotated[str | None, _APPLICATION, Parameter(metavar="COMMAND")] = None
     """Run this program for each request, with the body on its standard input. No shell is involved."""
+    chdir: Annotated[Path | None, _APPLICATION] = None
+    """The folder to run your code in. If it is a link, each SIGHUP follows it anew."""
     processes: Annotated[Count | None, _PROCESSES] = None
     """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
     size_is: Annotated[Literal["cpu", "wall"] | None, _PROCESSES] = None
@@ -201,6 +204,8 @@ class WorkerSettings(Settings, Application):
     """Jobs that run at once."""
     task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
     """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
+    affinity: Annotated[str | None, _PROCESSES] = None
+    """Send the requests that have the same header:NAME or cookie:NAME to the same copy of --asgi or --serve."""
     report_gap: Annotated[Time, RESEARCH] = 0.0005
     """The least time between state reports, for each dispatcher connected."""
     insecure: Annotated[bool, _ACCESS] = False

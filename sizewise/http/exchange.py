@@ -29,6 +29,9 @@ class Sink(Protocol):
 
     def feed_eof(self) -> None: ...
 
+    def restart(self) -> None:
+        """Close it so that the client connects again."""
+
 
 @dataclass(slots=True, eq=False, repr=False)
 class RequestState:

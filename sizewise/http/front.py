@@ -70,6 +70,12 @@ class Front:
         for connection in self.connections:
             if connection.exchange:
                 connection.exchange.keep_alive = False
+        self._close_websockets()
+
+    def _close_websockets(self) -> None:
+        for connection in list(self.connections):
+            if connection.exchange and connection.exchange.sink:
+                connection.exchange.sink.restart()
 
     @property
     def idle(self) -> bool:
@@ -175,6 +181,8 @@ class Front:
         """One timer serves every deadline."""
         period = max(min(self.settings.client_timeout / 4, self.settings.timeout / 20, 0.5), 0.002)
         self._sweeper, now = self._loop.call_later(period, self._expire), time.monotonic()
+        if self._draining:
+            self._close_websockets()
         for connection in list(self.connections):
             if connection.deadline <= now:
                 connection.expire()

@@ -20,6 +20,8 @@ _AS_ASCII = bytes(range(128)) + b"," * 128
 """llhttp refuses a target in raw UTF-8, which nginx passes on. A comma is allowed there, but in no name."""
 _CHUNKED = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 _HOST = re.compile(rb"(?:\[[\w:.%-]+\]|[\w.~%!$&'()*+,;=-]*)(?::(\d{0,5}))?")
+_METHOD = re.compile(rb"[-!#$%&'*+.^`|~\w]{1,64}(?:( )|\Z)")
+"""A whole one, or what may be the start of one."""
 _PLAIN_GET = re.compile(rb"GET (/[\x21-\x7e]*)(?= )")
 _ABSOLUTE = re.compile(rb"https?://([^/?#]+)(.*)", re.IGNORECASE)
 _NOTABLE = frozenset(
@@ -88,9 +90,16 @@ class RequestReader:
             self._judge.feed_data(piece if piece.isascii() else piece.translate(_AS_ASCII))
         except httptools.HttpParserUpgrade:
             pass
+        except httptools.HttpParserInvalidMethodError as error:
+            if not (method := _METHOD.match(opening + piece)):
+                _invalid(error)
+            if method[1]:
+                raise Refusal(501, f"the method {quoted(method[0].decode().strip())} is not known") from None
         except httptools.HttpParserError as error:
             _invalid(error)
         if len(piece) < end:
+            if b"\n" not in opening + piece:
+                raise Refusal(414, f"the target is over the limit of {self._max_head} bytes (--max-header-size)")
             raise Refusal(431, f"the head is over the limit of {self._max_head} bytes (--max-header-size)")
         if found < 0 or opening:
             opening += piece

@@ -5,27 +5,29 @@ from collections.abc import Callable
 from sizewise.errors import Refusal
 from sizewise.http.client import Call, Connection
 from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.http.websocket import WebSocket
 
 
-class Tunnel(Call):
+class Tunnel(WebSocket, Call):
     def __init__(
-        self, exchange: Exchange, connection: Connection, closed: Callable[[], None] = lambda: None
+        self, exchange: Exchange, connection: Connection, first: bytes, closed: Callable[[], None] = lambda: None
     ) -> None:
-        self._exchange, self.connection, self._closed = exchange, connection, closed
+        super().__init__(exchange, first)
+        self.connection, self._closed = connection, closed
         exchange.source = connection.call = self
         connection.on_congestion = exchange.hold
 
     # From the server.
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
-        self._exchange.respond(status, reason, headers, body, last)
-        self._exchange.switch(self)
+        self.exchange.respond(status, reason, headers, body, last)
+        self.exchange.switch(self)
 
     def on_data(self, body: bytes, last: bool) -> None:
-        self._exchange.write(body, last)
+        self.to_client(body, last)
 
     def on_failure(self, reason: str, sent: bool) -> None:
-        self._exchange.fail(Refusal(502, reason, "worker_lost"))
+        self.exchange.fail(Refusal(502, reason, "worker_lost"))
 
     # From the client.
 
@@ -35,7 +37,7 @@ class Tunnel(Call):
 
     def feed_eof(self) -> None:
         """However the exchange has ended."""
-        self._exchange.source = None
+        self.exchange.source = None
         if connection := self.connection:
             connection.call = connection.on_congestion = self.connection = None
             connection.transport.close()  # What the client sent last still goes out.

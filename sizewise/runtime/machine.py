@@ -19,10 +19,13 @@ def spare_memory(root: Path = Path("/")) -> float:
     """Bytes. The cache of files counts as spare, since the kernel gives it up."""
     spare = _field(root / "proc/meminfo", "MemAvailable:") * 1024 or math.inf
     for group in _groups("memory", root):
-        names = "memory.max", "memory.current", "memory.limit_in_bytes", "memory.usage_in_bytes"
-        if len(limit := _numbers(group, *names)) == 2:
-            cache = max(_field(group / "memory.stat", name) for name in ("inactive_file", "total_inactive_file"))
-            spare = min(spare, limit[0] - limit[1] + cache)
+        limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+        if limits and (used := _numbers(group, "memory.current", "memory.usage_in_bytes")):
+            stat = group / "memory.stat"
+            cache = sum(
+                max(_field(stat, name), _field(stat, f"total_{name}")) for name in ("active_file", "inactive_file")
+            )
+            spare = min(spare, min(limits) - used[0] + cache)
     return spare
 
 

@@ -4,6 +4,7 @@ import atexit
 import logging
 import os
 import select
+import signal
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -49,6 +50,7 @@ class Output:
             self._changed.wait_for(self._is_idle, patience)
 
     def _run(self) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTTOU})  # Or a terminal could refuse a write for ever.
         while True:
             with self._changed:
                 self._writing = False

@@ -5,15 +5,19 @@ import contextlib
 import errno
 import gc
 import json
+import logging
 import os
 import resource
 import signal
 import socket
 import ssl
 from collections.abc import Callable, Coroutine, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 from sizewise.config.address import Address
+
+log = logging.getLogger(__name__)
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 LIFELINE = "SIZEWISE_LIFELINE"
@@ -21,6 +25,10 @@ LIFELINE = "SIZEWISE_LIFELINE"
 launcher dies."""
 HELD = "SIZEWISE_HELD"
 """If set, the launcher has started us early, so that we import while the workers boot."""
+_GUNICORN_ONLY = {
+    signal.SIGUSR2: "SIGHUP loads new code",
+    **dict.fromkeys((signal.SIGTTIN, signal.SIGTTOU), "the pool follows the load, up to --processes"),
+}
 
 
 def await_launcher() -> None:
@@ -35,6 +43,10 @@ def allow_many_files() -> int:
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2**20 if hard < 0 else min(hard, 2**20)), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+
+restore_file_limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, resource.getrlimit(resource.RLIMIT_NOFILE))
+"""For a process that we start. `select` fails on a descriptor over 1023, which the usual limit rules out."""
 
 
 def explain(error: BaseException) -> str:
@@ -71,7 +83,7 @@ async def _connected(path: str) -> socket.socket:
 
 
 class Lifecycle:
-    """SIGTERM asks for a drain. SIGINT, a second SIGTERM, or the launcher's death ends the process at once."""
+    """SIGTERM asks for a drain. SIGINT, SIGQUIT, a second SIGTERM, or the launcher's death ends it at once."""
 
     def __init__(self, parent: socket.socket | None = None, speaks: bool = True) -> None:
         """The closing of `parent` ends it too. Of several processes on one lifeline, only one `speaks` on it."""
@@ -83,6 +95,12 @@ class Lifecycle:
         self._loop = asyncio.get_running_loop()
         self._loop.add_signal_handler(signal.SIGTERM, self._terminate)
         self._loop.add_signal_handler(signal.SIGINT, self._hurry)
+        self._loop.add_signal_handler(signal.SIGQUIT, self._hurry)
+        self.on_reopen: list[Callable[[], None]] = []
+        """Called on SIGUSR1, which says that logs have been rotated."""
+        self._loop.add_signal_handler(signal.SIGUSR1, lambda: [reopen() for reopen in self.on_reopen])
+        for number, advice in _GUNICORN_ONLY.items():
+            self._loop.add_signal_handler(number, log.warning, "ignoring %s: %s", number.name, advice)
         self._lifeline = None
         if descriptor := os.environ.pop(LIFELINE, None):
             self._lifeline = socket.socket(fileno=int(descriptor))
@@ -112,7 +130,7 @@ class Lifecycle:
                 self._lifeline.sendall(line.encode() + b"\n")
 
     async def unless_stopped(self, step: Coroutine[Any, Any, None]) -> bool:
-        """Run a step of booting, which may take long. Returns False if it was cancelled by a signal to stop."""
+        """Run a step that may take long, or for ever. Returns False if it was cancelled by a signal to stop."""
         booting, stopping = asyncio.create_task(step), asyncio.create_task(self.stopping.wait())
         await asyncio.wait([booting, stopping], return_when=asyncio.FIRST_COMPLETED)
         stopping.cancel()

@@ -90,7 +90,7 @@ class SpooledBody:
         holdings, limit = self._spool.holdings, self._limit
         has_others = holdings.held.get(self._job.tenant, 0) > self._length
         if has_others and not holdings.is_within_share(self._job, limit, more):
-            limit -= int(holdings.floor * limit / (len(holdings.held) + 1))  # The next tenant's share stays free.
+            limit -= limit // 10 if holdings.floor else 0  # The last tenth is for tenants that hold little.
         if self._spool.bytes + more > limit:
             raise Refusal(503, "too many large bodies are being held (--spool-dir, --max-spooled-bytes)")
 

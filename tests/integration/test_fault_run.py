@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from benchmarks.failures import faults, flaky_backends
+from benchmarks.failures import deploys, faults, flaky_backends
 
 
 def test_every_request_gets_its_one_answer_through_random_faults(capsys):
@@ -58,3 +58,9 @@ def test_no_post_runs_twice_through_backends_that_misbehave(capsys):
     flaky_backends.main(requests=1000, json=True)
     runs = [row for row in json.loads(capsys.readouterr().out) if row["part"] == "runs"]
     assert len(runs) == 2 and all(row["200"] > 850 and row["throttle"] for row in runs)
+
+
+def test_no_accepted_work_is_lost_to_reloads_retirements_or_stops(capsys):
+    deploys.main(pieces=1, json=True)  # It exits with an error if a check is missed.
+    [accepted] = [row for row in json.loads(capsys.readouterr().out) if row["part"] == "accepted"]
+    assert accepted["executor"] and accepted["task"]

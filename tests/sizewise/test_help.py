@@ -1,4 +1,7 @@
 import re
+import shlex
+from itertools import takewhile
+from pathlib import Path
 
 import pytest
 
@@ -20,3 +23,26 @@ def test_no_default_is_shown_as_python_would(capsys):
             not re.findall(r"default:\W+(?:\(|None|False|\d+\.0\]|\])", text := capsys.readouterr().out)
             and "Usage" in text
         )
+
+
+def manual_lines():
+    root = Path(__file__).parents[2]
+    for page in (root / "README.md", *sorted(root.glob("docs/*.md"))):
+        text = page.read_text().replace("\\\n", " ")
+        blocks = "\n".join(re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.M | re.S))
+        for line in re.findall(r"^(?:\$ )?sizewise (.*)", blocks, re.M) + re.findall(
+            r"`sizewise (\w+ --\S+ [^`…]*)`", text
+        ):
+            words = shlex.shlex(line, posix=True, punctuation_chars="&|>")
+            words.whitespace_split = True
+            yield pytest.param(
+                list(takewhile(lambda word: word[:1] not in "&|>", words)), id=f"{page.stem}: {line[:40]}"
+            )
+
+
+@pytest.mark.parametrize(
+    "words", [*manual_lines(), ["up", "--access-log", "-"], ["dispatcher", "--access-log", "-"]]
+)
+def test_every_command_line_of_the_manual_is_understood(words):
+    command, *_ = make_app(words[0]).parse_args(words, exit_on_error=False, print_error=False)
+    assert command.__name__ == words[0] or "--help" in words

@@ -7,8 +7,9 @@ import os
 import shlex
 import shutil
 import time
+from pathlib import Path
 from subprocess import PIPE
-from typing import IO
+from typing import IO, Any
 
 from sizewise.child.environ import cgi_variables
 from sizewise.config.settings import WorkerSettings
@@ -16,6 +17,7 @@ from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
+from worker.pool.ending import see_out
 from worker.pool.invocation import Invocation
 from worker.pool.spawner import Spawned, Spawner
 from worker.pool.supervisor import AppProcess
@@ -28,12 +30,12 @@ still a 502."""
 _LOGGED_ERRORS = 16 * 2**10
 
 
-def program(flag: str, command: str) -> list[str]:
+def program(flag: str, command: str, folder: Path) -> list[str]:
     try:
         words = shlex.split(command)
     except ValueError as error:
         raise UsageError(f"{flag} takes a program and its arguments: {error}") from None
-    if not words or not shutil.which(words[0]):
+    if not words or not shutil.which(folder / words[0] if "/" in words[0] else words[0]):
         raise UsageError(f"{flag}: there is no program {quoted(''.join(words[:1]))} to run")
     return words
 
@@ -41,16 +43,43 @@ def program(flag: str, command: str) -> list[str]:
 class Command:
     """There is nothing to load or to start ahead, so its processes are only places for a program to run in."""
 
-    costly = False
+    costly = single = False
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
-        self._argv, self._spawner = program("--command", settings.command or ""), spawner
+        self._spawner, self._settings, self._folder = spawner, settings, spawner.folder()
+        self.argv = program("--command", settings.command or "", self._folder)
+        self.runners: set[_ProgramRunner] = set()
+        self._leftovers: set[asyncio.Task[None]] = set()
+
+    def spawn(self, **options: Any) -> Spawned:
+        return self._spawner.spawn(self.argv, self._folder, **options)
+
+    def keep_leftovers(self, spawned: Spawned) -> None:
+        """What a run leaves behind is like a request whose client has left."""
+        if not spawned.tree.running:
+            spawned.tree.kill()
+            return
+        self._leftovers.add(
+            task := asyncio.create_task(see_out(spawned.tree, self._settings.timeout, "--timeout", spawned.ended))
+        )
+        task.add_done_callback(self._leftovers.discard)
 
     async def make(self) -> AppProcess:
-        return _ProgramRunner(self._argv, self._spawner)
+        self.runners.add(runner := _ProgramRunner(self))
+        return runner
 
     async def close(self) -> None:
-        pass
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._settings.grace):
+                    while self._leftovers or any(each.requests for each in self.runners):
+                        await asyncio.sleep(0.02)
+        finally:
+            for runner in self.runners:
+                runner.kill()
+            for task in self._leftovers:
+                task.cancel()
+            await asyncio.gather(*self._leftovers, return_exceptions=True)
 
 
 async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Command:
@@ -58,22 +87,22 @@ async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Comm
 
 
 class _ProgramRunner(AppProcess):
-    def __init__(self, argv: list[str], spawner: Spawner) -> None:
+    def __init__(self, command: Command) -> None:
         super().__init__()
-        self._argv, self._spawner = argv, spawner
+        self._command = command
         self._execution: _Execution | None = None
 
     def serve(self, invocation: Invocation) -> None:
         try:
             variables, body = _environment(invocation.exchange), invocation.exchange.body
             stdin = PIPE if isinstance(body, bytes) else body.rewound()
-            spawned = self._spawner.spawn(self._argv, stdin=stdin, stdout=PIPE, stderr=PIPE, env=variables)
+            spawned = self._command.spawn(stdin=stdin, stdout=PIPE, stderr=PIPE, env=variables)
         except OSError as error:
             invocation.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
             invocation.end()
         else:
             self._execution = _Execution(invocation, spawned)
-            self._task = asyncio.create_task(self._execution.run(self._argv[0]))
+            self._task = asyncio.create_task(self._execution.run(self._command))
             self._task.add_done_callback(self._forget)
 
     def _forget(self, task: asyncio.Task[None]) -> None:
@@ -81,10 +110,12 @@ class _ProgramRunner(AppProcess):
             self._execution = None
 
     def dismiss(self) -> None:
+        self._command.runners.discard(self)
         self.exited()
 
     def kill(self) -> None:
         if self._execution and self.requests:
+            log.warning("killing a run of %s, whose time is up (--grace)", self._command.argv[0])
             self._execution.interrupt()
 
 
@@ -109,12 +140,15 @@ class _Execution:
 
     def interrupt(self) -> None:
         self._spawned.tree.kill()
+        self._close_pipes()
+
+    def _close_pipes(self) -> None:
         for pipe in self._pipes:  # A process that has left the group may still hold them.
             pipe.close()
 
-    async def run(self, name: str) -> None:
+    async def run(self, command: Command) -> None:
         invocation, (process, tree, ended) = self._invocation, self._spawned
-        feed = None
+        name, feed = command.argv[0], None
         try:
             if isinstance(body := invocation.exchange.body, bytes):
                 feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
@@ -134,7 +168,9 @@ class _Execution:
                     log.info("standard error of %s: %r", name, text)
                 self._send(rest, True, ending.cpu - tree.of_programs)
         finally:
-            self.interrupt()
+            self._close_pipes()
+            tree.resume()
+            command.keep_leftovers(self._spawned)
             invocation.end()
 
     async def _open(self, pipe: IO[bytes] | None) -> asyncio.StreamReader:

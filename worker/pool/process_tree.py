@@ -11,6 +11,7 @@ import math
 import os
 import signal
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from worker.pool.reaper import Reaper
@@ -117,6 +118,34 @@ class ProcessTree:
         older = age > time.monotonic() - self._began
         return _Member(born, background=inherited or older, permanent=self._began == -math.inf)
 
+    @property
+    def running(self) -> bool:
+        """Whether anything in its group is alive, but for helpers that the server has had from its start."""
+        return any(pid == self.pid or not self._members.get(pid, _Member(b"")).permanent for pid in self._group())
+
+    @property
+    def has_programs(self) -> bool:
+        """Whether a program that a request has started is alive."""
+        self.scan(time.monotonic())
+        others = {*self._group(), *filter(_is_alive, self._members)} - {self.pid}
+        return any(not self._members.get(pid, _Member(b"")).permanent for pid in others)
+
+    def describe(self) -> list[str]:
+        """What `kill` would end."""
+        names = ((pid, _read(f"/proc/{pid}/comm").strip().decode(errors="replace")) for pid in self._group())
+        return [f"{name!r} (process {pid}, threads: {len(_threads(pid))})" for pid, name in names]
+
+    def _group(self) -> Iterator[int]:
+        """Those that lost their parent before any scan saw them can only be found among all processes."""
+        with contextlib.suppress(OSError):
+            os.killpg(self.pid, 0)
+            if _is_alive(self.pid):
+                yield self.pid
+            for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):  # noqa: PTH208
+                with contextlib.suppress(OSError):
+                    if pid != self.pid and os.getpgid(pid) == self.pid and _is_alive(pid):
+                        yield pid
+
     def stop(self) -> None:
         self.signal(signal.SIGSTOP)
         self._strays = {each.group for each in self._members.values() if not each.background} - {0, self.pid}
@@ -139,10 +168,27 @@ class ProcessTree:
     def signal(self, number: int) -> None:
         _signal(self.pid, number)
 
+    def terminate_server(self) -> None:
+        """A wrapper such as `npm start` may not pass SIGTERM on. What requests have started is spared."""
+        self.scan(time.monotonic())
+        for pid, member in self._members.items():
+            if member.permanent:
+                member.permanent = False  # So that it is waited for.
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.kill(pid, signal.SIGTERM)
+
+    def signal_leader(self, number: int) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(self.pid, number)
+
 
 def _signal(group: int, number: int) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
+
+
+def _is_alive(pid: int) -> bool:
+    return _stat(f"/proc/{pid}/stat")[:1] not in ([], [b"Z"], [b"X"])
 
 
 def _threads(pid: int) -> list[str]:

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sizewise.runtime.folder import named_folder, resolved
+from sizewise.runtime.process import restore_file_limit
 from worker.pool.process_tree import ProcessTree
 from worker.pool.reaper import Reaper
 
@@ -30,18 +32,10 @@ class Spawned(NamedTuple):
     ended: asyncio.Future[Exit]
 
 
-def _home() -> str:
-    """The current folder, by the name that the shell has for it. A deployment may point that link at new code."""
-    named = os.environ.get("PWD", "")
-    with contextlib.suppress(OSError):
-        if named and Path(named).samefile("."):
-            return named
-    return str(Path.cwd())
-
-
 class Spawner:
-    def __init__(self) -> None:
-        self.reaper, self._home = Reaper(), _home()
+    def __init__(self, chdir: Path | None) -> None:
+        self._home = named_folder() / (chdir or "")
+        self.reaper = Reaper()
         self._spawned: dict[int, Spawned] = {}
         self._loop = asyncio.get_running_loop()
         # uvloop keeps this signal from `add_signal_handler`.
@@ -51,9 +45,13 @@ class Spawner:
         with contextlib.suppress(AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
-    def spawn(self, command: Sequence[str], **options: Any) -> Spawned:
+    def folder(self) -> Path:
+        """Where the code is now. All processes of one version run there, wherever a link may lead later."""
+        return resolved(self._home)
+
+    def spawn(self, command: Sequence[str], folder: Path, **options: Any) -> Spawned:
         """In a process group of its own. Raises `OSError`."""
-        process = subprocess.Popen(command, process_group=0, cwd=self._home, **options)
+        process = subprocess.Popen(command, process_group=0, cwd=folder, preexec_fn=restore_file_limit, **options)
         tree = ProcessTree(process.pid, self.reaper)
         self._spawned[process.pid] = Spawned(process, tree, self._loop.create_future())
         return self._spawned[process.pid]

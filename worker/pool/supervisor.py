@@ -5,21 +5,25 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
+from pathlib import Path
 from typing import Any, Protocol
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
+from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
 from worker.pool.core.processes import ProcessSet
 from worker.pool.core.request import Process
+from worker.pool.ending import see_out
 from worker.pool.invocation import Invocation
 from worker.pool.process_tree import ProcessTree
+from worker.pool.sources import SourceChangedError
 from worker.pool.spawner import Spawner
 
 log = logging.getLogger(__name__)
 
 _EXIT_TIMEOUT = 2.0
-"""Seconds that processes get for their exit handlers when the worker stops."""
+"""Seconds that processes get for their exit handlers, even if the worker is hurried or its grace is spent."""
 
 
 class AppProcess(Process, ABC):
@@ -29,6 +33,8 @@ class AppProcess(Process, ABC):
     def __init__(self) -> None:
         super().__init__()
         self.gone = asyncio.Event()
+        """Set once it can serve no more. It may still be finishing work of its own."""
+        self.ending = False
 
     @abstractmethod
     def serve(self, invocation: Invocation) -> None: ...
@@ -37,6 +43,12 @@ class AppProcess(Process, ABC):
     def dismiss(self) -> None:
         """Ask it to exit."""
 
+    def has_own_work(self) -> bool:
+        return bool(self.tree and self.tree.has_programs)
+
+    def reopen_logs(self) -> None:
+        pass
+
     def kill(self) -> None:
         if self.tree:
             self.tree.kill()
@@ -44,7 +56,8 @@ class AppProcess(Process, ABC):
     def exited(self) -> None:
         if not self.gone.is_set():
             self.gone.set()
-            self.kill()  # Whatever is left of its process group.
+            if not self.ending:
+                self.kill()  # Whatever is left of its process group.
             self.on_exit(self)
 
 
@@ -53,9 +66,11 @@ class Generation(Protocol):
 
     costly: bool
     """Whether a process takes more than a fork to start."""
+    single: bool
+    """Whether the code is known to work only in a single process."""
 
     async def make(self) -> AppProcess:
-        """Raises `UsageError`."""
+        """Raises `UsageError`; or `SourceChangedError` if the process would run other code than the first."""
 
     async def close(self) -> None:
         """Returns once all that it has made has ended."""
@@ -71,13 +86,19 @@ class Supervisor:
     set_type = ProcessSet
 
     def __init__(self, settings: WorkerSettings, load: Loader) -> None:
-        self.settings, self._load, self._spawner = settings, load, Spawner()
+        self.settings, self._load, self._spawner = settings, load, Spawner(settings.chdir)
         self.processes = self.set_type(settings.slots, settings.processes, settings.max_requests)
         self._alive: set[AppProcess] = set()
         self._generation: Generation | None = None
         self._chores: set[asyncio.Task[None]] = set()
         self._started = self._crashed = 0
-        self._short_of_memory = False
+        self._short_of_memory = self._told_of_change = self.draining = False
+        self._loading = asyncio.Lock()
+        self._dismissed_at: float | None = None
+        if not Path("/proc/thread-self/children").exists():
+            log.warning(
+                "this kernel has no /proc/PID/task/*/children, so the programs that a request starts count as sleep"
+            )
 
     def status(self) -> dict[str, int]:
         return {"processes": len(self._alive), "started": self._started, "crashed": self._crashed}
@@ -88,15 +109,20 @@ class Supervisor:
 
     async def load(self) -> None:
         """New code takes the new requests. The old has `--grace` to finish its own."""
-        generation = await self._load(self.settings, self._spawner, bool(self._generation))
+        async with self._loading:
+            await self._replace(await self._load(self.settings, self._spawner, bool(self._generation)))
+
+    async def _replace(self, generation: Generation) -> None:
+        if generation.single and not self.draining:
+            self.processes.most = 1
         try:
             fresh = await self._make_first(generation)
         except BaseException:
             self._run_chore(generation.close())
             raise
-        old, self._generation = self._generation, generation
-        for process in self._alive:
-            self._run_chore(self._kill_after_grace(process))
+        old, self._generation, self._told_of_change = self._generation, generation, False
+        for process in list(self._alive):
+            self._see_out(process)
         self.processes.replace(map(self._adopt, fresh), generation.costly, time.monotonic())
         if old:
             self._run_chore(old.close())
@@ -133,14 +159,27 @@ class Supervisor:
         process = None
         try:
             if self._has_memory():
-                process = self._adopt(await generation.make())
+                process = await self._make(generation)
         except UsageError as error:
             if generation is self._generation:
                 log.error("%s; trying again in a second", error)
         self.processes.spawned(process, time.monotonic())
-        if process and generation is not self._generation:
+        if process and (generation is not self._generation or self._dismissed_at):
             self.processes.retire(process)
+            self.dismiss(process)
         self.changed()
+
+    async def _make(self, generation: Generation) -> AppProcess | None:
+        try:
+            return self._adopt(await generation.make())
+        except SourceChangedError as file:
+            if not (self.processes.members or self._loading.locked()):
+                log.warning("%s has changed, and no process is left with the old code; loading the new", file)
+                await self.load()
+            elif not self._told_of_change:
+                self._told_of_change = True
+                log.warning("%s has changed, so no process is added until SIGHUP loads the new code", file)
+            return None
 
     def _has_memory(self) -> bool:
         """Whether there is room for one more like the largest, and as much again."""
@@ -161,21 +200,30 @@ class Supervisor:
                 log.log(level, "replacing process %d: it holds %d MiB after %d requests (--max-memory)", *facts)
                 self.processes.retire(process)
 
+    def session_of(self, exchange: Exchange) -> int | None:
+        return None
+
     def tend(self, now: float) -> None:
         self.processes.tend(now)
 
     def dismiss(self, process: AppProcess) -> None:
         if not process.gone.is_set():
+            self._see_out(process)
             process.dismiss()
-            self._run_chore(self._kill_after_grace(process))
 
-    async def _kill_after_grace(self, process: AppProcess) -> None:
-        try:
-            await asyncio.wait_for(process.gone.wait(), self.settings.grace)
-        except TimeoutError:
-            if routes := sorted({each.job.route for each in process.requests}):
-                log.warning("killing an old process that still serves %.200r (--grace)", ", ".join(routes))
-            process.kill()
+    def reopen_logs(self) -> None:
+        for process in self._alive:
+            process.reopen_logs()
+
+    def _see_out(self, process: AppProcess) -> None:
+        """Its grace begins."""
+
+        def routes() -> list[str]:
+            return [each.job.route for each in process.requests]
+
+        if process.tree and not process.ending:
+            process.ending = True
+            self._run_chore(see_out(process.tree, self.settings.grace, "--grace", process.gone.wait(), routes))
 
     def _exited(self, process: AppProcess) -> None:
         self._alive.discard(process)
@@ -186,19 +234,32 @@ class Supervisor:
             self.processes.retire(process)
             self.changed()
 
-    async def stop(self) -> None:
-        self.processes.most = 0
+    def finish(self) -> None:
+        """Dismiss every process. Those that still have a request have had their time."""
+        if self._dismissed_at:
+            return
+        self.processes.most, self._dismissed_at = 0, time.monotonic()
         for process in list(self._alive):
             self.processes.retire(process)
             if process.requests:
+                log.warning("killing a process that still serves %.200r", next(iter(process.requests)).job.route)
                 process.kill()
             else:
                 self.dismiss(process)
         if self._generation:
             self._run_chore(self._generation.close())
+
+    @property
+    def finished(self) -> bool:
+        return not self._chores
+
+    async def stop(self) -> None:
+        self.finish()
         try:
-            if self._chores:
-                await asyncio.wait(self._chores, timeout=_EXIT_TIMEOUT)
+            if self._chores and self._dismissed_at:
+                await asyncio.wait(
+                    self._chores, timeout=max(self._dismissed_at + _EXIT_TIMEOUT - time.monotonic(), 0)
+                )
             for chore in self._chores:
                 chore.cancel()
             await asyncio.gather(*self._chores, return_exceptions=True)

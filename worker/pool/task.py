@@ -58,6 +58,17 @@ class PoolTask(Task):
         self._pool.limits.forget_holders()
         self._decide_soon()
 
+    def reopen_logs(self) -> None:
+        self._supervisor.reopen_logs()
+
+    def drain(self) -> None:
+        self._supervisor.draining = True
+
+    def finish(self) -> bool:
+        self._stopped = True
+        self._supervisor.finish()
+        return self._supervisor.finished
+
     async def stop(self) -> None:
         self._stopped = True
         if self._tending:
@@ -83,6 +94,7 @@ class PoolTask(Task):
         job.arrival, job.work = now, math.inf
         job.route = job.route or exchange.path  # No dispatcher has classified it, or one of an older release.
         invocation = self._invocations[job] = Invocation(exchange, self)
+        invocation.session = self._supervisor.session_of(exchange)
         self.queue.add(job, now, held=True)
         if not uploading:
             self._pool.arrived(invocation, now)

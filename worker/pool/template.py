@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import shlex
 import socket
 import subprocess
 import sys
@@ -15,7 +16,9 @@ import msgspec
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
+from worker.pool.ending import see_out
 from worker.pool.process_tree import ProcessTree
+from worker.pool.sources import Sources
 from worker.pool.spawner import Spawned, Spawner
 from worker.pool.supervisor import AppProcess
 
@@ -44,7 +47,8 @@ class Template:
         root_path = root_path_of(settings)
         self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path, settings.preload, PROTOCOL)
         self._spawner, self._adopt = spawner, adopt
-        self.costly = True
+        self._settings, self._folder, self._sources = settings, spawner.folder(), Sources()
+        self.costly, self.single = True, False
         self._unclaimed: NewChild | None = None
         self._control: socket.socket | None = None
         self._template: Spawned | None = None
@@ -58,6 +62,9 @@ class Template:
             raise self._failure(greeting.flaw)
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
+        self._sources = await asyncio.to_thread(Sources, greeting.sources)
+        if greeting.socket_io:
+            self._suit_socket_io()
         if greeting.template:
             self._template, self._control = spawned, child.channel
             self.costly = self._orders.interface == "asgi"  # A lifespan may load anything.
@@ -69,9 +76,18 @@ class Template:
         self._orders.preload, self._template, self._unclaimed, self.costly = False, None, child, True
         return self
 
+    def _suit_socket_io(self) -> None:
+        """It keeps its sessions in memory, and a poll must be woken by a request to the same process."""
+        if self._settings.asgi:
+            self.single = not (self._settings.processes or self._settings.affinity)
+            return
+        server = shlex.quote(f"gunicorn --threads 50 --bind 127.0.0.1:{{port}} {shlex.quote(self._orders.target)}")
+        log.warning("Socket.IO cannot work under --wsgi; run: sizewise up --processes 1 --serve %s", server)
+
     async def make(self) -> AppProcess:
         async with self._reviving:
             if self._template and self._template.ended.done():
+                await asyncio.to_thread(self._sources.check)
                 log.warning("the template %s; importing the application again", self._template.ended.result())
                 await self.load(strict=False)
         if child := self._unclaimed:
@@ -79,7 +95,16 @@ class Template:
         elif self._template:
             child = await self._fork()
         else:
-            _, child = await self._spawn()
+            await asyncio.to_thread(self._sources.check)
+            spawned, child = await self._spawn()
+            try:
+                await asyncio.to_thread(
+                    self._sources.check
+                )  # An import takes long enough for a change to land in it.
+            except BaseException:
+                spawned.tree.kill()
+                child.channel.close()
+                raise
         return await self._adopt(child)
 
     async def close(self) -> None:
@@ -89,7 +114,8 @@ class Template:
             with self._control, contextlib.suppress(OSError):
                 self._control.send(b".")
         if template := self._template:
-            await asyncio.shield(template.ended)
+            # Its exit handlers run after its children have had their grace.
+            await see_out(template.tree, 2 * self._settings.grace + 1, "--grace", asyncio.shield(template.ended))
 
     async def _spawn(self) -> tuple[Spawned, NewChild]:
         ours, theirs = socket.socketpair()
@@ -97,7 +123,9 @@ class Template:
         with theirs:
             command = sys.executable, "-P", "-u", "-m", "sizewise.child", orders, str(theirs.fileno())
             try:
-                spawned = self._spawner.spawn(command, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()])
+                spawned = self._spawner.spawn(
+                    command, self._folder, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()]
+                )
             except OSError as error:
                 ours.close()
                 raise self._failure(error.strerror) from None
@@ -121,7 +149,7 @@ class Template:
             unless_good.enter_context(channel).setblocking(False)
             line = b""
             while not line.endswith(b"\n"):
-                if not (more := await asyncio.get_running_loop().sock_recv(channel, 4096)):
+                if not (more := await asyncio.get_running_loop().sock_recv(channel, 2**16)):
                     raise self._failure("its process ended")
                 line += more
             if (greeting := msgspec.json.decode(line, type=Greeting)).error:

@@ -5,13 +5,14 @@ import contextlib
 import os
 import signal
 import socket
+import time
 import typing
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import Decoder, encode
-from sizewise.wire.messages import Cancel, Chunk, Failed, Message, Reply, Report, Submit, Upload
+from sizewise.wire.messages import Cancel, Chunk, Failed, Heartbeat, Message, Reply, Report, Submit, Upload
 from worker.pool.invocation import Invocation, is_readable
 from worker.pool.process_tree import ProcessTree
 from worker.pool.spawner import Spawner
@@ -37,6 +38,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
     def __init__(self, child: NewChild) -> None:
         super().__init__()
         self.tree, self._decoder = child.tree, Decoder()
+        self.tree.scan(time.monotonic())
         self._descriptor = child.channel.fileno()
         self._invocation: Invocation | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -54,6 +56,9 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
 
     def dismiss(self) -> None:
         self._transport.write_eof()
+
+    def reopen_logs(self) -> None:
+        self.tree.signal_leader(signal.SIGUSR1)
 
     # From the invocation.
 
@@ -75,8 +80,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
 
         def ask() -> None:
             self._timer = loop.call_later(_UNWIND_TIMEOUT, self.kill)
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(self.tree.pid, signal.SIGINT)
+            self.tree.signal_leader(signal.SIGINT)
 
         loop = asyncio.get_running_loop()
         self._timer = self._timer or loop.call_later(_FINISH_TIMEOUT, ask)
@@ -91,12 +95,15 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
             for message in self._decoder.feed(data):
                 self._handle(message)
         except PeerError:
+            self.kill()
             self._transport.abort()
 
     def _handle(self, message: Message) -> None:
-        if not (invocation := self._invocation):
+        if type(message) is Heartbeat:
+            self.idle_since = time.monotonic()
+        elif not (invocation := self._invocation):
             raise PeerError("it speaks out of turn")
-        if type(message) is Report:
+        elif type(message) is Report:
             self._end(invocation)
         elif type(message) is Reply:
             head = message.status, message.reason, message.headers

@@ -27,8 +27,18 @@ class Task(ABC):
     async def reload(self) -> None:  # noqa: B027
         """Load the user's code again. Raises `UsageError`, and serves on as before, if that cannot be run."""
 
-    async def stop(self) -> None:  # noqa: B027
+    def reopen_logs(self) -> None:  # noqa: B027
         pass
+
+    def drain(self) -> None:  # noqa: B027
+        """The worker is stopping, so what would never end by itself is to close."""
+
+    def finish(self) -> bool:
+        """No job will come any more. Returns whether all that the user's code has started has ended."""
+        return True
+
+    async def stop(self) -> None:  # noqa: B027
+        """Kill what is left."""
 
     def status(self) -> dict[str, int]:
         return {}

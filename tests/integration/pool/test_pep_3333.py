@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.integration.mirrors import Gate
-from tests.integration.peers import holding
+from tests.integration.peers import connect, holding
 
 APP = """
 import io, pathlib, sys, time, flask
@@ -95,3 +95,42 @@ async def test_django_behind_a_proxy_that_ends_tls_does_not_redirect_for_ever(st
     dispatcher = start.dispatcher([start.worker("--wsgi=secure", cwd=tmp_path)])
     assert (await job(dispatcher, headers={"X-Forwarded-Proto": "https"}, allow_redirects=False)).status == 200
     assert (await job(dispatcher, allow_redirects=False)).status == 301
+
+
+PLAIN = """
+import json, os, time
+def app(environ, start_response):
+    write = start_response("200 OK", [])
+    if environ["PATH_INFO"] == "/twice":
+        start_response("201 Created", [])
+    elif environ["PATH_INFO"] == "/head":
+        write(b"")
+        time.sleep(600)
+    elif environ["PATH_INFO"] == "/pipe":
+        reading, writing = os.pipe()
+        os.write(writing, b"tick")
+        return environ["wsgi.file_wrapper"](open(reading, "rb"), 4)
+    return [f"{environ['SERVER_PROTOCOL']} {environ['REMOTE_PORT']}".encode()]
+async def asgi(scope, receive, send):
+    await send({"type": "http.response.start", "status": 200})
+    await send({"type": "http.response.body", "body": b"%s:%d" % (scope["server"][0].encode(), scope["server"][1])})
+"""
+
+
+async def test_the_small_print(start, client, job, tmp_path):
+    (tmp_path / "plain.py").write_text(PLAIN)
+    front = start.dispatcher([start.worker("--wsgi=plain:app", cwd=tmp_path)])
+    assert (await job(front, path="/twice")).status == 500
+    async with client.get(f"{front.url}/head") as response:
+        assert response.status == 200
+    async with client.get(f"{front.url}/pipe") as response:
+        assert await response.content.readexactly(4) == b"tick"
+    with connect(front.address) as old:
+        old.sendall(b"GET / HTTP/1.0\r\n\r\n")
+        assert old.makefile("rb").read().endswith(b"HTTP/1.0 %d" % old.getsockname()[1])
+
+
+async def test_an_asgi_application_is_told_the_public_address(start, job, tmp_path):
+    (tmp_path / "plain.py").write_text(PLAIN)
+    front = start.dispatcher([start.worker("--asgi=plain:asgi", cwd=tmp_path)])
+    assert (await job(front)).data.decode() == front.address

@@ -112,9 +112,16 @@ def test_a_sound_request_is_read_again_and_again(data):
         (b"PUT / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\nContent-Length: 1", 400),
         (b"PUT / HTTP/1.1\r\nHost: x\r\nContent-Length: 1\r\nContent-Length: 2", 400),
         (b"PUT / HTTP/1.1\r\nHost: x\r\nContent-Length: +1", 400),
-        (b"GET /" + b"a" * 1024 + b" HTTP/1.1\r\nHost: x", 431),
+        (b"GET /" + b"a" * 1024 + b" HTTP/1.1\r\nHost: x", 414),
+        (b"GET / HTTP/1.1\r\nHost: x\r\nX: " + b"a" * 1024, 431),
+        (b"BREW / HTTP/1.1\r\nHost: x", 501),
+        (b"\x16\x03\x01 / HTTP/1.1\r\nHost: x", 400),
     ],
     ids=lambda each: str(each)[-40:],
 )
 def test_what_a_gateway_must_refuse(head, status):
     assert read([GET, head + b"\r\n\r\n"]) == (read([GET])[0], status)
+
+
+def test_an_unknown_method_gets_501_however_it_is_split():
+    assert read([bytes([each]) for each in b"BREW / HTTP/1.1\r\n"]) == ([], 501)

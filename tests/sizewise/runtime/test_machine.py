@@ -41,3 +41,9 @@ def test_cores_are_bounded_by_a_quota(machine, line, files, usable):
 def test_memory_is_bounded_by_a_limit(machine, limit, spare):
     files = {"memory.max": limit, "memory.current": "700", "memory.stat": "anon 5\ninactive_file 100"}
     assert spare_memory(machine("0::/", files)) == spare
+
+
+def test_memory_high_is_a_limit_and_all_of_the_file_cache_is_spare(machine):
+    stat = "active_file 50\ninactive_file 100"
+    files = {"memory.max": "max", "memory.high": "900", "memory.current": "700", "memory.stat": stat}
+    assert spare_memory(machine("0::/", files)) == 350

@@ -7,12 +7,15 @@ stays there as one of those that share it. So waiting costs no process.
 """
 
 import math
+from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
 from worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
 
-IDLE_TIMEOUT = {False: 15.0, True: 300.0}
-"""Seconds after which a process that is not needed retires, by whether it was costly to start."""
+IDLE_TIMEOUT = 15.0
+"""Seconds after which a forked child that is not needed retires. A process that was costly to start stays: its
+source may change meanwhile, and nothing shows what a server's event loop still has to do."""
+_MAX_SESSIONS = 100_000
 RETRY = 1.0
 SHARED_SIZE, RESERVE_SIZE = 0.01, 0.05
 """Seconds of CPU time: the most that a request may need to share a copy; and if it can get no copy of its own."""
@@ -111,11 +114,14 @@ class ProcessSet:
         if self._retry_at is not None and now >= self._retry_at:
             self._retry_at = None
         self._top_up()
-        if len(self.members) > self.fewest(self.costly):
-            unused = (each for each in self.members if not (each.requests or each.tunnels))
+        if not self.costly and len(self.members) > self.fewest(self.costly):
+            unused = (each for each in self.members if not each.requests)
             oldest = min(unused, key=lambda each: each.idle_since, default=None)
-            if oldest and now > oldest.idle_since + IDLE_TIMEOUT[self.costly]:
-                self.retire(oldest, replace=False)
+            if oldest and now > oldest.idle_since + IDLE_TIMEOUT:
+                if oldest.has_own_work():
+                    oldest.idle_since = now
+                else:
+                    self.retire(oldest, replace=False)
 
     def _add(self, process: Process, now: float) -> None:
         process.idle_since = now
@@ -142,6 +148,7 @@ class ServerSet(ProcessSet):
         super().__init__(slots, most or 2 * slots + 2, max_requests)
         self.most_requests = 2**31
         self._width = 1
+        self._homes: OrderedDict[int, Process] = OrderedDict()
         self._silent: dict[Process, str | None] = {}
         """The copies that have stopped answering, each with the route of its oldest request if it is shared."""
 
@@ -172,6 +179,11 @@ class ServerSet(ProcessSet):
         return min(free, key=lambda each: (bool(each.owner), len(each.requests) + each.tunnels), default=None)
 
     def shared(self, request: Request, last_resort: bool = False) -> Process | None:
+        if request.session is not None:  # Its size cannot choose its copy, so it is not scheduled.
+            if (home := self._homes.get(request.session)) and not home.retired:
+                return home
+            answering = [each for each in self.members if each not in self._silent] or self.members
+            return min(answering, key=lambda each: (len(each.requests), each.served), default=None)
         job = request.job
         small = job.size <= RESERVE_SIZE if last_resort else job.size < SHARED_SIZE and not request.guessed
         suits = (small or request.websocket) and job.route not in self._silent.values()
@@ -180,7 +192,15 @@ class ServerSet(ProcessSet):
             return copies[0] if len(copies) == 1 else min(copies, key=_load, default=None)
         return None
 
+    def keep_session(self, session: int, process: Process) -> None:
+        self._homes[session] = process
+        self._homes.move_to_end(session)
+        if len(self._homes) > _MAX_SESSIONS:
+            self._homes.popitem(last=False)
+
     def assign(self, process: Process, request: Request) -> None:
+        if request.session is not None:
+            self.keep_session(request.session, process)
         process.requests[request] = None
         process.served += 1
         if process.served >= self._max_requests:

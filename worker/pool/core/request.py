@@ -61,6 +61,8 @@ class Request:
     """Seconds for which the pool has kept it from running, up to `since`."""
     unwanted = False
     """Whether its client has left, so that it is out of the scheduler and gets only slots that are left over."""
+    session: int | None = None
+    """Requests of one session go to one copy of a server."""
     began = math.inf
     sampled_at = sample_due = -math.inf
 
@@ -92,3 +94,7 @@ class Process:
         self.idle_since = 0.0
         self.retired = False
         """Whether it only finishes what it has."""
+
+    def has_own_work(self) -> bool:
+        """Apart from requests. Asked only before it would retire as idle."""
+        return False

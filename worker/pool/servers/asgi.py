@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import signal
 import socket
 from functools import lru_cache, partial
 from urllib.parse import quote
@@ -46,6 +47,9 @@ class _Uvicorn(ServerProcess):
             exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.modern
         )
         return request_head(exchange, target, self.origin.host, more=client)
+
+    def reopen_logs(self) -> None:
+        self.tree.signal_leader(signal.SIGUSR1)
 
     def _closed(self) -> None:
         asyncio.get_running_loop().remove_reader(self._channel)

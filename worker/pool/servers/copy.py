@@ -30,11 +30,13 @@ _UNWIND_TIMEOUT, _UNWIND_POLL = 1.0, 0.1
 class ServerProcess(AppProcess):
     tree: ProcessTree
     on_answering: Callable[["ServerProcess"], None]
+    on_response: Callable[["ServerProcess", HeaderList], None]
 
     def __init__(self, tree: ProcessTree, origin: Origin, dismiss: Callable[[], None], probes: bool = True) -> None:
         super().__init__()
         self.tree, self.origin, self._dismiss, self._probes = tree, origin, dismiss, probes
         self.answering, self.heard_at = True, -math.inf
+        self.websockets: set[Tunnel] = set()
         self._watcher: asyncio.Task[None] | None = None
         tree.scan(time.monotonic())
         self.tended_cpu = self._cpu = tree.cpu()
@@ -53,8 +55,17 @@ class ServerProcess(AppProcess):
         self.origin.send(call, self.head_for(invocation.exchange), invocation.exchange.body)
 
     def dismiss(self) -> None:
-        self.origin.close()
-        self._dismiss()
+        """Not before its WebSockets have closed, or what their clients sent last would be lost."""
+        self.close_websockets()
+        if self.websockets:
+            asyncio.get_running_loop().call_later(0.01, self.dismiss)
+        elif not self.gone.is_set():
+            self.origin.close()
+            self._dismiss()
+
+    def close_websockets(self) -> None:
+        for tunnel in list(self.websockets):
+            tunnel.restart()
 
     def exited(self) -> None:
         self.origin.close()
@@ -64,6 +75,7 @@ class ServerProcess(AppProcess):
 
     def replace(self, why: str) -> None:
         log.warning("killing the application's process %d: %s (--timeout)", self.tree.pid, why)
+        self.kill()
         self.exited()
 
     def cpu_since_last_time(self) -> float:
@@ -132,6 +144,7 @@ class _ServerCall(Call):
     # From the server.
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
+        self._copy.on_response(self._copy, headers)
         if status == 101:
             self._switch(reason, headers, body)
         else:
@@ -165,11 +178,13 @@ class _ServerCall(Call):
             return
 
         def closed() -> None:
-            copy.tunnels, copy.idle_since = copy.tunnels - 1, time.monotonic()
+            copy.websockets.discard(tunnel)
+            copy.tunnels, copy.idle_since = len(copy.websockets), time.monotonic()
 
-        copy.tunnels += 1
         invocation.end()
-        Tunnel(invocation.exchange, self.connection, closed).on_response(101, reason, headers, body, False)
+        copy.websockets.add(tunnel := Tunnel(invocation.exchange, self.connection, body, closed))
+        copy.tunnels = len(copy.websockets)
+        tunnel.on_response(101, reason, headers, body, False)
 
     # From the invocation.
 

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
-import signal
+import shutil
 import socket
 from functools import partial
 from subprocess import DEVNULL, PIPE
@@ -16,6 +17,7 @@ from sizewise.http.client import Origin
 from sizewise.runtime.output import STDERR, STDOUT, Output
 from worker.pool.command import program
 from worker.pool.servers.copy import ServerProcess, probe
+from worker.pool.sources import Sources, code_in
 from worker.pool.spawner import Spawned, Spawner
 
 _START_TIMEOUT = 60.0
@@ -40,19 +42,32 @@ class _HeldOutput(asyncio.Protocol):
 
 
 class _Program:
-    costly = True
+    costly, single = True, False
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
-        self._words, self._spawner = program("--serve", settings.serve or ""), spawner
+        self._spawner, self._folder = spawner, spawner.folder()
+        self._words = program("--serve", settings.serve or "", self._folder)
+        self._sources: Sources | None = None
         self._patience = settings.start_timeout or _START_TIMEOUT
 
     async def make(self) -> ServerProcess:
+        if self._sources:
+            await asyncio.to_thread(self._sources.check)
+            return await self._start()
+        copy = await self._start()  # It may compile as it starts, so its sources are taken afterwards.
+        named = [str(self._folder / self._words[0]), shutil.which(self._words[0]) or ""]
+        self._sources = await asyncio.to_thread(Sources, itertools.chain(named, code_in(self._folder)))
+        return copy
+
+    async def _start(self) -> ServerProcess:
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
         words = [word.replace("{port}", str(port)) for word in self._words]
         variables = {**os.environ, "PORT": str(port)}
         try:
-            spawned = self._spawner.spawn(words, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, env=variables)
+            spawned = self._spawner.spawn(
+                words, self._folder, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, env=variables
+            )
         except OSError as error:
             raise UsageError(f"--serve: cannot start {words[0]}: {error.strerror}") from None
         try:
@@ -61,7 +76,7 @@ class _Program:
         except BaseException:
             spawned.tree.kill()
             raise
-        copy = ServerProcess(spawned.tree, origin, lambda: spawned.tree.signal(signal.SIGTERM), probes)
+        copy = ServerProcess(spawned.tree, origin, spawned.tree.terminate_server, probes)
         spawned.ended.add_done_callback(lambda _: copy.exited())
         return copy
 

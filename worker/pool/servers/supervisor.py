@@ -1,14 +1,38 @@
 """Supervising copies of a server: which of them answer, and how busy the shared ones are."""
 
+import logging
+
+from sizewise.config.settings import WorkerSettings
+from sizewise.http.exchange import Exchange, HeaderList
 from worker.pool.core.processes import ServerSet
 from worker.pool.servers.copy import ServerProcess
-from worker.pool.supervisor import AppProcess, Supervisor
+from worker.pool.servers.sessions import SOCKET_IO, Sessions
+from worker.pool.supervisor import AppProcess, Loader, Supervisor
+
+log = logging.getLogger(__name__)
 
 
 class ServerSupervisor(Supervisor):
     set_type = ServerSet
     processes: ServerSet
-    _tended = 0.0
+
+    def __init__(self, settings: WorkerSettings, load: Loader) -> None:
+        super().__init__(settings, load)
+        self._sessions, self._tended = Sessions(settings.affinity), 0.0
+        self._told_of_socket_io = False
+
+    def session_of(self, exchange: Exchange) -> int | None:
+        if (session := self._sessions.of_request(exchange)) == SOCKET_IO and not self._told_of_socket_io:
+            self._told_of_socket_io = True
+            if self.processes.most > 1:
+                log.warning(
+                    "Socket.IO's sessions all go to one copy; if other routes emit to them, add --processes 1"
+                )
+        return session
+
+    def _responded(self, copy: ServerProcess, headers: HeaderList) -> None:
+        if (session := self._sessions.of_response(headers)) is not None:
+            self.processes.keep_session(session, copy)
 
     def status(self) -> dict[str, int]:
         silent = sum(isinstance(each, ServerProcess) and not each.answering for each in self._alive)
@@ -16,7 +40,7 @@ class ServerSupervisor(Supervisor):
 
     def _adopt(self, process: AppProcess) -> AppProcess:
         assert isinstance(process, ServerProcess)
-        process.on_answering = self._answering
+        process.on_answering, process.on_response = self._answering, self._responded
         return super()._adopt(process)
 
     def _answering(self, copy: ServerProcess) -> None:
@@ -31,6 +55,8 @@ class ServerSupervisor(Supervisor):
         super().tend(now)
         shared, cores = self.processes.shared_copies, 0.0
         for copy in [each for each in self._alive if isinstance(each, ServerProcess)]:
+            if self.draining:
+                copy.close_websockets()
             before, copy.tended_cpu = copy.tended_cpu, copy.tree.cpu()
             cores += (copy.tended_cpu - before) / (now - self._tended) if copy in shared else 0.0
             if not (copy.answering or copy.requests) and now > copy.heard_at + self.settings.timeout:

@@ -1,0 +1,69 @@
+"""Reusable names for the files of `prometheus_client` in multiprocess mode, in place of process ids.
+
+Children come and go, and each would leave files behind for ever. Here a child takes the lowest number that no
+living process holds, and so counts on in the files of an earlier one. A lock on a file holds a number.
+"""
+
+import atexit
+import contextlib
+import fcntl
+import importlib
+import itertools
+import os
+import sys
+from pathlib import Path
+
+
+class _Identity:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._pid, self._name = folder, 0, ""
+
+    def __call__(self) -> str:
+        if self._pid != os.getpid():
+            self._claim()
+        return self._name
+
+    def _claim(self) -> None:
+        for lock in self._folder.glob("sizewise*.lock"):  # Those that were killed could not clean up.
+            if (descriptor := _locked(lock)) is not None:
+                self._drop_live_gauges(lock.stem)
+                os.close(descriptor)
+        names = (f"sizewise{number}" for number in itertools.count())
+        self._name = next(name for name in names if _locked(self._folder / f"{name}.lock") is not None)
+        self._pid = os.getpid()
+
+    def release(self) -> None:
+        if self._pid == os.getpid():
+            self._drop_live_gauges(self._name)
+
+    def _drop_live_gauges(self, name: str) -> None:
+        with contextlib.suppress(OSError):
+            importlib.import_module("prometheus_client.multiprocess").mark_process_dead(name, str(self._folder))
+
+
+def _locked(path: Path) -> int | None:
+    """The descriptor that holds the lock. No fork inherits that, and it ends with the process."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        os.close(descriptor)
+        return None
+    return descriptor
+
+
+class _ImportWatcher:
+    """An application may choose the mode in its own settings, so this waits for the library to be imported."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        folder = name == "prometheus_client.metrics" and (
+            os.environ.get("PROMETHEUS_MULTIPROC_DIR") or os.environ.get("prometheus_multiproc_dir")  # noqa: SIM112
+        )
+        if folder:
+            values = importlib.import_module("prometheus_client.values")
+            vars(values)["ValueClass"] = values.MultiProcessValue(identity := _Identity(Path(folder)))
+            atexit.register(identity.release)
+
+
+def reuse_metric_files() -> None:
+    sys.meta_path.insert(0, _ImportWatcher())
