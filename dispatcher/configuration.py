@@ -1,6 +1,8 @@
 """What a dispatcher's settings choose, checked and built. Nothing starts here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 from dispatcher.inference.affinity import Affinity
 from dispatcher.inference.models import Catalogue
@@ -9,22 +11,42 @@ from dispatcher.sizes.estimates import Estimator, make_estimator
 from dispatcher.upstreams.discovery import Targets
 from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_QUEUE_POLICY, DispatcherSettings
+from sizewise.config.spec import Spec
 from sizewise.errors import UsageError, quoted
 from sizewise.http.classifier import Classifier
 from sizewise.http.proxies import Proxies
+from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 
 RELOADABLE = frozenset(
     "worker backend backend_slots backend_host health_path affinity policy size_from timeout queue_timeout retries "
-    "retry_budget secret_file upstream_ca tenant tenant_weight priority show_tenants job_headers_from".split()
+    "retry_budget secret_file upstream_ca tenant tenant_weight priority show_tenants job_headers_from "
+    "queue_scheduler".split()
 )
 
 
 def policy_of(settings: DispatcherSettings) -> str:
     if settings.policy is not None:
         return settings.policy
-    slots = settings.backend_slots or any(BackendSettings.parse(text).slots for text in settings.backend)
-    return (DEFAULT_QUEUE_POLICY if slots else "jsq") if settings.backend else DEFAULT_POLICY
+    return (DEFAULT_QUEUE_POLICY if has_slots(settings) else "jsq") if settings.backend else DEFAULT_POLICY
+
+
+def has_slots(settings: DispatcherSettings) -> bool:
+    return any(settings.backend_slots or BackendSettings.parse(text).slots for text in settings.backend)
+
+
+def _queue_order(settings: DispatcherSettings, traffic: Traffic) -> Callable[[Job], float] | None:
+    if settings.queue_scheduler is None:
+        return None
+    if not has_slots(settings):
+        raise UsageError("a dispatcher's --scheduler orders the queue before backends, so it needs --backend-slots")
+    if ":" not in (spec := Spec.parse(settings.queue_scheduler)).name:
+        raise UsageError("a dispatcher's --scheduler takes MODULE:CLASS; the built-in orders are --policy queue-*")
+    if not callable(
+        rank := getattr(spec.build(spec.lookup("scheduler", {}, object), traffic=traffic), "rank", None)
+    ):
+        raise UsageError(f"scheduler {quoted(spec.name)} has no rank method, so it cannot order a queue")
+    return cast(Callable[[Job], float], rank)
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,7 @@ class Choices:
     targets: Targets
     catalogue: Catalogue | None
     affinity: Affinity | None
+    queue_order: Callable[[Job], float] | None
 
     @classmethod
     def of(cls, settings: DispatcherSettings, traffic: Traffic) -> "Choices":
@@ -64,4 +87,4 @@ class Choices:
         Classifier(settings)
         catalogue = Catalogue(targets.backends, path) if targets.backends else None
         affinity = None if settings.affinity is None else Affinity(settings.affinity)
-        return cls(policy, estimator, targets, catalogue, affinity)
+        return cls(policy, estimator, targets, catalogue, affinity, _queue_order(settings, traffic))

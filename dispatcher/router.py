@@ -5,7 +5,7 @@ No I/O happens here. The live dispatcher and the simulator both drive this class
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from heapq import heappop, heappush
 from random import Random
 
@@ -31,7 +31,21 @@ class Router:
         self._due: dict[WorkerView, float] = {}
         self._order = itertools.count()
         self.resets_accepted = self.resets_ignored = 0
+        self.limits_slots = False
+        """Whether jobs wait here for a free slot under any policy, as they do before backends that have slots."""
+        self._order_of: Callable[[Job], float] | None = None
         self.set_policy(policy)
+
+    def limit_slots(self, limited: bool, order: Callable[[Job], float] | None = None) -> None:
+        """`order` ranks the jobs that wait, in place of the policy."""
+        changed = (limited, order) != (self.limits_slots, self._order_of)
+        self.limits_slots, self._order_of = limited, order
+        if changed:
+            self.set_floor(self._floor)
+
+    @property
+    def _holds(self) -> bool:
+        return self.limits_slots or bool(self._holding)
 
     def set_policy(self, policy: Policy) -> None:
         self.policy = policy
@@ -43,7 +57,7 @@ class Router:
     def set_floor(self, floor: float) -> None:
         """The guaranteed share of the slots, for jobs that are held."""
         self._floor = floor
-        self.held.set_shares(FairShares(floor, self._holding.rank) if floor and self._holding else None)
+        self.held.set_shares(FairShares(floor, self.rank) if floor and self._holds else None)
         self._count_slots()
 
     def _count_slots(self) -> None:
@@ -78,8 +92,8 @@ class Router:
             candidates = [worker for worker in candidates if worker not in avoid] or candidates
         if self._learns and not (avoid or again):  # A retry is no new arrival.
             self._traffic.observe(job.size, job, now)
-        if self._holding:
-            self.held.push(self._holding.rank(job), job, now)
+        if self._holding or self.limits_slots:
+            self.held.push(self.rank(job), job, now)
             return None
         return self._assign(job, candidates, now)
 
@@ -89,9 +103,7 @@ class Router:
             for rank, job in self.held.candidates(now):
                 able = self.able(job)
                 # A worker that is idle has room for any job that it accepts, however wide.
-                free = [
-                    w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holding)
-                ]
+                free = [w for w in able if w.in_flight + job.slots <= w.slots or not (w.in_flight and self._holds)]
                 if free and not (job.placement.favourite and self._is_worth_waiting(job, able, free, now)):
                     self.held.start(job, now)
                     yield job, self._assign(job, free, now)
@@ -176,6 +188,8 @@ class Router:
 
     def rank(self, job: Job) -> float:
         """Its place among jobs that wait in the dispatcher."""
+        if self._order_of:
+            return self._order_of(job)
         return self._holding.rank(job) if self._holding else job.arrival
 
     def able(self, job: Job) -> list[WorkerView]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import TYPE_CHECKING
 
-from dispatcher.configuration import RELOADABLE, Choices, policy_of
+from dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
 from dispatcher.monitoring.access_log import AccessLog
 from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
@@ -34,6 +34,7 @@ class Dispatcher:
         self._life, self._traffic = life, expected_traffic(settings, settings.expect_values)
         choices = Choices.of(settings, self._traffic)
         router = Router(choices.policy, self._traffic, Random(settings.seed))
+        router.limit_slots(has_slots(settings), choices.queue_order)
         self.relay = Relay(router, choices.estimator, settings)
         self.relay.catalogue, self.relay.affinity = choices.catalogue, choices.affinity
         self._credentials = Credentials(settings)
@@ -90,6 +91,7 @@ class Dispatcher:
         self._credentials.renew(new)
         relay.reconfigure(new)
         self.front.settings, self.front.classifier = new, Classifier(new, self._credentials.secret)
+        relay.router.limit_slots(has_slots(new), choices.queue_order)
         await self._discovery.update(choices.targets)
         relay.catalogue = choices.catalogue
         # Unless they change, the policy keeps its counters and the estimator what it has learned.

@@ -43,8 +43,8 @@ _KINDS: dict[str, tuple[type[Supervisor], Loader]] = {
     "command": (Supervisor, command.load),
 }
 _GO_WITH = {
-    **dict.fromkeys(("size_is", "on_hangup", "max_cpu", "chdir"), OWN_CODE),
-    **dict.fromkeys(("max_requests", "max_memory"), ("wsgi", "asgi", "serve")),
+    **dict.fromkeys(("size_is", "on_hangup", "max_cpu", "chdir", "threads_per_request"), OWN_CODE),
+    **dict.fromkeys(("max_requests", "max_memory", "min_processes"), ("wsgi", "asgi", "serve")),
     **dict.fromkeys(("preload", "root_path"), ("wsgi", "asgi")),
     "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
@@ -79,9 +79,15 @@ def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
         raise UsageError("--slots takes at most 65536, and --speed from 1e-9 to 1e9")
     if settings.processes and settings.processes < settings.slots:
         raise UsageError(f"--processes takes at least --slots, which is {settings.slots}")
+    if (settings.min_processes or 0) > (settings.processes or 65536):
+        raise UsageError(f"--min-processes takes at most --processes, which is {settings.processes or 65536}")
+    if (threads := settings.threads_per_request or 1) > settings.slots:
+        raise UsageError(f"--threads-per-request takes at most --slots, which is {settings.slots}")
     traffic = expected_traffic(settings)
     floor = floor_for(settings.scheduler, settings.fair_share, bool(settings.code))
     scheduler = with_shares(make_scheduler(settings.scheduler, traffic), floor)
+    if threads > 1 and not scheduler.wide:
+        raise UsageError(f"{settings.scheduler} cannot give a request several slots (--threads-per-request)")
     if scheduler.elastic and settings.code:
         raise UsageError(f"{settings.scheduler} runs a job on part of its slots, which only built-in tasks can do")
     return traffic, (MeasuredQueue if settings.code else RunQueue)(scheduler, settings.speed, settings.slots)

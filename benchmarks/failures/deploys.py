@@ -3,8 +3,8 @@
     python -m benchmarks.failures.deploys
 
 Each piece of work writes its name to a file when it is done. It counts as accepted once its request has had a 200,
-or its WebSocket message an echo. A server gets SIGHUP about once a second, replaces each process after 500 requests,
-and gets SIGTERM in the middle of the load after a few seconds. Then the next one starts.
+or its WebSocket message an echo. A server gets SIGHUP about once a second, and replaces each process after 500
+requests. After a few seconds it gets SIGTERM in the middle of the load, and then the next one starts.
 """
 
 import asyncio

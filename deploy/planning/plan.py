@@ -63,6 +63,7 @@ class Flags(DispatcherSettings):
 
     admin: HostPort | None = None
     """The first dispatcher's admin port, with its status page; the others count up from it."""
+    queue_scheduler: Annotated[str | None, Parameter(show=False)] = None
     log_level: Literal["debug", "info", "warning", "error"] = "warning"
     """The least severe messages that any process writes to standard error."""
 
@@ -86,6 +87,8 @@ def make_plan(
             raise UsageError(f"--worker takes HOST:PORT; did you mean --workers {text}?")
     if flags.get("worker") or flags.get("backend"):
         file, flags = replace(file, workers=()), {"worker": (), "backend": (), **flags}
+    if shape.scheduler and (flags.get("backend") or file.dispatchers.given.get("backend")):
+        flags, shape = {**flags, "queue_scheduler": shape.scheduler}, replace(shape, scheduler=None)
     dispatchers = file.dispatchers.overridden(flags, shape.dispatchers)
     front = DispatcherSettings(**dispatchers.given)
     listen = front.listen if shape.port is None else Address(front.listen.host, shape.port)

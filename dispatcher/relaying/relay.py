@@ -10,6 +10,7 @@ import time
 
 from dispatcher.inference.affinity import Affinity
 from dispatcher.inference.models import Catalogue
+from dispatcher.inference.slotless import SlotlessRoutes
 from dispatcher.overload import OverloadControl
 from dispatcher.relaying.deferral import Deferrals
 from dispatcher.relaying.flight import Flight
@@ -43,6 +44,9 @@ class Relay:
         self.catalogue: Catalogue | None = None
         """Only backends have one."""
         self.affinity: Affinity | None = None
+        self._slotless = SlotlessRoutes()
+        self._in_slots: dict[Flight, None] = {}
+        """Those that hold a backend's slot, the oldest first."""
         self.admission = AdmissionQueue(settings.max_jobs, settings.max_queued_bytes, self._can_shed)
         self.flights: dict[Job, Flight] = {}
         self.overload = OverloadControl(router, self.flights)
@@ -67,10 +71,8 @@ class Relay:
         job = exchange.job
         flight = Flight(exchange, job, job.arrival)
         job.request = Request(exchange.method, exchange.target, exchange.headers)
-        if catalogue := self.catalogue:
-            if catalogue.names and catalogue.answer(exchange):
-                return
-            flight.slotless = catalogue.needs_no_slot(exchange)
+        if (catalogue := self.catalogue) and catalogue.names and catalogue.answer(exchange):
+            return
         if self.affinity and (marks := self.affinity.marks(exchange)):
             flight.marks, cached, whole = marks, self.affinity.cached(marks), marks[-1][1]
             exchange.unseen = whole - max(cached.values(), default=0)
@@ -79,6 +81,12 @@ class Relay:
                 self.affinity.prefer(exchange, cached, whole)
         else:
             self.estimator.size(exchange)
+        if catalogue:
+            oldest = next(iter(self._in_slots), None)
+            longest = job.arrival - oldest.sent if oldest else 0.0
+            flight.slotless = catalogue.needs_no_slot(exchange) or self._slotless.admit(
+                exchange, longest, job.arrival
+            )
         if job.slots > 1 and not self.router.able(job) and (refusal := self.router.refusal(job)).status == 400:
             raise refusal
         overload, start = self.overload, True
@@ -230,6 +238,10 @@ class Relay:
     def _send(self, flight: Flight, view: WorkerView, now: float) -> None:
         flight.upstream, flight.sent = self.roster.present[view], now
         flight.exchange.worker = view.name
+        if flight.slotless:
+            self._slotless.sent(flight.job.route)
+        elif self.router.limits_slots:
+            self._in_slots[flight] = None
         flight.attempt = flight.upstream.start(flight)
 
     def _regroup(self) -> None:
@@ -279,6 +291,8 @@ class Relay:
             exchange.measured = work = exchange.service * view.speed
             if not flight.timing_unreliable:
                 self.estimator.learn(exchange, work)
+            if self.router.limits_slots and exchange.status < 400 and not exchange.declared:
+                self._slotless.learn(flight.job.route, exchange.service, time.monotonic())
             self._land(flight, work)
 
     def _land(self, flight: Flight, work: float | None = None) -> None:
@@ -300,7 +314,10 @@ class Relay:
     def _release(self, flight: Flight, work: float, now: float) -> None:
         assert flight.upstream
         upstream, flight.upstream, flight.attempt = flight.upstream, None, None
-        if not flight.slotless:
+        if flight.slotless:
+            self._slotless.ended(flight.job.route)
+        else:
+            self._in_slots.pop(flight, None)
             self.router.release(flight.job, upstream.view, work, now)
         upstream.released(now)
 

@@ -3,6 +3,8 @@
 import logging
 import time
 
+from dispatcher.inference.concurrency import ConcurrencyLimit
+from dispatcher.inference.models import untagged
 from dispatcher.relaying.flight import Flight, Upstream
 from dispatcher.relaying.relay import Relay
 from dispatcher.relaying.retries import repeatable
@@ -24,6 +26,8 @@ log = logging.getLogger(__name__)
 
 class _BackendAttempt(Call):
     _answered = False
+    _received: int | None = None
+    """Bytes, unless the response is an error."""
 
     def __init__(self, backend: "Backend", relay: Relay, flight: Flight) -> None:
         self._backend, self._relay, self._flight = backend, relay, flight
@@ -33,7 +37,10 @@ class _BackendAttempt(Call):
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
         self._stamp()
-        if status >= 400:
+        if status < 400:
+            self._received = 0
+            self._measure(body, last)
+        else:
             self._backend.note_refusal(status)
             if status in BUSY:
                 self._flight.timing_unreliable, self._answered = True, True
@@ -50,6 +57,7 @@ class _BackendAttempt(Call):
 
     def on_data(self, body: bytes, last: bool) -> None:
         self._stamp()
+        self._measure(body, last)
         self._relay.write(self._flight, body, last)
 
     def on_failure(self, reason: str, sent: bool) -> None:
@@ -69,6 +77,11 @@ class _BackendAttempt(Call):
             self._backend.haunt()
         super().abandon()
 
+    def _measure(self, body: bytes, last: bool) -> None:
+        if (auto := self._backend.auto) and self._received is not None and not self._flight.slotless:
+            self._received += len(body)
+            self._backend.measure(auto, len(body), self._flight.sent, self._received if last else None)
+
     def _stamp(self) -> None:
         flight = self._flight
         flight.exchange.queue = flight.sent - flight.job.arrival
@@ -86,17 +99,26 @@ class Backend(Upstream):
         """Why it is out of use, if it is."""
         self.complaint = ""
         self.slots: int | None = None
+        self.auto: ConcurrencyLimit | None = None
         self._haunted = self._advised = False
         self._overruns = Overruns(self.view.ages, self._overran)
 
     def configure(self, settings: BackendSettings) -> None:
-        self.slots = settings.slots or self._relay.settings.backend_slots
-        self.has_slots = bool(self.slots)
-        self.view.reshape(settings.speed, self.slots or 1, frozenset(settings.models))
+        self._settings, slots = settings, settings.slots or self._relay.settings.backend_slots
+        self.auto = (self.auto or ConcurrencyLimit()) if slots == "auto" else None
+        self.slots = self.auto.limit if self.auto else int(slots) if slots else None
+        self.has_slots = bool(self.slots) and not (self.auto and self.auto.doubling)
+        self.view.reshape(settings.speed, self.slots or 1, frozenset(map(untagged, settings.models)))
         # A queue sends the next request just when a server is likeliest to close the connection of the last.
         self.origin.careful |= bool(self.slots)
         if not self.problem:
             self._relay.roster.update()
+
+    def measure(self, auto: ConcurrencyLimit, size: int, sent: float, whole: int | None) -> None:
+        auto.progress(size, sent, whole, self.view.in_flight, time.monotonic())
+        if auto.limit != self.slots:
+            log.debug("backend %s: %d slots", self.view.name, auto.limit)
+            self.configure(self._settings)
 
     def set_health(self, problem: str | None) -> None:
         if bool(problem) != bool(self.problem):

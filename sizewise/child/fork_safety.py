@@ -28,6 +28,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from sizewise.child.greeting import NATIVE_THREADS
+from sizewise.child.numeric import loaded_libraries, uses_cuda
 from sizewise.child.template import fork
 
 _BUFFERED = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom
@@ -72,7 +74,7 @@ class ForkSafety:
     def prepare(self) -> str:
         """Make ready for forks. Returns what the application does that still makes them unsafe, if anything."""
         self._ready(gc.get_objects())
-        hazards = [*self._files(), *self._belongings()]
+        hazards = [*["takes a GPU"] * uses_cuda(), *self._files(), *self._belongings()]
         return next(iter(hazards or _lost_threads()), "")
 
     def _ready(self, everything: list[Any]) -> None:
@@ -182,4 +184,6 @@ def _lost_threads() -> Iterator[str]:
     with open(reading, encoding="utf-8") as answer:  # noqa: PTH123
         revived = Counter(answer.read().splitlines())
     os.waitpid(pid, 0)
-    yield from (f"starts a thread ({name})" for name in _threads() - revived)
+    own, libraries = {each.name for each in threading.enumerate()}, loaded_libraries()
+    for name in _threads() - revived:
+        yield f"starts a thread ({name})" if name in own else f"{NATIVE_THREADS} ({next(iter(libraries), name)})"

@@ -5,9 +5,13 @@ from typing import Literal
 
 import msgspec
 
+from sizewise.child.numeric import uses_cuda
+
 CLIENT = b"sizewise-client"
 """The last header of each request to an ASGI child: the `Connection` that it came on, in JSON."""
 
+
+NATIVE_THREADS = "starts native threads"
 
 PROTOCOL = 1
 """Between a worker and its children, which are of different releases if Sizewise is upgraded while it runs."""
@@ -39,6 +43,9 @@ class Greeting(msgspec.Struct):
     """What went wrong in a part of the application that it would load only for its first request."""
     sources: list[str] = []
     """The files of the modules that it has imported. A forked child leaves them out."""
+    libraries: list[str] = []
+    """Those of `sizewise.child.numeric` that it has imported."""
+    gpu: bool = False
     socket_io: bool = False
     """Whether the application has a Socket.IO server."""
     error: str = ""
@@ -46,4 +53,5 @@ class Greeting(msgspec.Struct):
 
 
 def greet(channel: socket.socket, greeting: Greeting) -> None:
+    greeting.gpu = uses_cuda()  # By now an ASGI lifespan has run, too.
     channel.sendall(msgspec.json.encode(greeting) + b"\n")

@@ -4,14 +4,14 @@ from dataclasses import dataclass, fields
 from typing import Any, Self, get_type_hints
 from urllib.parse import parse_qsl, urlencode
 
-from sizewise.config.setting_types import Count, Positive, parser_for
+from sizewise.config.setting_types import Positive, Slots, parser_for
 from sizewise.errors import UsageError, quoted
 
 
 @dataclass(frozen=True, kw_only=True)
 class BackendSettings:
     url: str
-    slots: Count | None = None
+    slots: Slots | None = None
     speed: Positive = 1.0
     models: tuple[str, ...] = ()
 

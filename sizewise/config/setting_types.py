@@ -79,6 +79,11 @@ parse_positive = checked(parse_number, "a number above 0", lambda x: x > 0)
 parse_duration = checked(parse_time, "a time above 0, such as 25ms or 1.5s", lambda t: t > 0)
 parse_probability = checked(parse_number, "a number from 0 to 1", lambda p: p <= 1)
 _parse_fraction = checked(parse_number, "a number from 0 to below 1", lambda p: p < 1)
+_parse_slots = checked(
+    lambda text: text if text == "auto" else int(text),
+    "a whole number, 1 or more, or auto",
+    lambda n: isinstance(n, str) or 1 <= n < 2**53,
+)
 _parse_port = checked(int, "a port from 0 to 65535", lambda n: 0 <= n < 2**16)
 _parse_cutoffs = checked(
     listed(parse_duration), "rising times such as 5ms,50ms", lambda times: list(times) == sorted(set(times))
@@ -87,6 +92,7 @@ _parse_cutoffs = checked(
 Integer = Annotated[int, parsed_by(parse_integer, "N")]
 Whole = Annotated[int, parsed_by(parse_whole, "N")]
 Count = Annotated[int, parsed_by(parse_count, "N")]
+Slots = Annotated[int | str, parsed_by(_parse_slots, "N|auto")]
 Port = Annotated[int, parsed_by(_parse_port, "PORT")]
 Bytes = Annotated[int, parsed_by(parse_bytes, "BYTES", type_bytes)]
 Number = Annotated[float, parsed_by(parse_number, "X")]

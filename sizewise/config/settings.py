@@ -15,6 +15,7 @@ from sizewise.config.setting_types import (
     Number,
     Positive,
     Probability,
+    Slots,
     Time,
     Whole,
 )
@@ -119,8 +120,10 @@ class DispatcherSettings(Settings):
     """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
     backend: Annotated[tuple[str, ...], _BACKENDS] = ()
     """An HTTP server to stand in front of, in place of workers: a URL, dns:URL or unix:PATH. Repeat it for each."""
-    backend_slots: Annotated[Count | None, _BACKENDS] = None
-    """Requests that one backend serves at once."""
+    backend_slots: Annotated[Slots | None, _BACKENDS] = None
+    """Requests that one backend serves at once; auto finds the fewest that give its full throughput."""
+    queue_scheduler: Annotated[str | None, RESEARCH, Parameter(name=("--queue-scheduler", "--scheduler"))] = None
+    """A scheduler of your own, as MODULE:CLASS, whose rank orders the requests that wait for a backend's slot."""
     health_path: Annotated[str | None, _BACKENDS] = None
     """Check each backend with a GET of this path. Without it, a check only connects."""
     backend_host: Annotated[Literal["client", "backend"], _BACKENDS] = "client"
@@ -166,6 +169,10 @@ class Application:
     """The folder to run your code in. If it is a link, each SIGHUP follows it anew."""
     processes: Annotated[Count | None, _PROCESSES] = None
     """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
+    min_processes: Annotated[Count | None, _PROCESSES] = None
+    """Processes to start ahead and to keep. If not given: slots + 1, or + 2 if they are slow to start."""
+    threads_per_request: Annotated[Count | None, _PROCESSES] = None
+    """Give each request this many slots, and libraries such as torch as many threads; 1 if not given."""
     size_is: Annotated[Literal["cpu", "wall"] | None, _PROCESSES] = None
     """What a request costs: its CPU time (the default), or with wall its waiting too, as on a GPU."""
     preload: Annotated[bool | None, _PROCESSES, Parameter(negative="--no-preload")] = None

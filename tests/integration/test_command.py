@@ -104,9 +104,12 @@ async def test_output_from_a_programs_background_process_is_waited_for(shell, jo
     assert response.data == b"early\nlate\n"
 
 
-async def test_what_a_program_leaves_behind_is_killed_and_holds_no_slot(shell, job):
+async def test_what_a_program_leaves_behind_holds_no_slot_and_is_killed_at_the_timeout(start, job):
+    shell = serve(start, "sh", "--timeout=2s")
     response = await job(shell, method="POST", data="sleep 1000 >/dev/null 2>&1 & echo $!")
     pid = int(response.data)
+    assert (await job(shell, method="POST", data="echo next")).data == b"next\n"
+    await until(lambda: f"(--timeout); still running: 'sleep' (process {pid}" in shell.log)
     await until(lambda: not psutil.pid_exists(pid) or gone(psutil.Process(pid)))
 
 

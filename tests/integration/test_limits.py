@@ -59,7 +59,7 @@ async def queue(job, worker):
             GET + (b"A: " + b"a" * 900 + b"\r\n") * 3 + b"\r\n", 431, "--max-header-size", id="all headers"
         ),
         pytest.param(GET + b"A: a\r\n" * 200 + b"\r\n", 431, "128 headers", id="many headers"),
-        pytest.param(b"GET /" + b"a" * 3000, 431, "--max-header-size", id="target"),
+        pytest.param(b"GET /" + b"a" * 3000, 414, "--max-header-size", id="target"),
         pytest.param(GET + b"Job-Size: 4h\r\n\r\n", 400, "--max-size", id="size"),
         pytest.param(GET + b"Job-Size: 2.5h\r\n\r\n", 400, "worker's limit", id="size at the worker"),
         pytest.param(b"\x16\x03\x01\x02\x00\r\n\r\n", 400, "not valid HTTP", id="not HTTP"),

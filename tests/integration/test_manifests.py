@@ -162,6 +162,7 @@ def test_the_image_drains_within_dockers_stop():
 async def test_the_examples_commands_serve_an_application(job, tmp_path, file):
     text = (ROOT / "examples/deploy" / file).read_text()
     line = re.search(r"^(?:ExecStart=\S+|CMD) (.*)", text, re.MULTILINE)[1].replace("127.0.0.1:8080", "0.0.0.0:1")
+    line = line.replace("/srv/shop", str(tmp_path))
     verb, *flags = yaml.safe_load(line) if file == "Dockerfile" else shlex.split(line)
     (tmp_path / "app.py").write_text((ROOT / "examples/flask_app.py").read_text())
     with Up(*on_loopback(flags), cwd=tmp_path) as up:

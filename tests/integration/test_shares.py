@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import signal
 
 import pytest
 
@@ -26,6 +27,7 @@ def serve(request, start):
         if request.param == "link":
             return start.dispatcher([start.worker(WSGI, *worker, cwd=APPS)], *flags)
         up = start.enter_context(Up("--port=0", "--admin=0", WSGI, "--slots=1", *flags, *worker, cwd=APPS))
+        start.callback(up.signal, signal.SIGINT)  # Some tests leave requests that never end.
         return up.wait_ready()
 
     return started

@@ -31,7 +31,7 @@ def manual_lines():
         text = page.read_text().replace("\\\n", " ")
         blocks = "\n".join(re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.M | re.S))
         for line in re.findall(r"^(?:\$ )?sizewise (.*)", blocks, re.M) + re.findall(
-            r"`sizewise (\w+ --\S+ [^`…]*)`", text
+            r"`sizewise (\w+ --[\w-]+ [^`…]*)`", text
         ):
             words = shlex.shlex(line, posix=True, punctuation_chars="&|>")
             words.whitespace_split = True

@@ -12,6 +12,7 @@ from subprocess import PIPE
 from typing import IO, Any
 
 from sizewise.child.environ import cgi_variables
+from sizewise.child.numeric import thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
@@ -43,7 +44,7 @@ def program(flag: str, command: str, folder: Path) -> list[str]:
 class Command:
     """There is nothing to load or to start ahead, so its processes are only places for a program to run in."""
 
-    costly = single = False
+    costly = single = fixed = False
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
         self._spawner, self._settings, self._folder = spawner, settings, spawner.folder()
@@ -51,8 +52,10 @@ class Command:
         self.runners: set[_ProgramRunner] = set()
         self._leftovers: set[asyncio.Task[None]] = set()
 
-    def spawn(self, **options: Any) -> Spawned:
-        return self._spawner.spawn(self.argv, self._folder, **options)
+    def spawn(self, env: dict[bytes, bytes], **options: Any) -> Spawned:
+        limits = thread_limits(threads) if (threads := self._settings.threads_per_request) else {}
+        variables = {**env, **{name.encode(): value.encode() for name, value in limits.items()}}
+        return self._spawner.spawn(self.argv, self._folder, env=variables, **options)
 
     def keep_leftovers(self, spawned: Spawned) -> None:
         """What a run leaves behind is like a request whose client has left."""

@@ -7,8 +7,10 @@ None of this needs a privilege. Priorities would: a process cannot undo `nice`.
 """
 
 import contextlib
+import glob
 import math
 import os
+import re
 import signal
 import time
 from collections.abc import Iterator
@@ -19,6 +21,7 @@ from worker.pool.reaper import Reaper
 _GROUP, _REAPED, _THREADS, _BORN, _RESIDENT = 2, slice(13, 15), 17, 19, 21
 """Fields of /proc/PID/stat, counted from the one after the name."""
 _TICK, _PAGE = 1 / os.sysconf("SC_CLK_TCK"), os.sysconf("SC_PAGE_SIZE")
+_GPU = re.compile(r"/dev/(nvidia\d+|kfd|dxg|dri/renderD\d+|accel/?\w+)$")
 _FRESH = 0.04
 """Seconds for which a scan stands, as long as the CPU clocks or the last running thread agree with it."""
 
@@ -129,6 +132,15 @@ class ProcessTree:
         self.scan(time.monotonic())
         others = {*self._group(), *filter(_is_alive, self._members)} - {self.pid}
         return any(not self._members.get(pid, _Member(b"")).permanent for pid in others)
+
+    @property
+    def holds_gpu(self) -> bool:
+        for pid in self._members:
+            for link in glob.iglob(f"/proc/{pid}/fd/*"):  # noqa: PTH207
+                with contextlib.suppress(OSError):
+                    if _GPU.search(os.readlink(link)):  # noqa: PTH115
+                        return True
+        return False
 
     def describe(self) -> list[str]:
         """What `kill` would end."""

@@ -28,6 +28,7 @@ _EXIT_TIMEOUT = 2.0
 
 class AppProcess(Process, ABC):
     tree: ProcessTree | None = None
+    says_gpu = False
     on_exit: Callable[["AppProcess"], None] = staticmethod(lambda _: None)
 
     def __init__(self) -> None:
@@ -42,6 +43,10 @@ class AppProcess(Process, ABC):
     @abstractmethod
     def dismiss(self) -> None:
         """Ask it to exit."""
+
+    @property
+    def holds_gpu(self) -> bool:
+        return self.says_gpu or bool(self.tree and self.tree.holds_gpu)
 
     def has_own_work(self) -> bool:
         return bool(self.tree and self.tree.has_programs)
@@ -67,7 +72,9 @@ class Generation(Protocol):
     costly: bool
     """Whether a process takes more than a fork to start."""
     single: bool
-    """Whether the code is known to work only in a single process."""
+    """Whether there should be one process, as for code that keeps sessions in memory."""
+    fixed: bool
+    """Whether a process is too costly to start on demand, as one that loads a model is."""
 
     async def make(self) -> AppProcess:
         """Raises `UsageError`; or `SourceChangedError` if the process would run other code than the first."""
@@ -87,7 +94,9 @@ class Supervisor:
 
     def __init__(self, settings: WorkerSettings, load: Loader) -> None:
         self.settings, self._load, self._spawner = settings, load, Spawner(settings.chdir)
-        self.processes = self.set_type(settings.slots, settings.processes, settings.max_requests)
+        self.processes = self.set_type(
+            settings.slots, settings.processes, settings.max_requests, settings.min_processes
+        )
         self._alive: set[AppProcess] = set()
         self._generation: Generation | None = None
         self._chores: set[asyncio.Task[None]] = set()
@@ -113,8 +122,6 @@ class Supervisor:
             await self._replace(await self._load(self.settings, self._spawner, bool(self._generation)))
 
     async def _replace(self, generation: Generation) -> None:
-        if generation.single and not self.draining:
-            self.processes.most = 1
         try:
             fresh = await self._make_first(generation)
         except BaseException:
@@ -132,7 +139,12 @@ class Supervisor:
         fresh, making = [await generation.make()], []
         try:
             fitting = spare_memory() / (2 * _private_memory(fresh[0]) + 1)
+            self._resize(generation, fresh[0], 1 + int(min(fitting, 2**16)))
             more = int(min(self.processes.fewest(generation.costly) - 1, fitting))
+            if (
+                generation.fixed and not self._generation
+            ):  # Nothing serves yet, so the first does not wait for them.
+                more = 0
             making = [asyncio.create_task(generation.make()) for _ in range(more)]
             return fresh + list(await asyncio.gather(*making))
         except BaseException:
@@ -142,6 +154,18 @@ class Supervisor:
             for process in [*fresh, *(each for each in made if isinstance(each, AppProcess))]:
                 process.kill()
             raise
+
+    def _resize(self, generation: Generation, first: AppProcess, fitting: int) -> None:
+        if self._dismissed_at:
+            return
+        if gpu := first.holds_gpu:
+            self._tell_of_gpu()
+        fixed = min(self.settings.slots + 2, fitting) if generation.fixed else None
+        self.processes.resize(1 if gpu or generation.single else fixed)
+
+    def _tell_of_gpu(self) -> None:
+        if not (self.settings.processes or self.settings.min_processes):
+            log.warning("the application holds a GPU, so no process is added; --min-processes N starts N")
 
     def _adopt(self, process: AppProcess) -> AppProcess:
         self._alive.add(process)
@@ -158,7 +182,10 @@ class Supervisor:
     async def _spawn(self, generation: Generation) -> None:
         process = None
         try:
-            if self._has_memory():
+            if self._has_taken_gpu():
+                self._tell_of_gpu()
+                self.processes.resize(len(self.processes.members))
+            elif self._has_memory():
                 process = await self._make(generation)
         except UsageError as error:
             if generation is self._generation:
@@ -180,6 +207,13 @@ class Supervisor:
                 self._told_of_change = True
                 log.warning("%s has changed, so no process is added until SIGHUP loads the new code", file)
             return None
+
+    def _has_taken_gpu(self) -> bool:
+        """Since it started, as code does that loads its model for the first request."""
+        members, asked = self.processes.members, self.settings.processes or self.settings.min_processes
+        if asked or self.processes.most == self.processes.fewest(self.processes.costly):
+            return False
+        return any(isinstance(each, AppProcess) and each.holds_gpu for each in members[:3])
 
     def _has_memory(self) -> bool:
         """Whether there is room for one more like the largest, and as much again."""

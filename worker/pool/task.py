@@ -51,10 +51,12 @@ class PoolTask(Task):
 
     async def start(self) -> None:
         await self._supervisor.load()
+        self._pool.limits.resize(self._pool.processes.most_requests)
         self._tend()
 
     async def reload(self) -> None:
         await self._supervisor.load()
+        self._pool.limits.resize(self._pool.processes.most_requests)
         self._pool.limits.forget_holders()
         self._decide_soon()
 
@@ -92,6 +94,7 @@ class PoolTask(Task):
     def submit(self, exchange: Exchange, uploading: bool) -> None:
         job, now = exchange.job, time.monotonic()
         job.arrival, job.work = now, math.inf
+        job.slots = max(job.slots, self._settings.threads_per_request or 1)
         job.route = job.route or exchange.path  # No dispatcher has classified it, or one of an older release.
         invocation = self._invocations[job] = Invocation(exchange, self)
         invocation.session = self._supervisor.session_of(exchange)

@@ -8,12 +8,14 @@ import shlex
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self
 
 import msgspec
 
-from sizewise.child.greeting import PROTOCOL, Greeting, Orders
+from sizewise.child.greeting import NATIVE_THREADS, PROTOCOL, Greeting, Orders
+from sizewise.child.numeric import REMEDIES, thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from worker.pool.ending import see_out
@@ -23,6 +25,9 @@ from worker.pool.spawner import Spawned, Spawner
 from worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
+
+_SLOW_IMPORT = 3.0
+"""Seconds. A burst would be over before a process that takes longer could help with it."""
 
 
 class NewChild(NamedTuple):
@@ -34,6 +39,14 @@ class NewChild(NamedTuple):
 def root_path_of(settings: WorkerSettings) -> str:
     given = os.environ.get("SCRIPT_NAME", "") if settings.root_path is None else settings.root_path
     return f"/{given.strip('/')}".rstrip("/")
+
+
+def _advice(greeting: Greeting) -> str:
+    if greeting.gpu:
+        return "a process that holds a GPU cannot be forked"
+    if greeting.libraries and NATIVE_THREADS in greeting.hazard:
+        return f"to share one copy, for {greeting.libraries[0]}: {REMEDIES[greeting.libraries[0]]}"
+    return "--preload forks it anyway, but a child may then hang or lack what the import started"
 
 
 class Template:
@@ -48,13 +61,15 @@ class Template:
         self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path, settings.preload, PROTOCOL)
         self._spawner, self._adopt = spawner, adopt
         self._settings, self._folder, self._sources = settings, spawner.folder(), Sources()
-        self.costly, self.single = True, False
+        self._limits = thread_limits(settings.threads_per_request or 1)
+        self.costly, self.single, self.fixed = True, False, False
         self._unclaimed: NewChild | None = None
         self._control: socket.socket | None = None
         self._template: Spawned | None = None
         self._reviving = asyncio.Lock()
 
     async def load(self, strict: bool) -> Self:
+        began = time.monotonic()
         spawned, child = await self._spawn()
         greeting = child.greeting
         if greeting.flaw and strict:
@@ -63,6 +78,11 @@ class Template:
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
         self._sources = await asyncio.to_thread(Sources, greeting.sources)
+        if greeting.libraries and self._limits:
+            limits = " ".join(f"{name}={value}" for name, value in self._limits.items())
+            log.warning(
+                "a slot is a core, so %s runs with %s (--threads-per-request)", greeting.libraries[0], limits
+            )
         if greeting.socket_io:
             self._suit_socket_io()
         if greeting.template:
@@ -71,8 +91,9 @@ class Template:
             spawned.ended.add_done_callback(lambda _: spawned.tree.kill())
             return self
         if greeting.hazard:
-            facts = self._orders.target, greeting.hazard
-            log.warning("%s %s at import, so each process imports it anew; --preload forks it anyway", *facts)
+            facts = self._orders.target, greeting.hazard, _advice(greeting)
+            log.warning("%s %s at import, so each process imports it anew; %s", *facts)
+        self.fixed = bool(set(greeting.libraries) - {"numpy"}) or time.monotonic() > began + _SLOW_IMPORT
         self._orders.preload, self._template, self._unclaimed, self.costly = False, None, child, True
         return self
 
@@ -105,7 +126,9 @@ class Template:
                 spawned.tree.kill()
                 child.channel.close()
                 raise
-        return await self._adopt(child)
+        process = await self._adopt(child)
+        process.says_gpu = child.greeting.gpu
+        return process
 
     async def close(self) -> None:
         if self._unclaimed:
@@ -122,10 +145,9 @@ class Template:
         orders = msgspec.json.encode(self._orders).decode()
         with theirs:
             command = sys.executable, "-P", "-u", "-m", "sizewise.child", orders, str(theirs.fileno())
+            options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], "env": os.environ | self._limits}
             try:
-                spawned = self._spawner.spawn(
-                    command, self._folder, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()]
-                )
+                spawned = self._spawner.spawn(command, self._folder, **options)
             except OSError as error:
                 ours.close()
                 raise self._failure(error.strerror) from None

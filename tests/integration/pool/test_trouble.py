@@ -78,7 +78,7 @@ async def test_routes_that_hang_leave_a_quick_one_its_process_and_a_reload_frees
     await asyncio.to_thread(worker.wait_ready)
     assert {each.status for each in await asyncio.gather(*(send(dispatcher, path="/a") for _ in range(8)))} == {200}
     await until(lambda: all(map(gone, old)) and not worker.status()["jobs"])
-    assert "still serves 'GET /a' (--grace)" in worker.log
+    assert "(--grace); still running: a request to 'GET /a'" in worker.log
 
 
 async def test_little_is_made_for_a_reader_that_does_not_read(start, send, tmp_path):

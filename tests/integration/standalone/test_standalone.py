@@ -107,6 +107,7 @@ async def test_websockets_streams_and_timeouts_cross_the_link_in_memory(client, 
             assert await asyncio.to_thread(stalled, tmp_path / "progress") < 100
             assert len(await response.read()) == 500 * 2**16
         await settled(up)
+        up.signal(signal.SIGINT)  # The view that timed out still waits, and SIGTERM would give it the grace.
 
 
 async def test_when_full_a_waiting_request_is_shed_and_one_that_has_begun_is_not(send, tmp_path):

@@ -32,8 +32,8 @@ _Flow = tuple[str, str]
 
 class ProcessLimits:
     def __init__(self, limit: int, slots: int, reserve: bool, scheduler: Scheduler) -> None:
-        self._limit, self._slots, self._scheduler = limit, slots, scheduler
-        self._most_kept, self._spare = (limit // 4, (limit + 12) // 16) if reserve else (0, 0)
+        self._slots, self._reserve, self._scheduler = slots, reserve, scheduler
+        self.resize(limit)
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
         self.waiting: Heap[Request] = Heap()
@@ -42,6 +42,10 @@ class ProcessLimits:
         self._related: tuple[dict[str, OrderedDict[_Flow, None]], ...] = {}, {}
         """The flows that wait, by tenant and by route."""
         self.forget_holders()
+
+    def resize(self, limit: int) -> None:
+        self._limit = limit
+        self._most_kept, self._spare = (limit // 4, (limit + 12) // 16) if self._reserve else (0, 0)
 
     def forget_holders(self) -> None:
         """New code has processes of its own, whatever the old ones are doing."""

@@ -24,10 +24,11 @@ SHARED_LOAD = 0.6
 
 
 class ProcessSet:
-    def __init__(self, slots: int, most: int | None = None, max_requests: int | None = None) -> None:
-        self.slots, self._max_requests = slots, max_requests or math.inf
-        self.most = self.most_requests = most or max(32, 4 * slots)
-        """How many processes there may be, and how many requests they can hold."""
+    def __init__(
+        self, slots: int, most: int | None = None, max_requests: int | None = None, least: int | None = None
+    ) -> None:
+        self.slots, self._max_requests, self._asked = slots, max_requests or math.inf, (least, most)
+        self.resize()
         self.commands: Commands = []
         self.members: list[Process] = []
         """Those that take requests, the oldest first."""
@@ -37,14 +38,29 @@ class ProcessSet:
         self._idle: list[Process] = []
         self._retry_at: float | None = None
 
+    def resize(self, fixed: int | None = None) -> None:
+        """`fixed` is for processes that are not to be started on demand: how many, unless the user has said."""
+        least, most = self._asked
+        self.most = most or (least or fixed if fixed else max(self._usual_most, least or 0))
+        self._least = least or (self.most if fixed else None)
+
+    @property
+    def _usual_most(self) -> int:
+        return max(32, 4 * self.slots)
+
+    @property
+    def most_requests(self) -> int:
+        return self.most
+
     def fewest(self, costly: bool) -> int:
         """One for each slot, and one to preempt with. If they are slow to start, one more."""
-        return min(self.slots + 1 + costly, self.most)
+        return min(self._least or self.slots + 1 + costly, self.most)
 
     @property
     def can_grow(self) -> bool:
-        has_room = len(self.members) + self.starting < self.most
-        return has_room and self.starting < max(self.slots // 2, 1) and self._retry_at is None
+        count = len(self.members) + self.starting
+        wanted = self.starting < max(self.slots // 2, 1) or count < (self._least or 0)
+        return wanted and count < self.most and self._retry_at is None
 
     def grow(self) -> None:
         if self.can_grow:
@@ -144,13 +160,22 @@ def _load(process: Process) -> int:
 
 
 class ServerSet(ProcessSet):
-    def __init__(self, slots: int, most: int | None = None, max_requests: int | None = None) -> None:
-        super().__init__(slots, most or 2 * slots + 2, max_requests)
-        self.most_requests = 2**31
+    def __init__(
+        self, slots: int, most: int | None = None, max_requests: int | None = None, least: int | None = None
+    ) -> None:
+        super().__init__(slots, most, max_requests, least)
         self._width = 1
         self._homes: OrderedDict[int, Process] = OrderedDict()
         self._silent: dict[Process, str | None] = {}
         """The copies that have stopped answering, each with the route of its oldest request if it is shared."""
+
+    @property
+    def _usual_most(self) -> int:
+        return 2 * self.slots + 2
+
+    @property
+    def most_requests(self) -> int:
+        return 2**31
 
     def set_answering(self, process: Process, answering: bool) -> None:
         """A silent copy gets no requests. The route that seems to block it may not share another meanwhile."""

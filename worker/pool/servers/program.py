@@ -10,6 +10,7 @@ from functools import partial
 from subprocess import DEVNULL, PIPE
 from typing import Any
 
+from sizewise.child.numeric import thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.config.units import format_time
 from sizewise.errors import UsageError
@@ -42,12 +43,13 @@ class _HeldOutput(asyncio.Protocol):
 
 
 class _Program:
-    costly, single = True, False
+    costly, single, fixed = True, False, False
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
         self._spawner, self._folder = spawner, spawner.folder()
         self._words = program("--serve", settings.serve or "", self._folder)
         self._sources: Sources | None = None
+        self._limits = thread_limits(threads) if (threads := settings.threads_per_request) else {}
         self._patience = settings.start_timeout or _START_TIMEOUT
 
     async def make(self) -> ServerProcess:
@@ -63,7 +65,7 @@ class _Program:
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
         words = [word.replace("{port}", str(port)) for word in self._words]
-        variables = {**os.environ, "PORT": str(port)}
+        variables = {**os.environ, **self._limits, "PORT": str(port)}
         try:
             spawned = self._spawner.spawn(
                 words, self._folder, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, env=variables

@@ -1,0 +1,98 @@
+"""`--backend-slots auto`: the least concurrency at which a backend's throughput stops rising. No I/O happens here.
+
+The limit doubles from 1 while that pays. After that it rests, and now and then tries a step up or down. Only time
+at the limit is measured. Throughput is bytes of response for each second that a slot is held, times the slots. For
+a server that streams tokens it is counted by the quarter second, and for any other request by request.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+_STEP, _WORTH = math.sqrt(2), 0.25
+"""More concurrency pays if throughput rises by more than its ratio to this power: by 19% for a doubling."""
+_BUCKET, _SHORTEST, _LONGEST, _ERROR = 0.25, 1.0, 6.0, 0.04
+"""A measurement lasts between these many seconds, until its relative standard error is below this."""
+_STREAMING = 8
+"""Pieces for each response."""
+_REST, _MOST = 4.0, 1024
+"""Seconds between trials; and the highest limit."""
+
+
+@dataclass
+class _Ratio:
+    """Σx ÷ Σy, with its standard error."""
+
+    sums: list[float] = field(default_factory=lambda: [0.0] * 5)
+    count: int = 0
+
+    def add(self, x: float, y: float) -> None:
+        self.sums = [total + more for total, more in zip(self.sums, (x, y, x * x, x * y, y * y), strict=True)]
+        self.count += 1
+
+    @property
+    def value(self) -> float:
+        return self.sums[0] / self.sums[1] if self.sums[1] else 0.0
+
+    @property
+    def error(self) -> float:
+        x, _, xx, xy, yy = self.sums
+        return math.sqrt(max(xx - 2 * self.value * xy + self.value**2 * yy, 0.0)) / x if x else math.inf
+
+
+class _Measurement:
+    def __init__(self, slots: int, now: float) -> None:
+        self._slots, self._began, self._bucket_began = slots, now, now
+        self._buckets, self._requests = _Ratio(), _Ratio()
+        self._in_bucket = self._pieces = self._ended = 0
+
+    def add(self, size: int, sent: float, whole: int | None, now: float) -> float | None:
+        """Returns the throughput, once that is known."""
+        self._pieces, self._in_bucket = self._pieces + 1, self._in_bucket + size
+        if now >= self._bucket_began + _BUCKET:
+            self._buckets.add(self._in_bucket, (now - self._bucket_began) * self._slots)
+            self._in_bucket, self._bucket_began = 0, now
+        if whole is not None:
+            self._ended += 1
+            if sent >= self._began:
+                self._requests.add(whole + 1, now - sent)
+        streams = self._pieces > _STREAMING * max(self._ended, self._slots)
+        ratio, enough = (self._buckets, 4) if streams else (self._requests, max(self._slots, 3))
+        lasted = now - self._began
+        done = ratio.count >= enough and lasted >= _SHORTEST and (ratio.error < _ERROR or lasted > _LONGEST)
+        return ratio.value * self._slots if done else None
+
+
+class ConcurrencyLimit:
+    def __init__(self) -> None:
+        self.limit = self._base = 1
+        """The two differ during a trial."""
+        self.doubling = self._upward = True
+        self._base_throughput = 0.0
+        self._measuring: _Measurement | None = None
+        self._rests_until = -math.inf
+
+    def progress(self, size: int, sent: float, whole: int | None, in_flight: int, now: float) -> None:
+        """`size` bytes have come for a request that was `sent` then. At its end, `whole` is all that it has had."""
+        if in_flight > self.limit or in_flight < 0.85 * self.limit or now < self._rests_until:
+            self._measuring = None
+        elif not self._measuring:
+            self._measuring = _Measurement(self.limit, now)
+        elif (throughput := self._measuring.add(size, sent, whole, now)) is not None:
+            self._measuring = None
+            self._judge(throughput, now)
+
+    def _judge(self, throughput: float, now: float) -> None:
+        if throughput < self._base_throughput * (self.limit / self._base) ** _WORTH and self.limit != self._base:
+            self.limit, self._rests_until = self._base, now + _REST
+            self._upward, self.doubling = not self._upward, False
+            return
+        self._base, self._base_throughput = self.limit, throughput
+        self._upward = self._upward or self.limit == 1
+        if self.doubling:
+            self.limit *= 2
+        elif self._upward:
+            self.limit = max(round(self.limit * _STEP), self.limit + 1)
+        else:
+            self.limit = min(round(self.limit / _STEP), self.limit - 1)
+        if self.limit > _MOST:
+            self.limit, self._upward, self.doubling = self._base, False, False

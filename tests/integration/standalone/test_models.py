@@ -1,0 +1,75 @@
+"""Applications that load a model. Small modules stand in for the libraries, and a file for the GPU."""
+
+import asyncio
+import json
+
+import pytest
+
+from tests.deploy.launched import Up
+from tests.integration.processes import until
+from tests.integration.standalone.test_stopping import get
+
+APP = """
+import ctypes, json, os, time
+{at_import}
+def app(environ, start_response):
+    time.sleep(float(environ["QUERY_STRING"] or 0))
+    start_response("200 OK", [])
+    return [json.dumps([os.getpid(), dict(os.environ)]).encode()]
+"""
+NATIVE_THREAD = "c = ctypes.CDLL(None); c.pthread_create(ctypes.byref(ctypes.c_ulong()), None, c.pause, None)"
+
+
+def up_with(folder, at_import, *flags, **env):
+    (folder / "app.py").write_text(APP.format(at_import=at_import))
+    return Up("--port=0", "--admin=0", "--slots=2", "--wsgi=app:app", *flags, cwd=folder, env=env).wait_ready()
+
+
+async def pids_in_a_burst(client, up):
+    return {json.loads(each)[0] for each in await asyncio.gather(*(get(client, up, "/?0.2") for _ in range(8)))}
+
+
+@pytest.mark.parametrize(
+    ("flags", "given", "expected"),
+    [
+        ([], {}, ["1", "1"]),
+        (["--threads-per-request=2"], {}, ["2", "2"]),
+        ([], {"OMP_NUM_THREADS": "3"}, ["3", None]),
+    ],
+)
+async def test_libraries_get_a_thread_for_each_slot_unless_the_user_has_chosen(
+    client, tmp_path, monkeypatch, flags, given, expected
+):
+    names = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
+    for name in *names, "MKL_NUM_THREADS":
+        monkeypatch.delenv(name, raising=False)
+    with up_with(tmp_path, "import numpy", *flags, **given) as up:
+        _, variables = json.loads(await get(client, up, "/"))
+        assert list(map(variables.get, names)) == expected and up.log.count("--threads-per-request") == 1
+
+
+async def test_a_model_that_cannot_be_forked_is_named_and_gets_a_fixed_pool(client, tmp_path):
+    (tmp_path / "onnxruntime.py").write_text(f"import ctypes; {NATIVE_THREAD}")
+    with up_with(tmp_path, "import onnxruntime") as up:
+        assert "native threads (onnxruntime)" in up.log and "intra_op_num_threads" in up.log
+        await until(lambda: up.status()["worker"]["pool"]["processes"] == 4)
+        await pids_in_a_burst(client, up)
+        assert up.status()["worker"]["pool"]["started"] == 4 and "--preload" not in up.log
+
+
+@pytest.mark.parametrize(("flags", "count"), [([], 1), (["--min-processes=2"], 2)])
+@pytest.mark.parametrize("holding", ["gpu = open('dev/nvidia0', 'r+')", "import torch"])
+async def test_a_process_that_holds_a_gpu_is_never_multiplied_unasked(client, tmp_path, holding, flags, count):
+    (tmp_path / "dev").mkdir()
+    (tmp_path / "dev/nvidia0").touch()
+    (tmp_path / "torch.py").write_text("class cuda: is_initialized = lambda: True")
+    with up_with(tmp_path, holding, *flags) as up:
+        await until(lambda: up.status()["worker"]["pool"]["processes"] == count)
+        await pids_in_a_burst(client, up)
+        assert up.status()["worker"]["pool"]["started"] == count
+        assert ("holds a GPU, so no process is added" in up.log) == (not flags)
+
+
+def test_min_processes_are_there_before_the_first_request(tmp_path):
+    with up_with(tmp_path, "", "--min-processes=7") as up:
+        assert up.status()["worker"]["pool"]["processes"] == 7
