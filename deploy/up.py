@@ -13,12 +13,15 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from deploy import summary
+from deploy.habits import Account, gather, remark
 from deploy.launching.launcher import Launcher
 from deploy.monitor import Monitor, MonitorOptions
 from deploy.planning.plan import Deployment, Flags, Shape, make_plan
 from deploy.standalone.start import start
+from sizewise.errors import UsageError
 from sizewise.runtime.machine import cores
 from sizewise.runtime.output import say, start_logging
+from sizewise.runtime.privileges import become
 from sizewise.runtime.process import Lifecycle
 from sizewise.runtime.reloading import Reloads
 
@@ -29,6 +32,7 @@ def up(
     shape: Shape = Shape(),
     monitoring: MonitorOptions = MonitorOptions(),
     flags: Flags = Flags(),
+    account: Account = Account(),
 ) -> None:
     """Start a cluster on this machine, and keep it running. Flags override the file.
 
@@ -39,12 +43,17 @@ def up(
     cluster
         A cluster file.
     """
-    replan = partial(make_plan, cluster, shape, flags.given, monitored=monitoring.wanted, cores=cores())
+    wishes = gather(cluster, shape, flags.given, account)
+    replan = partial(make_plan, cluster, wishes.shape, wishes.flags, monitored=monitoring.wanted, cores=cores())
     deployment = replan()
-    start_logging(flags.log_level, "server" if deployment.standalone else "launcher")
+    start_logging(wishes.flags.get("log_level", flags.log_level), "server" if deployment.standalone else "launcher")
     if deployment.standalone:
-        start(deployment)
+        start(deployment, wishes)
+    elif any(each.listen.descriptor is not None for each in deployment.layout.dispatchers):
+        raise UsageError("an inherited socket works with `up` and an application alone, or with `dispatcher`")
     else:
+        become(wishes.account.user, wishes.account.group)
+        remark(wishes)
         asyncio.run(_run(deployment, replan, monitoring))
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import uvloop
 
 from dispatcher.configuration import Choices, policy_of
+from dispatcher.monitoring.access_log import template_of
 from dispatcher.service import Dispatcher
 from sizewise.config.clusterfile import dispatcher_settings
 from sizewise.config.settings import DispatcherSettings
@@ -48,6 +49,7 @@ def dispatcher(*, settings: DispatcherSettings = DispatcherSettings(), cluster: 
 def check(settings: DispatcherSettings) -> None:
     """Build what can be built without starting anything. The launcher validates cluster files with this."""
     Choices.of(settings, expected_traffic(settings, settings.expect_values))
+    template_of(settings)
 
 
 async def _serve(settings: DispatcherSettings, reread: Callable[[], DispatcherSettings]) -> None:
@@ -57,7 +59,8 @@ async def _serve(settings: DispatcherSettings, reread: Callable[[], DispatcherSe
 
     async with AsyncExitStack() as stack:
         await service.connect(stack)  # First, so that the first request finds the workers that are there.
-        listener, admin = Listener(settings.listen), Listener(settings.admin) if settings.admin else None
+        listener = Listener(settings.listen, mode=settings.socket_mode)
+        admin = Listener(settings.admin) if settings.admin else None
         if admin:
             await service.serve_admin(stack, admin)
         service.serve(stack, listener)

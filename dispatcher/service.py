@@ -10,7 +10,7 @@ from random import Random
 from typing import TYPE_CHECKING
 
 from dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
-from dispatcher.monitoring.access_log import AccessLog
+from dispatcher.monitoring.access_log import AccessLog, template_of
 from dispatcher.relaying.relay import Relay
 from dispatcher.router import Router
 from dispatcher.upstreams.discovery import Discovery, Targets
@@ -39,7 +39,7 @@ class Dispatcher:
         self.relay.catalogue, self.relay.affinity = choices.catalogue, choices.affinity
         self._credentials = Credentials(settings)
         self._discovery = Discovery(self.relay, self._credentials)
-        self._access_log = AccessLog(settings.access_log) if settings.access_log else None
+        self._access_log = AccessLog(settings.access_log, template_of(settings)) if settings.access_log else None
         self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
         life.on_reopen += [self._access_log.reopen] if self._access_log else []
         self.front = Front(self.relay, settings, self._observers, self._credentials.secret)

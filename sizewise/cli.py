@@ -6,6 +6,7 @@ import sys
 from cyclopts import App, CycloptsError, Group, Parameter
 from cyclopts.config import Env
 
+from sizewise.config.foreign_flags import advice_for
 from sizewise.config.setting_types import as_typed
 from sizewise.errors import SizewiseError, UsageError, one_line
 
@@ -14,6 +15,7 @@ COMMANDS = {
     "worker": ("worker.command:worker", "Run jobs, the most urgent first."),
     "dispatcher": ("dispatcher.command:dispatcher", "Spread HTTP requests over workers or backends."),
     "up": ("deploy.up:up", "Start a cluster on this machine."),
+    "top": ("deploy.top:top", "Show the requests that a server has under way."),
     "check": ("deploy.check:check", "Validate a cluster file."),
     "load": ("loadgen.commands.load:load", "Send an open-loop workload to running servers."),
     "compare": ("loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),
@@ -48,12 +50,23 @@ def make_app(called: str = "") -> App:
     return app
 
 
+def _take_activated_socket() -> None:
+    """systemd's socket activation, as in sd_listen_fds(3). The application is not to see its variables."""
+    count, pid, _ = (os.environ.pop(name, "") for name in ("LISTEN_FDS", "LISTEN_PID", "LISTEN_FDNAMES"))
+    if pid == str(os.getpid()) and count not in ("", "0") and sys.argv[1:2] in (["up"], ["dispatcher"]):
+        os.environ.setdefault("SIZEWISE_LISTEN", "fd://3")
+
+
 def main() -> None:
+    _take_activated_socket()
     try:
         make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
-        print("sizewise:", one_line(error), file=sys.stderr)
+        foreign = isinstance(error, CycloptsError) and sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"])
+        print(
+            "sizewise:", (foreign and advice_for(sys.argv[2:], one_line(error))) or one_line(error), file=sys.stderr
+        )
         sys.exit(2 if isinstance(error, CycloptsError | UsageError) else 1)
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -43,9 +43,11 @@ _KINDS: dict[str, tuple[type[Supervisor], Loader]] = {
     "command": (Supervisor, command.load),
 }
 _GO_WITH = {
-    **dict.fromkeys(("size_is", "on_hangup", "max_cpu", "chdir", "threads_per_request"), OWN_CODE),
+    **dict.fromkeys(
+        ("size_is", "on_hangup", "max_cpu", "chdir", "threads_per_request", "slow_request", "reload"), OWN_CODE
+    ),
     **dict.fromkeys(("max_requests", "max_memory", "min_processes"), ("wsgi", "asgi", "serve")),
-    **dict.fromkeys(("preload", "root_path"), ("wsgi", "asgi")),
+    **dict.fromkeys(("preload", "root_path", "gunicorn_config"), ("wsgi", "asgi")),
     "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
 }

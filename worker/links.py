@@ -73,6 +73,8 @@ class _LinkExchange(Exchange):
         )
         self.body, self.windowed = request.body, request.windowed
         self.endpoints, self.modern = request.endpoints, request.modern
+        if (request.request_id + request.request_start).isprintable():
+            self.request_id, self.request_start = request.request_id, request.request_start
         self.incoming: IncomingBody | None = None
         self.length, self.guessed, self.websocket = request.length, request.guessed, request.websocket
         self._credit, self._owed, self._held = WINDOW, 0, False

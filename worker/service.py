@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections.abc import Iterable
 from random import Random
 
 from sizewise.config.settings import WorkerSettings
@@ -38,6 +39,10 @@ class Worker:
     @property
     def tasks(self) -> str:
         return self.task.name
+
+    @property
+    def exchanges(self) -> Iterable[Exchange]:
+        return self._exchanges.values()
 
     def submit(self, exchange: Exchange, uploading: bool = False) -> None:
         job = exchange.job

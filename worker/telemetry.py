@@ -1,5 +1,6 @@
 """What a worker shows on its admin port."""
 
+import time
 from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
@@ -31,6 +32,9 @@ class Telemetry:
             "busy_seconds": worker.task.busy_seconds,
             "pool": worker.task.status(),
         }
+
+    def requests(self) -> list[dict[str, Any]]:
+        return self._worker.task.listing(self._worker.exchanges, time.monotonic())
 
     def collect(self) -> Iterator[Metric]:
         now = self.status()

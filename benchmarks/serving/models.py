@@ -8,7 +8,6 @@ that of eight closed-loop clients on the same mix. Memory is the PSS of all proc
 request is timed on the idle server.
 """
 
-import itertools
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -58,12 +57,12 @@ def throughput(server: Server, seconds: float) -> float:
     began = time.perf_counter()
 
     def client(number: int) -> int:
-        for rounds in itertools.count(1):
+        served = 0
+        while time.perf_counter() < began + seconds:
             for place in range(10):
                 server.get(LONG if place == number else SHORT)
-            if time.perf_counter() > began + seconds:
-                break
-        return 10 * rounds
+            served += 10
+        return served
 
     with ThreadPoolExecutor(8) as clients:
         return sum(clients.map(client, range(8))) / (time.perf_counter() - began)

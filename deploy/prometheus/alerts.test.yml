@@ -160,3 +160,15 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, route: GET /a}
             exp_annotations: {summary: Most sizes of GET /a are wrong by more than a factor of 2.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'sizewise_demand_slots{instance="d1"}', values: 3x10 3.8x20}
+      - {series: 'sizewise_worker_slots{instance="w1"}', values: 4x31}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: SizewiseDemandNearCapacity}
+      - eval_time: 25m
+        alertname: SizewiseDemandNearCapacity
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: The work that arrives needs over 85% of the workers' slots. Add a machine.}

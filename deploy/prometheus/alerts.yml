@@ -95,3 +95,10 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "Most sizes of {{ $labels.route }} are wrong by more than a factor of 2."
+
+      - alert: SizewiseDemandNearCapacity
+        expr: sum(sizewise_demand_slots) / sum(sizewise_worker_slots) > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The work that arrives needs over 85% of the workers' slots. Add a machine.

@@ -51,6 +51,7 @@ class _LocalExchange(Exchange):
         head = sent.method, sent.target, sent.headers, sent.held_bytes
         super().__init__(own, *head, sent.peer, sent.client, sent.secure, sent.body, sent.websocket)
         self.guessed, self.endpoints, self.modern = sent.guessed, sent.endpoints, sent.modern
+        self.request_id, self.request_start = sent.request_id, sent.request_start
         self._link, self._client = link, sent
         self._flight: Flight | None = flight
 

@@ -1,25 +1,29 @@
 """From `up` to a lean parent and its serving processes."""
 
+import contextlib
 import itertools
 import os
 import signal
 import socket
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
 import uvloop
 
+from deploy.habits import Wishes, remark
 from deploy.planning.plan import Deployment
 from deploy.standalone import parent
 from deploy.standalone.server import Server
 from sizewise.config.address import Address
 from sizewise.runtime.folder import named_folder
 from sizewise.runtime.listening import Listener
+from sizewise.runtime.privileges import become
 from sizewise.runtime.process import allow_many_files
 
 
-def start(deployment: Deployment) -> None:
+def start(deployment: Deployment, wishes: Wishes) -> None:
     """Returns only in a serving process, once that has stopped. They all share the first listener."""
     [front], workers = deployment.layout.dispatchers, deployment.layout.workers
     admins = [Address(at.host, at.port and at.port + n) for n in range(len(workers)) if (at := front.admin)]
@@ -27,7 +31,14 @@ def start(deployment: Deployment) -> None:
         number, channel = int(said[0]), socket.socket(fileno=int(said[1]))
         listeners = [Listener(*each) for each in zip([front.listen, *admins], _inherited(said[2]), strict=True)]
     else:
-        listeners = list(map(Listener, [front.listen, *admins]))
+        listeners = [Listener(front.listen, mode=front.socket_mode), *map(Listener, admins)]
+        log = [front.access_log] if front.access_log and front.access_log != "-" else []
+        for file in log if wishes.account.user else ():
+            with contextlib.suppress(OSError):
+                Path(file).touch()
+        files = [*filter(None, (each.path for each in (front.listen, *admins))), *filter(os.path.isfile, log)]
+        become(wishes.account.user, wishes.account.group, files)
+        remark(wishes)
         number, channel = _fork(len(workers), listeners)
     admin = listeners[1 + number] if admins else None
     for each in listeners[1:]:

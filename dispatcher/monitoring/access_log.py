@@ -1,4 +1,4 @@
-"""The access log: one line of JSON for each request. `sizewise advise` reads it as it stands."""
+"""The access log: one line for each request. `sizewise advise` reads its JSON as it stands."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,10 @@ from pathlib import Path
 
 import msgspec
 
+from dispatcher.monitoring.log_template import LogTemplate
+from sizewise.config.settings import DispatcherSettings
 from sizewise.errors import UsageError
+from sizewise.http.headers import header_of, request_id_of, trace_id_of
 from sizewise.http.response import HttpExchange
 from sizewise.runtime.output import STDOUT, Output, write_all
 
@@ -20,9 +23,13 @@ _BATCH = 0.05
 """Seconds. Lines go out together, in whole lines, so that several dispatchers can append to one file."""
 
 
+def template_of(settings: DispatcherSettings) -> LogTemplate | None:
+    return None if settings.access_log_format == "json" else LogTemplate(settings.access_log_format)
+
+
 class AccessLog:
-    def __init__(self, path: str) -> None:
-        self._path, self._lines = path, bytearray()
+    def __init__(self, path: str, template: LogTemplate | None = None) -> None:
+        self._path, self._template, self._lines = path, template, bytearray()
         self._descriptor: int | None = None
         self._failing = False
         self.output = STDOUT if path == "-" else Output(self._write)
@@ -35,10 +42,16 @@ class AccessLog:
     def add(self, exchange: HttpExchange) -> None:
         if not self._lines:
             asyncio.get_running_loop().call_later(_BATCH, self.flush)
+        if self._template:
+            self._lines += self._template.line(exchange) + b"\n"
+            return
         job, response = exchange.job, time.monotonic() - exchange.job.arrival
         entry = {
             "format": FORMAT,
             "time": round(time.time() - response, 6),
+            "request_id": request_id_of(exchange) or None,
+            "trace_id": trace_id_of(exchange) or None,
+            "host": header_of(exchange, b"host").decode("latin-1") or None,
             "client": exchange.client,
             "tenant": job.tenant or None,
             "route": job.route or None,

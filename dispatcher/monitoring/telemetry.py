@@ -11,10 +11,12 @@ from prometheus_client import Metric
 from dispatcher.configuration import policy_of
 from dispatcher.monitoring.access_log import AccessLog
 from dispatcher.monitoring.status import Finished, describe_recent, describe_workers
+from dispatcher.monitoring.usage import Demand, WorkAccounts
 from dispatcher.relaying.relay import Relay
 from dispatcher.upstreams.discovery import Discovery
 from sizewise.http.admin import Observed
 from sizewise.http.front import Front
+from sizewise.http.listing import listed
 from sizewise.http.response import HttpExchange
 from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
 from sizewise.runtime.output import STDERR
@@ -60,11 +62,18 @@ class Telemetry:
         self._errors = Buckets(_ERRORS)
         self._labelled: set[str] = set()
         self._recent: deque[Finished] = deque(maxlen=2000)
+        self._advanced = now = time.monotonic()
+        self._by_route, self._by_tenant, self._demand = WorkAccounts(now), WorkAccounts(now), Demand(now)
 
     def observe(self, exchange: HttpExchange) -> None:
         """Called once for each request, when it is over."""
         job, work = exchange.job, exchange.measured
-        response = time.monotonic() - job.arrival
+        response = (now := time.monotonic()) - job.arrival
+        if now > self._advanced + 1:
+            self._advance(now)
+        if spent := exchange.service if work is None else work:
+            self._by_route.add(job.route, spent)
+            self._by_tenant.add(job.tenant, spent)
         self._outcomes[exchange.outcome] += 1
         if work is not None:
             times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
@@ -74,8 +83,28 @@ class Telemetry:
             self._relay.estimator.record(exchange, work, response)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
 
+    def _advance(self, now: float) -> float:
+        """Returns the demand, in slots."""
+        self._advanced, members = now, self._relay.router.members
+        self._by_route.advance(now)
+        self._by_tenant.advance(now)
+        speed = sum(each.capacity for each in members) / sum(each.slots for each in members) if members else 1.0
+        return self._demand.rate(self._relay.offered, now) / speed
+
+    def requests(self) -> list[dict[str, Any]]:
+        """A worker in another process knows more of those that it has, on its own admin port."""
+        now, flights = time.monotonic(), self._relay.flights.values()
+        rows = [
+            listed(each.exchange, "sent" if each.upstream else "queued", now)
+            for each in flights
+            if not (self._worker and each.upstream)
+        ]
+        return rows + (self._worker.requests() if self._worker else [])
+
     def status(self) -> dict[str, Any]:
         relay, router, now = self._relay, self._relay.router, time.monotonic()
+        demand, tenants = self._advance(now), self._by_tenant.recent()
+        total = tenants.total() or 1.0
         return {
             "policy": policy_of(relay.settings),
             "size_from": relay.settings.size_from,
@@ -88,7 +117,9 @@ class Telemetry:
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
             "workers": describe_workers(relay, self._discovery, now),
-            "routes": relay.estimator.routes.describe(),
+            "routes": relay.estimator.routes.describe(self._by_route.recent()),
+            "tenants": [{"tenant": name, "work_share": work / total} for name, work in tenants.most_common(5)],
+            "demand_slots": demand,
             **({"worker": self._worker.status()} if self._worker else {}),
         }
 
@@ -141,6 +172,16 @@ class Telemetry:
         ):
             yield gauge(f"upstream_{name}", text, {worker["name"]: worker[key] for worker in workers}, "worker")
 
+        demand = self._advance(time.monotonic())
+        yield gauge(
+            "demand_slots", "The work that has arrived each second of the last minute, refused or not.", demand
+        )
+        yield counter(
+            "route_work_seconds", "The work that its requests have had.", self._by_route.totals(), "route"
+        )
+        yield counter(
+            "tenant_work_seconds", "The work that its requests have had.", self._by_tenant.totals(), "tenant"
+        )
         yield from self._routes()
 
         resets = {result: counters[f"resets_{result}"] for result in ("accepted", "ignored")}
@@ -156,11 +197,12 @@ class Telemetry:
 
     def _routes(self) -> Iterator[Metric]:
         """Clients choose the paths, so only the first few that have been busy ever become labels."""
-        rows = {f"{row['method']} {row['route']}": row for row in self._relay.estimator.routes.describe()}
+        described = self._relay.estimator.routes.describe(self._by_route.recent())
+        rows = {f"{row['method']} {row['route']}": row for row in described}
         busy = [name for name, row in rows.items() if row["requests"] >= _BUSY and name not in self._labelled]
         self._labelled.update(busy[: _MAX_LABELS - len(self._labelled)])
         for name, key, text in (
-            ("work_ratio", "work_share", "The route's share of all the work so far."),
+            ("work_ratio", "work_share", "The route's share of the work of the last five minutes."),
             (
                 "good_estimates_ratio",
                 "within_factor_2",

@@ -53,7 +53,8 @@ class Relay:
         self._deferrals = Deferrals(
             self.overload, router, self.flights, lambda each: self._route(each, time.monotonic())
         )
-        self._queue_floor = 0.0
+        self.offered = self._queue_floor = 0.0
+        """The first is all the work that has arrived: by its estimate, until it has been measured."""
         self._benched: dict[Flight, asyncio.TimerHandle] = {}
         """Those that wait for a worker to come up."""
         self._thinking = self._guarding = False
@@ -89,6 +90,8 @@ class Relay:
             )
         if job.slots > 1 and not self.router.able(job) and (refusal := self.router.refusal(job)).status == 400:
             raise refusal
+        exchange.offered = 0.0 if flight.slotless else job.size * job.slots
+        self.offered += exchange.offered
         overload, start = self.overload, True
         if overload.capacity and (self._guarding or exchange.client_deadline < math.inf) and not flight.slotless:
             start = overload.admit(job, job.arrival, self.settings.timeout, exchange.client_deadline)
@@ -290,6 +293,7 @@ class Relay:
         if last:
             exchange.measured = work = exchange.service * view.speed
             if not flight.timing_unreliable:
+                self.offered += 0.0 if flight.slotless else work * flight.job.slots - exchange.offered
                 self.estimator.learn(exchange, work)
             if self.router.limits_slots and exchange.status < 400 and not exchange.declared:
                 self._slotless.learn(flight.job.route, exchange.service, time.monotonic())

@@ -13,7 +13,7 @@ import math
 import re
 import sys
 from collections import OrderedDict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from dispatcher.sizes.mean import Mean
@@ -155,11 +155,14 @@ class Routes:
                 if room < 0 or (room := room - route.sampled_bytes) < 0:
                     route.forget_samples()
 
-    def describe(self) -> list[dict[str, Any]]:
-        """Those with the most work."""
+    def describe(self, recent: Mapping[str, float] | None = None) -> list[dict[str, Any]]:
+        """Those with the most work: of all time, or of the `recent` work by name."""
         routes = [route for route in (*self._grown.values(), *self._young.values()) if route.requests]
-        total = sum(route.work for route in routes) or 1.0
-        return [_describe(route, total) for route in heapq.nlargest(_SHOWN, routes, key=lambda each: each.work)]
+        works = {each: each.work if recent is None else recent.get(each.name, 0.0) for each in routes}
+        total = sum(works.values()) or 1.0
+        return [
+            _describe(each, works[each] / total) for each in heapq.nlargest(_SHOWN, works, key=works.__getitem__)
+        ]
 
 
 def _forget_oldest(routes: OrderedDict[Key, Route]) -> None:
@@ -178,7 +181,7 @@ def _patterns(path: bytes) -> Iterator[bytes]:
             yield b"/".join([*names[:first], *[b"*"] * (stop - first), *names[stop:]]) + end
 
 
-def _describe(route: Route, total: float) -> dict[str, Any]:
+def _describe(route: Route, share: float) -> dict[str, Any]:
     sizes, works, waits, responses = zip(
         *route.recent or [(0.0, route.work / route.requests, 0.0, 0.0)], strict=True
     )
@@ -187,7 +190,7 @@ def _describe(route: Route, total: float) -> dict[str, Any]:
         "method": route.key[0],
         "route": route.key[1].decode(errors="backslashreplace"),
         "requests": route.requests,
-        "work_share": route.work / total,
+        "work_share": share,
         "typical_size": sorted(works)[count // 2],
         "predictors": route.chosen.names if route.chosen else [],
         "within_factor_2": sum(size / 2 <= work <= 2 * size for size, work in zip(sizes, works, strict=True))

@@ -237,6 +237,7 @@ class WorkerLink(Link, Upstream):
             request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
             request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
             request.endpoints, request.modern = exchange.endpoints, exchange.modern
+            request.request_id, request.request_start = exchange.request_id, exchange.request_start
             if request.length <= CHUNK and self.writable.is_set():
                 request.body = exchange.body[:]
             elif request.length:

@@ -115,7 +115,7 @@ def candidates(scenario: Scenario) -> list[Setup]:
     return [setup for setup in map(Setup.parse, names) if not wide or setup.make_scheduler().wide]
 
 
-def _cluster_for(setup: Setup, scenario: Scenario) -> Cluster:
+def cluster_for(setup: Setup, scenario: Scenario) -> Cluster:
     """A log of requests is an application's, and our workers would run that in their pool of processes."""
     ours = setup.name not in _BLIND and setup.make_scheduler().preemptive
     return replace(scenario.cluster, task="pool") if ours and scenario.workload.routes else scenario.cluster
@@ -130,7 +130,7 @@ def rank(scenario: Scenario, goal: Goal, noise: float) -> Ranking:
         setup: (scenario.learned or noise > 0) and setup.name not in _BLIND for setup in candidates(scenario)
     }
     experiments = {
-        (setup, each): Experiment(setup, _cluster_for(setup, scenario), workloads[each], keep_records=True)
+        (setup, each): Experiment(setup, cluster_for(setup, scenario), workloads[each], keep_records=True)
         for setup, guessing in guesses.items()
         for each in (False, guessing)
     }

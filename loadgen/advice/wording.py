@@ -8,6 +8,7 @@ from functools import cached_property
 
 import msgspec
 
+from loadgen.advice.headroom import in_words
 from loadgen.advice.launch import dispatcher_command, up_command
 from loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
 from loadgen.advice.routes import RouteRow, route_rows
@@ -31,6 +32,7 @@ _WIDTH, _AGREEMENT = 100, 1.25
 class Advice:
     scenario: Scenario
     ranking: Ranking
+    headroom: dict[str, float] | None = None
 
     @property
     def _guessed(self) -> bool:
@@ -44,7 +46,7 @@ class Advice:
                 "The replay of today's setup disagrees with the log, so do not trust these figures yet. "
                 "Check --workers, --slots and --waiting, or measure with `sizewise compare OLD NEW --replay LOG`."
             )
-        return notes
+        return notes + ([in_words(**self.headroom)] if self.headroom else [])
 
     @cached_property
     def _routes(self) -> list[RouteRow]:
@@ -95,6 +97,7 @@ class Advice:
             "notes": self._notes,
             "learned_sizes": self.scenario.learned,
             "today": self._today(),
+            **({"headroom": self.headroom} if self.headroom else {}),
             "routes": self._routes,
             "preemptible": self._facts(True),
             "not_preemptible": self._facts(False),

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from loadgen.advice.headroom import headroom
 from loadgen.advice.launch import cluster_file
 from loadgen.advice.ranking import Goal, rank
 from loadgen.advice.scenario import scenario_for
@@ -15,7 +16,7 @@ from loadgen.traces import TraceOptions, examine_trace
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import check_cluster
 from loadgen.workloads.options import Sigma
-from sizewise.config.setting_types import Count, Integer, Positive
+from sizewise.config.setting_types import Count, Duration, Integer, Positive
 from sizewise.errors import SizewiseError, UsageError
 
 _CLUSTER_FILE = "cluster.toml"
@@ -28,6 +29,7 @@ def advise(
     cluster: Cluster = Cluster(),
     rank_by: Goal = "mean",
     load: Positive | None = None,
+    p99: Duration | None = None,
     waiting: Literal["auto", "shared", "queued", "none"] = "auto",
     size_noise: Sigma | None = None,
     jobs: Count = 20_000,
@@ -49,6 +51,8 @@ def advise(
         What to lower: the mean response time, its 99th percentile, the mean slowdown, or the mean of value × time.
     load
         Speed up or slow down the arrivals to reach this load; the log's own if not given.
+    p99
+        Also say how much more traffic fits before the 99th percentile passes this time.
     waiting
         How the logged servers made requests wait: by sharing their time, in a queue, or not at all.
     size_noise
@@ -78,7 +82,8 @@ def advise(
         claim(out)
         if (out / _CLUSTER_FILE).exists():
             raise UsageError(f"--out {out} already holds a {_CLUSTER_FILE}: name another folder")
-    advice = Advice(scenario, rank(scenario, rank_by, size_noise))
+    ranking = rank(scenario, rank_by, size_noise)
+    advice = Advice(scenario, ranking, {"p99": p99, "factor": headroom(scenario, ranking, p99)} if p99 else None)
     if out:
         _keep(advice, out)
     print(advice.json() if json else advice.text())

@@ -13,7 +13,9 @@ import os
 import signal
 import socket
 import sys
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 
 import msgspec
 
@@ -24,11 +26,14 @@ from sizewise.child.loading import describe, has_socket_io, load, sources, warm_
 from sizewise.child.log_files import renew_logs, reopen_logs
 from sizewise.child.numeric import loaded_libraries
 from sizewise.child.prometheus import reuse_metric_files
+from sizewise.child.stacks import show_stack_on_signal
 from sizewise.child.template import fork_on_demand
+from sizewise.config.gunicorn import Hooks
+from sizewise.errors import UsageError
 
 
-def _prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
-    """Gives the function that greets the worker and then serves it."""
+def _prepare(orders: Orders) -> tuple[object, Callable[[socket.socket, Greeting], None]]:
+    """Gives the application, and the function that greets the worker and then serves it."""
     if orders.interface == "asgi":
         from sizewise.child import asgi
 
@@ -39,7 +44,7 @@ def _prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
         greet(channel, greeting)
         wsgi.Server(channel, application, orders.root_path).run()
 
-    return serve
+    return application, serve
 
 
 def main() -> None:
@@ -55,9 +60,12 @@ def main() -> None:
     reuse_metric_files()
     try:
         with safety.watching():
-            serve = _prepare(orders)
+            hooks = Hooks(Path(orders.gunicorn_config) if orders.gunicorn_config else None)
+            application, serve = _prepare(orders)
             flaw = warm_up()
     except (Exception, SystemExit) as error:
+        if orders.tracebacks:
+            traceback.print_exc()
         greet(channel, Greeting(error=describe(error)))
         return
     gc.collect()
@@ -73,7 +81,17 @@ def main() -> None:
         renew_logs()
         safety.mend()
     os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.
-    serve(channel, greeting)
+    show_stack_on_signal()
+    try:
+        hooks.run("post_fork", os.getpid(), application)
+        hooks.run("post_worker_init", os.getpid(), application)
+    except UsageError as error:
+        greet(channel, Greeting(error=str(error)))
+        return
+    try:
+        serve(channel, greeting)
+    finally:
+        hooks.run_and_log("worker_exit", os.getpid())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Serving an ASGI application with uvicorn, on a socket that only the worker knows."""
 
 import asyncio
+import contextlib
 import functools
 import socket
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import msgspec
 
 from sizewise.child.greeting import CLIENT, Connection, Greeting, Orders, greet
 from sizewise.child.loading import load
+from sizewise.child.stacks import show_request
 
 try:
     import uvicorn
@@ -27,9 +29,15 @@ class _Server(uvicorn.Server):
             await super().startup(sockets)
         finally:
             greet(self._channel, self._greeting if self.started else Greeting(error="its lifespan failed to start"))
-        asyncio.get_running_loop().add_reader(self._channel, self._dismissed)
+        asyncio.get_running_loop().add_reader(self._channel, self._hear)
 
-    def _dismissed(self) -> None:
+    def _hear(self) -> None:
+        """The worker sends a line with the id of each request to show, and hangs up to dismiss us."""
+        with contextlib.suppress(ConnectionError):
+            if said := self._channel.recv(2**16):
+                for request_id in said.splitlines():
+                    show_request(request_id)
+                return
         asyncio.get_running_loop().remove_reader(self._channel)
         self.should_exit = True
 
@@ -41,7 +49,7 @@ def _true_connection(said: bytes, scheme: str) -> dict[str, Any]:
     return {"client": true.client, "server": true.server, "scheme": scheme, "http_version": true.http_version}
 
 
-def prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
+def prepare(orders: Orders) -> tuple[object, Callable[[socket.socket, Greeting], None]]:
     def with_true_client(scope: dict[str, Any], receive: Any, send: Any) -> Any:
         headers = scope.get("headers", [])
         for place in range(len(headers) - 1, -1, -1):
@@ -70,4 +78,4 @@ def prepare(orders: Orders) -> Callable[[socket.socket, Greeting], None]:
         greeting.socket = listener.getsockname().decode()
         _Server(config, channel, greeting).run([listener])
 
-    return serve
+    return application, serve

@@ -22,9 +22,16 @@ class BackgroundWork:
 
     @property
     def under_way(self) -> bool:
-        frames = sys._current_frames()  # noqa: SLF001 (It is documented, in spite of its name.)
-        started = (each for each in threading.enumerate() if each not in self._permanent)
-        return any(_works(each, frames[each.ident]) for each in started if each.ident in frames)
+        return any(thread not in self._permanent for thread, _ in busy_threads())
+
+
+def busy_threads() -> Iterator[tuple[threading.Thread, FrameType]]:
+    """Apart from the one that asks. Each comes with its innermost frame."""
+    frames = sys._current_frames()  # noqa: SLF001 (It is documented, in spite of its name.)
+    for thread in threading.enumerate():
+        frame = frames.get(thread.ident or 0)
+        if frame and thread is not threading.current_thread() and _works(thread, frame):
+            yield thread, frame
 
 
 def _works(thread: threading.Thread, innermost: FrameType) -> bool:

@@ -75,6 +75,10 @@ def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, 
     environ["PATH_INFO"] = below_root(path, root_path) if root_path else path
     environ["SERVER_PROTOCOL"] = "HTTP/1.1" if request.modern else "HTTP/1.0"
     environ["REMOTE_PORT"] = str(request.endpoints[0] if request.client == request.peer else 0)
+    if request.request_id:
+        environ["HTTP_X_REQUEST_ID"] = request.request_id
+    if request.request_start:
+        environ["HTTP_X_REQUEST_START"] = request.request_start
     environ["wsgi.input"], environ["wsgi.errors"] = body, sys.stderr
     return environ
 

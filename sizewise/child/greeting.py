@@ -30,6 +30,9 @@ class Orders(msgspec.Struct):
     root_path: str
     preload: bool | None
     protocol: int = 0
+    gunicorn_config: str = ""
+    tracebacks: bool = False
+    """Whether to print that of an import that fails."""
 
 
 class Greeting(msgspec.Struct):

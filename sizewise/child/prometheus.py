@@ -24,21 +24,34 @@ class _Identity:
         return self._name
 
     def _claim(self) -> None:
-        for lock in self._folder.glob("sizewise*.lock"):  # Those that were killed could not clean up.
-            if (descriptor := _locked(lock)) is not None:
-                self._drop_live_gauges(lock.stem)
-                os.close(descriptor)
+        drop_dead_gauges()
         names = (f"sizewise{number}" for number in itertools.count())
         self._name = next(name for name in names if _locked(self._folder / f"{name}.lock") is not None)
         self._pid = os.getpid()
 
     def release(self) -> None:
         if self._pid == os.getpid():
-            self._drop_live_gauges(self._name)
+            _drop_live_gauges(self._folder, self._name)
 
-    def _drop_live_gauges(self, name: str) -> None:
+
+def _folder() -> Path | None:
+    named = os.environ.get("PROMETHEUS_MULTIPROC_DIR") or os.environ.get("prometheus_multiproc_dir")  # noqa: SIM112
+    return Path(named) if named else None
+
+
+def drop_dead_gauges() -> None:
+    """Of processes that were killed, and so could not clean up. The caller must hold no number."""
+    for lock in folder.glob("sizewise*.lock") if (folder := _folder()) else ():
         with contextlib.suppress(OSError):
-            importlib.import_module("prometheus_client.multiprocess").mark_process_dead(name, str(self._folder))
+            if (descriptor := _locked(lock)) is not None:
+                _drop_live_gauges(lock.parent, lock.stem)
+                os.close(descriptor)
+
+
+def _drop_live_gauges(folder: Path, name: str) -> None:
+    """As the library's `mark_process_dead` does. Importing that would choose its mode in this process too."""
+    for file in folder.glob(f"gauge_live*_{name}.db"):
+        file.unlink(missing_ok=True)
 
 
 def _locked(path: Path) -> int | None:
@@ -56,12 +69,9 @@ class _ImportWatcher:
     """An application may choose the mode in its own settings, so this waits for the library to be imported."""
 
     def find_spec(self, name: str, *_: object) -> None:
-        folder = name == "prometheus_client.metrics" and (
-            os.environ.get("PROMETHEUS_MULTIPROC_DIR") or os.environ.get("prometheus_multiproc_dir")  # noqa: SIM112
-        )
-        if folder:
+        if name == "prometheus_client.metrics" and (folder := _folder()):
             values = importlib.import_module("prometheus_client.values")
-            vars(values)["ValueClass"] = values.MultiProcessValue(identity := _Identity(Path(folder)))
+            vars(values)["ValueClass"] = values.MultiProcessValue(identity := _Identity(folder))
             atexit.register(identity.release)
 
 

@@ -6,7 +6,7 @@ A spooled body's descriptor comes just before its `Submit`, with an empty `Uploa
 Between requests, a `Heartbeat` each second says that a thread is at work, and so keeps us from retiring.
 
 `Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
-the application gets a `KeyboardInterrupt`, and we serve on.
+the application gets a `KeyboardInterrupt`, and we serve on. A `Heartbeat` says that it has got that.
 """
 
 import functools
@@ -160,6 +160,7 @@ class Server:
         self._interrupted = True
         if self._interruptible:
             self._interruptible = False
+            self._channel.sendall(_BUSY)
             raise KeyboardInterrupt
 
     def _send(self, piece: Reply | Chunk) -> None:

@@ -23,6 +23,8 @@ class Address:
         """A port alone means loopback."""
         if text.startswith(UNIX) and text.isprintable() and not f"0{text.removeprefix(UNIX)}".isdigit():
             return cls(UNIX + str(Path(text.removeprefix(UNIX))), 0)
+        if re.fullmatch(r"fd://[0-9]{1,7}", text):
+            return cls(text, 0)
         match = _ADDRESS.fullmatch(text.strip())
         if not match or int(match[3]) > 65535:
             raise UsageError(f"takes HOST:PORT, such as 127.0.0.1:8080, or unix:PATH, not {quoted(text)}")
@@ -34,6 +36,11 @@ class Address:
         return self.host.removeprefix(UNIX) if self.host.startswith(UNIX) else None
 
     @property
+    def descriptor(self) -> int | None:
+        """Of a socket that the process has inherited."""
+        return int(self.host.removeprefix("fd://")) if self.host.startswith("fd://") else None
+
+    @property
     def is_loopback(self) -> bool:
         try:
             return ipaddress.ip_address(self.host).is_loopback
@@ -41,6 +48,6 @@ class Address:
             return self.host == "localhost" or bool(self.path)
 
     def __str__(self) -> str:
-        if self.path:
+        if self.path or self.descriptor is not None:
             return self.host
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -84,6 +84,7 @@ _parse_slots = checked(
     "a whole number, 1 or more, or auto",
     lambda n: isinstance(n, str) or 1 <= n < 2**53,
 )
+_parse_mode = checked(str, "permissions in octal, such as 660", lambda text: bool(re.fullmatch("0?[0-7]{3}", text)))
 _parse_port = checked(int, "a port from 0 to 65535", lambda n: 0 <= n < 2**16)
 _parse_cutoffs = checked(
     listed(parse_duration), "rising times such as 5ms,50ms", lambda times: list(times) == sorted(set(times))
@@ -93,6 +94,7 @@ Integer = Annotated[int, parsed_by(parse_integer, "N")]
 Whole = Annotated[int, parsed_by(parse_whole, "N")]
 Count = Annotated[int, parsed_by(parse_count, "N")]
 Slots = Annotated[int | str, parsed_by(_parse_slots, "N|auto")]
+Mode = Annotated[str, parsed_by(_parse_mode, "MODE")]
 Port = Annotated[int, parsed_by(_parse_port, "PORT")]
 Bytes = Annotated[int, parsed_by(parse_bytes, "BYTES", type_bytes)]
 Number = Annotated[float, parsed_by(parse_number, "X")]

@@ -12,6 +12,7 @@ from sizewise.config.setting_types import (
     Count,
     Duration,
     HostPort,
+    Mode,
     Number,
     Positive,
     Probability,
@@ -32,7 +33,7 @@ _BACKENDS = Parameter(group=Group("Servers that are running already", sort_key=2
 _PROCESSES = Parameter(group=Group("Your application's processes", sort_key=3))
 _SHARES = Parameter(group=Group("Fair shares and priorities", sort_key=4))
 _LINES = Parameter(env_var_split=lambda _, text: text.splitlines())
-_ACCESS = Parameter(group=Group("Access", sort_key=5))
+ACCESS = Parameter(group=Group("Access", sort_key=5))
 _LIMITS = Parameter(group=Group("Limits", sort_key=6))
 RESEARCH = Parameter(group=Group("Research: policies, schedulers and built-in tasks", sort_key=7))
 
@@ -69,17 +70,17 @@ class Settings:
     """How long a request may wait for its response to start (504) and for each piece, or run with no client."""
     grace: Annotated[Time, _LIMITS] = 30.0
     """How long to keep working on accepted jobs after SIGTERM."""
-    secret_file: Annotated[Path | None, _ACCESS] = None
+    secret_file: Annotated[Path | None, ACCESS] = None
     """A file with the secret that dispatchers and workers share. SIZEWISE_SECRET can hold it instead."""
-    tls_cert: Annotated[Path | None, _ACCESS] = None
+    tls_cert: Annotated[Path | None, ACCESS] = None
     """Listen with TLS, using this PEM certificate chain."""
-    tls_key: Annotated[Path | None, _ACCESS] = None
+    tls_key: Annotated[Path | None, ACCESS] = None
     """Its private key, if the certificate's file does not hold it."""
-    ignore_job_headers: Annotated[bool, _ACCESS] = False
+    ignore_job_headers: Annotated[bool, ACCESS] = False
     """Drop clients' Job-* headers, for clients that are not trusted."""
-    job_headers_from: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ()
+    job_headers_from: Annotated[tuple[str, ...], ACCESS, Parameter(metavar="CIDR")] = ()
     """Believe the Job-* headers of these peers only, such as your proxy. Repeat it for each."""
-    trust_proxy: Annotated[tuple[str, ...], _ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
+    trust_proxy: Annotated[tuple[str, ...], ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
     """Believe the X-Forwarded-* and Forwarded headers of these peers, or of none. Repeat it for each."""
 
     tenant: Annotated[str, _SHARES] = "client"
@@ -115,7 +116,7 @@ class Settings:
 @dataclass(frozen=True, kw_only=True)
 class DispatcherSettings(Settings):
     listen: HostPort = Address(LOOPBACK, 8080)
-    """Take HTTP requests here."""
+    """Take HTTP requests here: HOST:PORT, unix:PATH, or fd://N for a socket that is open already."""
     worker: tuple[str, ...] = ()
     """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
     backend: Annotated[tuple[str, ...], _BACKENDS] = ()
@@ -137,6 +138,12 @@ class DispatcherSettings(Settings):
     """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
     access_log: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     """Append a line of JSON for each request to this file; - is standard output."""
+    access_log_format: str = "json"
+    """The access log's lines: json, combined, or a template with nginx's variables, such as '$uri $status'."""
+    hide_worker_headers: Annotated[bool, ACCESS] = False
+    """Leave Job-Worker and our Server-Timing out of responses."""
+    socket_mode: Annotated[Mode | None, ACCESS] = None
+    """The permissions of a Unix socket in --listen, such as 660; 666 if not given."""
     seed: Annotated[Whole | None, RESEARCH] = None
     """Seed the policy's random choices."""
     queue_timeout: Annotated[Time, _LIMITS] = 30.0
@@ -147,7 +154,7 @@ class DispatcherSettings(Settings):
     """Retries allowed for each request, in the long run."""
     heartbeat_timeout: Annotated[Duration, _LIMITS] = 1.5
     """How long a worker, or a backend's health check, may stay silent before it counts as lost."""
-    upstream_ca: Annotated[Path | None, _ACCESS] = None
+    upstream_ca: Annotated[Path | None, ACCESS] = None
     """Connect to workers with TLS and trust these PEM certificates; https backends are checked by them too."""
     expect_values: Annotated[str | None, RESEARCH] = None
     """The distribution of values."""
@@ -167,6 +174,12 @@ class Application:
     """Run this program for each request, with the body on its standard input. No shell is involved."""
     chdir: Annotated[Path | None, _APPLICATION] = None
     """The folder to run your code in. If it is a link, each SIGHUP follows it anew."""
+    reload: Annotated[bool | None, _APPLICATION] = None
+    """For development: load the code again whenever it is saved."""
+    gunicorn_config: Annotated[Path | None, _APPLICATION] = None
+    """A gunicorn configuration file, whose hooks are run. `up` also takes its settings; flags override them."""
+    slow_request: Annotated[Duration | None, _PROCESSES] = None
+    """Log the Python stack of a request that has no response after this long; 30s if not given."""
     processes: Annotated[Count | None, _PROCESSES] = None
     """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
     min_processes: Annotated[Count | None, _PROCESSES] = None
@@ -215,5 +228,5 @@ class WorkerSettings(Settings, Application):
     """Send the requests that have the same header:NAME or cookie:NAME to the same copy of --asgi or --serve."""
     report_gap: Annotated[Time, RESEARCH] = 0.0005
     """The least time between state reports, for each dispatcher connected."""
-    insecure: Annotated[bool, _ACCESS] = False
+    insecure: Annotated[bool, ACCESS] = False
     """Listen on an address other than loopback without a secret."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 from typing import Any, Protocol
@@ -16,7 +17,7 @@ from sizewise.runtime.listening import Listener
 from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
 
 _MAX_CONNECTIONS = 1000
-_INDEX = "/metrics\n/healthz\n/readyz\n/status\n"
+_INDEX = "/metrics\n/healthz\n/readyz\n/status\n/requests\n"
 _PAGE_POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
@@ -26,6 +27,8 @@ class Observed(Protocol):
     def collect(self) -> Iterable[Metric]: ...
 
     def status(self) -> dict[str, Any]: ...
+
+    def requests(self) -> list[dict[str, Any]]: ...
 
 
 class _Admin(Collector):
@@ -39,6 +42,12 @@ class _Admin(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._observed.collect()
         yield histogram("event_loop_lag_seconds", "How late the event loop ran a timer.", self.lag)
+
+    def _requests(self, limit: int | None) -> bytes:
+        """Those that have begun come first, and then the oldest."""
+        rows = sorted(self._observed.requests(), key=lambda row: (not row["pid"], -row["age"]))
+        states = Counter(row["state"] for row in rows)
+        return msgspec.json.encode({"format": 1, "states": dict(states), "requests": rows[:limit]})
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         if request.method not in ("GET", "HEAD"):
@@ -55,6 +64,11 @@ class _Admin(Collector):
             case "/status":
                 status = {"format": 1, "ready": not self._unready(), **self._observed.status()}
                 return web.Response(body=msgspec.json.encode(status), content_type="application/json")
+            case "/requests":
+                limit = request.query.get("limit", "")[:9]
+                return web.Response(
+                    body=self._requests(int(limit) if limit.isdecimal() else None), content_type="application/json"
+                )
             case "/" if self._page:
                 headers = {"Content-Security-Policy": _PAGE_POLICY}
                 return web.Response(text=self._page, content_type="text/html", headers=headers)

@@ -54,6 +54,9 @@ class RequestState:
     modern: bool = True
     """Whether the client speaks HTTP/1.1, and not 1.0."""
     sink: Sink | None = None
+    request_id: str = ""
+    request_start: str = ""
+    """The X-Request-ID and X-Request-Start that we add. Each is empty if the request has its own."""
 
     declared: bool = False
     """Whether the job's size was given, rather than assumed."""
@@ -74,6 +77,8 @@ class RequestState:
     queue: float = 0.0
     service: float = 0.0
     """The worker, and the seconds spent waiting and in service so far. Whoever answers sets them first."""
+    offered: float = 0.0
+    """What it was counted as on arrival, in the demand."""
     measured: float | None = None
     """The job's true size, once it has run to its end."""
     started: bool = False

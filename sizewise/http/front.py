@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import math
+import os
 import socket
 import ssl
 import time
@@ -11,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from multidict import CIMultiDict
 
-from sizewise.config.settings import Settings
+from sizewise.config.settings import DispatcherSettings, Settings
 from sizewise.errors import Refusal, UsageError
 from sizewise.http.classifier import Classifier
 from sizewise.http.connection import Connection, too_large
@@ -46,7 +47,8 @@ class Front:
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._proxies = Proxies(settings.trust_proxy)
         self.classifier = Classifier(settings, secret)
-        self._ids = itertools.count()
+        self._ids, self._id_prefix = itertools.count(), os.urandom(10).hex()
+        self._shows_worker = not (isinstance(settings, DispatcherSettings) and settings.hide_worker_headers)
         self.connections: set[Connection] = set()
         self.spool, self.uploading = Spool(settings), 0
         self._ended: list[HttpExchange] = []
@@ -112,11 +114,17 @@ class Front:
         job, peer = Job(next(self._ids), self.settings.default_size, time.monotonic()), connection.peer
         exchange = HttpExchange(job, head.method, head.target, head.headers, head.size, peer, peer, self.encrypted)
         exchange.connection, exchange.endpoints, exchange.modern = connection, connection.endpoints, head.modern
+        exchange.request_id, exchange.request_start = f"{self._id_prefix}{job.id:012x}", f"t={time.time():.3f}"
+        exchange.shows_worker = self._shows_worker
         exchange.keep_alive = head.keep_alive and not (self._draining or self._listener.full)
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
         exchange.websocket = head.notable.get(b"upgrade", b"").lower() == b"websocket"
+        if b"x-request-id" in head.notable:
+            exchange.request_id = ""
+        if b"x-request-start" in head.notable:
+            exchange.request_start = ""
         jobs, proxied = [], False
         for name in head.notable:
             if name.startswith(b"job-"):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,7 +11,7 @@ from multidict import MultiMapping, istr
 from sizewise.config.setting_types import checked, parse_duration
 from sizewise.config.units import format_time, parse_number, parse_time
 from sizewise.errors import Refusal, UsageError
-from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.http.exchange import Exchange, HeaderList, RequestState
 from sizewise.model.job import Job
 from sizewise.wire.messages import Headers
 
@@ -23,6 +24,7 @@ HOP_BY_HOP = frozenset(
 IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
 _REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-host", b"x-forwarded-proto"}
 
+_TRACEPARENT = re.compile(rb"[0-9a-f]{2}-([0-9a-f]{32})-[0-9a-f]{16}-")
 _SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
 _parse_time = functools.lru_cache(maxsize=64)(parse_time)  # Most clients know only a few classes of size.
 _parse_value = checked(parse_number, "a number from 0 to 1e12", lambda value: value <= 1e12)
@@ -69,6 +71,20 @@ def connection_options(headers: HeaderList) -> set[bytes]:
         if name.lower() == b"connection"
         for each in value.lower().split(b",")
     }
+
+
+def header_of(request: RequestState, name: bytes) -> bytes:
+    """The first one; `name` is in lower case."""
+    return next((value for each, value in request.headers if each.lower() == name), b"")
+
+
+def request_id_of(request: RequestState) -> str:
+    return request.request_id or header_of(request, b"x-request-id")[:200].decode("latin-1")
+
+
+def trace_id_of(request: RequestState) -> str:
+    """From W3C Trace Context's header."""
+    return match[1].decode() if (match := _TRACEPARENT.match(header_of(request, b"traceparent"))) else ""
 
 
 def forwarded(exchange: Exchange) -> Headers:
@@ -119,6 +135,10 @@ def request_head(
 ) -> bytes:
     """For an HTTP server. `host` replaces the client's if asked to, or if there is none, as HTTP/1.0 allows."""
     lines = _lines(tuple(exchange.headers), exchange.peer, exchange.secure, len(exchange.body), host, own_host)
+    if exchange.request_id:
+        more += f"X-Request-ID: {exchange.request_id}\r\n".encode()
+    if exchange.request_start:
+        more += f"X-Request-Start: {exchange.request_start}\r\n".encode()
     if exchange.websocket:
         more += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
     return b"%s %s HTTP/1.1\r\n%s%s\r\n" % (exchange.method.encode(), target, lines, more)

@@ -26,7 +26,7 @@ _PLAIN_GET = re.compile(rb"GET (/[\x21-\x7e]*)(?= )")
 _ABSOLUTE = re.compile(rb"https?://([^/?#]+)(.*)", re.IGNORECASE)
 _NOTABLE = frozenset(
     b"host connection content-length transfer-encoding expect upgrade max-forwards forwarded te trailer keep-alive "
-    b"proxy-authenticate proxy-authorization proxy-connection".split()
+    b"proxy-authenticate proxy-authorization proxy-connection x-request-id x-request-start".split()
 )
 
 

@@ -91,6 +91,8 @@ class HttpExchange(Exchange):
     alarm: asyncio.TimerHandle | None = None
     """For its `Job-Deadline`."""
     is_job: bool = True
+    shows_worker: bool = True
+    body_bytes: int = 0
     refusal: Refusal | None = None
     tail: bytes = b""
     """The end of the response, which the front writes together with the others of this turn."""
@@ -125,7 +127,7 @@ class HttpExchange(Exchange):
         except ValueError as error:
             self.fail(Refusal(502, f"the response cannot be passed on: {error}"))
         else:
-            if self.worker:
+            if self.worker and self.shows_worker:
                 head += _SERVED % (self.worker.encode(), self.queue * 1e3, self.service * 1e3)
             self.status, self.started = status, True
             self._send(head + framing, body, last)
@@ -209,7 +211,8 @@ class HttpExchange(Exchange):
     def _send(self, head: bytes, body: bytes, last: bool) -> None:
         if self._bodiless:
             body, last = b"", True
-        elif self._unsent is not None:
+        self.body_bytes += len(body)
+        if self._unsent is not None:
             self._unsent -= len(body)
             if self._unsent < 0 or (last and self._unsent):
                 self.fail(Refusal(502, "the response's body does not match its Content-Length"))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from sizewise.config.address import Address
+from sizewise.config.address import UNIX, Address
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import explain
 
@@ -26,12 +26,17 @@ class Listener:
     """Connections get only the lower half of the descriptors, since each may need another for a backend or a file.
     Past that they wait in the kernel's backlog. uvloop's servers would accept them and close them unanswered."""
 
-    def __init__(self, address: Address, sockets: Sequence[socket.socket] = ()) -> None:
-        """`sockets` are bound to the address already."""
+    def __init__(self, address: Address, sockets: Sequence[socket.socket] = (), mode: str | None = None) -> None:
+        """`sockets` are bound to the address already. `mode` is a Unix socket's, in octal."""
         try:
-            self.sockets = list(sockets) or _bind(address)
+            self.sockets = list(sockets) or _bind(address, int(mode or "666", 8))
         except OSError as error:
             raise SizewiseError(f"cannot listen on {address}: {explain(error)}") from None
+        if address.descriptor is not None:
+            name = self.sockets[0].getsockname()
+            address = Address(
+                name[0] if isinstance(name, tuple) else UNIX + os.fsdecode(name).replace("\0", "@"), 0
+            )
         self.address = address if address.path else Address(address.host, self.sockets[0].getsockname()[1])
         self.on_full: Callable[[], None] = lambda: None
         """Called again and again while connections are kept waiting."""
@@ -107,9 +112,14 @@ class Listener:
             self._set_accepting(True)
 
 
-def _bind(address: Address) -> list[socket.socket]:
+def _bind(address: Address, mode: int) -> list[socket.socket]:
+    if address.descriptor is not None:
+        inherited = socket.socket(fileno=address.descriptor)
+        inherited.set_inheritable(False)
+        inherited.listen(_BACKLOG)
+        return [inherited]
     if address.path:
-        return [_bind_unix(address.path)]
+        return [_bind_unix(address.path, mode)]
     sockets: list[socket.socket] = []
     found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
     for family, where in dict.fromkeys((each[0], each[4]) for each in found):
@@ -124,13 +134,13 @@ def _bind(address: Address) -> list[socket.socket]:
     return sockets
 
 
-def _bind_unix(path: str) -> socket.socket:
-    """It takes the place of a socket that nobody listens on. As on loopback, anyone who reaches it may connect."""
+def _bind_unix(path: str, mode: int) -> socket.socket:
+    """It takes the place of a socket that nobody listens on."""
     with socket.socket(socket.AF_UNIX) as probe:
         if Path(path).is_socket() and probe.connect_ex(path) == errno.ECONNREFUSED:
             Path(path).unlink()
     listener = socket.socket(socket.AF_UNIX)
     listener.bind(path)
-    Path(path).chmod(0o666)
+    Path(path).chmod(mode)
     listener.listen(_BACKLOG)
     return listener

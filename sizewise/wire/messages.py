@@ -113,6 +113,9 @@ class Submit(_Message, tag=6):
     tenant: str = ""
     weight: Factor = 1.0
     priority: Factor = 1.0
+    request_id: str = ""
+    request_start: str = ""
+    """To add as X-Request-ID and X-Request-Start, unless empty."""
 
 
 class Upload(_Message, tag=7):

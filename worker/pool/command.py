@@ -208,6 +208,8 @@ class _Execution:
 
 def _environment(exchange: Exchange) -> dict[bytes, bytes]:
     variables = cgi_variables(exchange.method, exchange.target, forwarded(exchange), exchange.client)
+    added = {"HTTP_X_REQUEST_ID": exchange.request_id, "HTTP_X_REQUEST_START": exchange.request_start}
+    variables |= {name: value for name, value in added.items() if value}
     variables.pop("HTTP_PROXY", None)  # Many programs would take a client's Proxy header for their own proxy.
     return {**os.environb, **{name.encode(): value.encode("latin-1") for name, value in variables.items()}}
 

@@ -49,6 +49,8 @@ class Invocation(Request):
     tree: ProcessTree | None = None
     behind = deserted = answered = False
     """Whether its reader is behind, has left, or has the whole response."""
+    shown = False
+    """Whether the log has shown where it is."""
     why_interrupted = "its time is up (--timeout)"
     _cpu = 0.0
 

@@ -31,7 +31,11 @@ class Sources:
 
 def code_in(folder: Path) -> Iterator[str]:
     """For a server that cannot say what it has loaded. Lock files stand for its libraries."""
-    return (file for file in itertools.islice(_walk(folder), _MOST_SEEN) if file.endswith((*_CODE, *_LOCKS)))
+    return (file for file in itertools.islice(_walk(folder), _MOST_SEEN) if is_code(file))
+
+
+def is_code(file: str) -> bool:
+    return file.endswith((*_CODE, *_LOCKS))
 
 
 def _walk(folder: Path) -> Iterator[str]:

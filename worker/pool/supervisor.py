@@ -2,18 +2,23 @@
 
 import asyncio
 import logging
+import os
+import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+from sizewise.child.prometheus import drop_dead_gauges
+from sizewise.config.gunicorn import Hooks
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
 from worker.pool.core.processes import ProcessSet
-from worker.pool.core.request import Process
+from worker.pool.core.request import BLOCKED, PAUSED, Process
 from worker.pool.ending import see_out
 from worker.pool.invocation import Invocation
 from worker.pool.process_tree import ProcessTree
@@ -53,6 +58,26 @@ class AppProcess(Process, ABC):
 
     def reopen_logs(self) -> None:
         pass
+
+    def show_stack(self, invocation: Invocation) -> None:
+        """Have it write where the request is to the log, if it is Python."""
+
+    def signal_though_paused(self, number: int) -> None:
+        """A stopped process takes no signal, so it runs for a moment."""
+
+        def stop_again() -> None:
+            if self.tree and self._paused and not self.gone.is_set():
+                self.tree.signal_leader(signal.SIGSTOP)
+
+        if self.tree:
+            self.tree.signal_leader(number)
+            if self._paused:
+                self.tree.signal_leader(signal.SIGCONT)
+                asyncio.get_running_loop().call_later(0.05, stop_again)
+
+    @property
+    def _paused(self) -> bool:
+        return any(each.state in (PAUSED, BLOCKED) for each in self.requests)
 
     def kill(self) -> None:
         if self.tree:
@@ -108,6 +133,14 @@ class Supervisor:
             log.warning(
                 "this kernel has no /proc/PID/task/*/children, so the programs that a request starts count as sleep"
             )
+
+    @property
+    def folder(self) -> Path:
+        return self._spawner.folder()
+
+    @cached_property
+    def hooks(self) -> Hooks:
+        return Hooks(self.settings.gunicorn_config)
 
     def status(self) -> dict[str, int]:
         return {"processes": len(self._alive), "started": self._started, "crashed": self._crashed}
@@ -261,12 +294,20 @@ class Supervisor:
 
     def _exited(self, process: AppProcess) -> None:
         self._alive.discard(process)
+        if process.tree and (self.hooks.has("child_exit") or "PROMETHEUS_MULTIPROC_DIR" in os.environ):
+            self._run_chore(self._clean_up_after(process.tree))
         if not process.retired:
             self._crashed += 1
             pid = process.tree and process.tree.pid
             log.warning("the application's process %s has ended unasked, and is replaced", pid)
             self.processes.retire(process)
             self.changed()
+
+    async def _clean_up_after(self, tree: ProcessTree) -> None:
+        while tree.running:
+            await asyncio.sleep(0.02)
+        drop_dead_gauges()
+        self.hooks.run_and_log("child_exit", tree.pid)
 
     def finish(self) -> None:
         """Dismiss every process. Those that still have a request have had their time."""

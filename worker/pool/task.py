@@ -5,12 +5,13 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 from sizewise.config.units import format_time
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange
+from sizewise.http.listing import listed
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
 from sizewise.runtime.clock import call_at
@@ -18,7 +19,9 @@ from worker.pool.core.pool import Pool
 from worker.pool.core.request import SAMPLE, START, Command, State
 from worker.pool.core.rules import Rules
 from worker.pool.invocation import Invocation
+from worker.pool.slow import SlowLog
 from worker.pool.supervisor import AppProcess, Supervisor
+from worker.pool.watching import Watcher
 from worker.runqueue import MeasuredQueue
 from worker.tasks.base import Task
 
@@ -33,6 +36,7 @@ _SHOWN = {
     "stopped": (State.PAUSED,),
     "sharing": (State.SHARING,),
 }
+_LISTED = {State.FAST: "running", State.IN_LANE: "queued", State.WAITING: "queued", State.BLOCKED: "paused"}
 
 
 class PoolTask(Task):
@@ -47,10 +51,18 @@ class PoolTask(Task):
         self._tending: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._due = self._stopped = self._logged_full = False
+        self._slow_log = SlowLog(self._settings.slow_request)
+        self._watcher: Watcher | None = None
         supervisor.changed = self._decide_soon
 
     async def start(self) -> None:
-        await self._supervisor.load()
+        self._supervisor.hooks.run("on_starting")
+        if self._settings.reload:
+            self._watcher = Watcher(self._supervisor.folder)
+            await self._watcher.follow(self._supervisor.load, self.reload)
+        else:
+            await self._supervisor.load()
+        self._supervisor.hooks.run_and_log("when_ready")
         self._pool.limits.resize(self._pool.processes.most_requests)
         self._tend()
 
@@ -68,19 +80,33 @@ class PoolTask(Task):
 
     def finish(self) -> bool:
         self._stopped = True
+        if self._watcher:
+            self._watcher.close()
         self._supervisor.finish()
         return self._supervisor.finished
 
     async def stop(self) -> None:
-        self._stopped = True
+        self.finish()
         if self._tending:
             self._tending.cancel()
         await self._supervisor.stop()
+        self._supervisor.hooks.run_and_log("on_exit")
 
     def status(self) -> dict[str, int]:
         counts = Counter(each.state for each in self._invocations.values())
         states = {name: sum(counts[state] for state in states) for name, states in _SHOWN.items()}
         return states if self._settings.command else {**states, **self._supervisor.status()}
+
+    def listing(self, exchanges: Iterable[Exchange], now: float) -> list[dict[str, Any]]:
+        rows = []
+        for each in self._invocations.values():
+            state, pid, cpu = _LISTED.get(each.state, each.state.name.lower()), None, 0.0
+            if each.process and each.tree:
+                pid, cpu = each.tree.pid, each.service(now)
+                if state == "running" and not each.sample(now)[1]:  # The pool only looks while slots are short.
+                    state = "asleep"
+            rows.append(listed(each.exchange, state, now, pid, None if each.state is State.SHARING else cpu))
+        return rows
 
     def refresh(self) -> None:
         self.queue.advance(time.monotonic())
@@ -160,6 +186,7 @@ class PoolTask(Task):
     def _tend(self) -> None:
         self._tending, now = self._loop.call_later(_TEND_PERIOD, self._tend), time.monotonic()
         self._supervisor.tend(now)
+        self._slow_log.check(self._invocations.values(), now)
         if self._settings.max_cpu:
             self._end_costly(self._settings.max_cpu, now)
         limits, processes = self._pool.limits, self._pool.processes
@@ -227,6 +254,8 @@ class PoolTask(Task):
             case Command.INTERRUPT:
                 exchange, why = subject.exchange, subject.why_interrupted
                 log.warning("interrupting %s %r: %s", exchange.method, exchange.target[:200].decode("latin-1"), why)
+                if "--on-hangup" not in why:
+                    self._slow_log.show(subject, why, now)
                 subject.execution.interrupt()
             case Command.SPAWN:
                 self._supervisor.spawn()

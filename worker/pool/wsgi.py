@@ -8,6 +8,7 @@ import socket
 import time
 import typing
 
+from sizewise.child.stacks import SHOW_STACK
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.headers import forwarded
@@ -21,6 +22,8 @@ from worker.pool.template import NewChild, Template
 
 _FINISH_TIMEOUT, _UNWIND_TIMEOUT = 0.1, 1.0
 """Seconds that a request gets before it is interrupted, and then before its process is killed."""
+_REPORT_TIMEOUT = 5.0
+"""The second of those, once it says that the interruption has reached its code."""
 _BODY_FILE = encode(Upload(0, b""))
 
 
@@ -34,6 +37,7 @@ async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Temp
 
 class _WsgiProcess(AppProcess, asyncio.Protocol):
     tree: ProcessTree
+    _asked = False
 
     def __init__(self, child: NewChild) -> None:
         super().__init__()
@@ -52,6 +56,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         head = exchange.method, exchange.target, forwarded(exchange), exchange.client, exchange.secure
         request = Submit(0, 0, 0, 1, 1, *head, len(body), body if isinstance(body, bytes) else b"", exchange.peer)
         request.endpoints, request.modern = exchange.endpoints, exchange.modern
+        request.request_id, request.request_start = exchange.request_id, exchange.request_start
         self._transport.write(encode(request))
 
     def dismiss(self) -> None:
@@ -59,6 +64,9 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
 
     def reopen_logs(self) -> None:
         self.tree.signal_leader(signal.SIGUSR1)
+
+    def show_stack(self, invocation: Invocation) -> None:
+        self.signal_though_paused(SHOW_STACK)
 
     # From the invocation.
 
@@ -79,7 +87,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         """If it can be, the process is saved, with its connections and caches."""
 
         def ask() -> None:
-            self._timer = loop.call_later(_UNWIND_TIMEOUT, self.kill)
+            self._timer, self._asked = loop.call_later(_UNWIND_TIMEOUT, self.kill), True
             self.tree.signal_leader(signal.SIGINT)
 
         loop = asyncio.get_running_loop()
@@ -101,6 +109,9 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
     def _handle(self, message: Message) -> None:
         if type(message) is Heartbeat:
             self.idle_since = time.monotonic()
+            if self._timer and self._asked:  # It is unwinding, which may include reporting the error.
+                self._timer.cancel()
+                self._timer, self._asked = asyncio.get_running_loop().call_later(_REPORT_TIMEOUT, self.kill), False
         elif not (invocation := self._invocation):
             raise PeerError("it speaks out of turn")
         elif type(message) is Report:
@@ -127,4 +138,5 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         if invocation.behind:
             self.resume()
         self._invocation = self._timer = None
+        self._asked = False
         invocation.end()

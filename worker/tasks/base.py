@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from sizewise.http.exchange import Exchange
+from sizewise.http.listing import listed
 from sizewise.model.job import Job
 from worker.runqueue import RunQueue
 
@@ -42,6 +44,18 @@ class Task(ABC):
 
     def status(self) -> dict[str, int]:
         return {}
+
+    def listing(self, exchanges: Iterable[Exchange], now: float) -> list[dict[str, Any]]:
+        ages = dict(self.ages(now))
+        return [
+            listed(
+                each,
+                "running" if each.job in ages else "queued",
+                now,
+                cpu=ages.get(each.job, each.job.age) / self.queue.speed,
+            )
+            for each in exchanges
+        ]
 
     @abstractmethod
     def submit(self, exchange: Exchange, uploading: bool) -> None:

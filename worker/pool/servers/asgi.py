@@ -11,12 +11,15 @@ import msgspec
 
 from sizewise.child.environ import below_root
 from sizewise.child.greeting import CLIENT, Connection
+from sizewise.child.stacks import SHOW_STACK
 from sizewise.config.address import UNIX, Address
 from sizewise.config.settings import WorkerSettings
 from sizewise.http.client import Origin
 from sizewise.http.exchange import Exchange
-from sizewise.http.headers import request_head
+from sizewise.http.headers import request_head, request_id_of
 from sizewise.wire.messages import Endpoints
+from worker.pool.core.request import PAUSED
+from worker.pool.invocation import Invocation
 from worker.pool.servers.copy import ServerProcess
 from worker.pool.spawner import Spawner
 from worker.pool.template import NewChild, Template, root_path_of
@@ -50,6 +53,13 @@ class _Uvicorn(ServerProcess):
 
     def reopen_logs(self) -> None:
         self.tree.signal_leader(signal.SIGUSR1)
+
+    def show_stack(self, invocation: Invocation) -> None:
+        """A loop that is blocked or paused cannot be asked, but then its own stack tells."""
+        if not self.answering or invocation.state is PAUSED:
+            self.signal_though_paused(SHOW_STACK)
+        with contextlib.suppress(OSError):
+            self._channel.send(request_id_of(invocation.exchange).encode("latin-1") + b"\n")
 
     def _closed(self) -> None:
         asyncio.get_running_loop().remove_reader(self._channel)

@@ -1,0 +1,131 @@
+"""`up --gunicorn-config`: from gunicorn's settings to ours."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from sizewise.config.gunicorn import HOOKS
+from sizewise.config.setting_types import parser_for
+from sizewise.config.settings import Application, DispatcherSettings
+from sizewise.errors import UsageError
+
+_KINDS = get_type_hints(DispatcherSettings, include_extras=True) | get_type_hints(Application, include_extras=True)
+_RENAMED = {"graceful_timeout": "grace", "max_requests": "max_requests", "accesslog": "access_log"}
+_PATHS = {"chdir": "chdir", "certfile": "tls_cert", "keyfile": "tls_key"}
+_IGNORED = {
+    "processes follow the load, within --slots and --processes": "workers threads worker_connections",
+    "the application is preloaded wherever that is safe": "preload_app",
+    "--client-timeout and --max-jobs do this": "keepalive backlog",
+    "the log goes to standard error": (
+        "errorlog capture_output logconfig logconfig_dict logconfig_json syslog logger_class"
+    ),
+    "leave this to systemd or the container": "daemon pidfile proc_name",
+    "the admin port has the metrics": "statsd_host statsd_prefix dogstatsd_tags",
+    "Sizewise has no such step": (
+        "pre_fork pre_exec pre_request post_request worker_int worker_abort on_reload nworkers_changed ssl_context"
+    ),
+    "Sizewise has no such setting": (
+        "worker_tmp_dir max_requests_jitter limit_request_fields secure_scheme_headers "
+        "proxy_protocol proxy_allow_ips reuse_port sendfile ssl_version ciphers cert_reqs ca_certs "
+        "reload_extra_files reload_engine tmp_upload_dir forwarder_headers header_map initgroups"
+    ),
+}
+_ATOMS = {
+    **{"h": "$remote_addr", "l": "-", "u": "$remote_user", "t": "[$time_local]", "r": "$request", "s": "$status"},
+    **{"m": "$request_method", "U": "$uri", "q": "$args", "H": "$server_protocol", "f": "$http_referer"},
+    **{"b": "$body_bytes_sent", "B": "$body_bytes_sent", "a": "$http_user_agent", "L": "$request_time"},
+    **{"T": "$request_time_s", "M": "$request_time_ms", "D": "$request_time_us"},
+}
+
+
+@dataclass
+class Translation:
+    settings: dict[str, Any] = field(default_factory=dict)
+    """By our names: a dispatcher's, an application's, `user` and `group`."""
+    variables: dict[str, str] = field(default_factory=dict)
+    ignored: dict[str, list[str]] = field(default_factory=dict)
+    """Names, by the reason."""
+
+    def ignore(self, name: str, why: str) -> None:
+        self.ignored.setdefault(why, []).append(name)
+
+    def set(self, ours: str, theirs: str, value: object) -> None:
+        try:
+            self.settings[ours] = parser_for(_KINDS[ours])(str(value))
+        except UsageError as error:
+            raise UsageError(f"--gunicorn-config: {theirs} {error}") from None
+
+
+def translate(config: Mapping[str, Any]) -> Translation:
+    given, out = {name: value for name, value in config.items() if value is not None}, Translation()
+    for why, names in _IGNORED.items():
+        for name in filter(given.__contains__, names.split()):
+            out.ignore(name, why)
+    for theirs, ours in _RENAMED.items():
+        if given.get(theirs):
+            out.set(ours, theirs, given[theirs])
+    out.settings |= {ours: Path(str(given[theirs])) for theirs, ours in _PATHS.items() if theirs in given}
+    out.settings |= {name: str(given[name]) for name in ("user", "group") if name in given}
+    out.settings |= {"reload": True} if given.get("reload") else {}
+    out.variables = dict(str(each).partition("=")[::2] for each in _listed(given.get("raw_env", ()), split=False))
+    if "pythonpath" in given:
+        out.variables["PYTHONPATH"] = ":".join(_listed(given["pythonpath"]))
+    for name in (each for each in HOOKS if each in given and not callable(given[each])):
+        out.ignore(name, "it is not a function")
+    _application(given, out)
+    _access(given, out)
+    _logs(given, out)
+    return out
+
+
+def _application(given: Mapping[str, Any], out: Translation) -> None:
+    kind = str(given.get("worker_class", "sync")).lower()
+    if "wsgi_app" in given:
+        out.settings["asgi" if "uvicorn" in kind or "asgi" in kind else "wsgi"] = str(given["wsgi_app"])
+    if any(each in kind for each in ("gevent", "eventlet", "tornado", "thread")):
+        out.ignore("worker_class", "each request gets a process")
+    if given.get("timeout") and kind == "sync" and given.get("threads", 1) == 1:
+        out.set("timeout", "timeout", given["timeout"])
+    elif "timeout" in given:
+        out.ignore("timeout", "with these settings it does not limit a request; --timeout does")
+
+
+def _access(given: Mapping[str, Any], out: Translation) -> None:
+    if binds := _listed(given.get("bind", ()), split=False):
+        first = re.sub(r"^tcp://|(?<=^unix:)//", "", binds[0])
+        first = first if re.search(r"^unix:|^fd://|:\d+$", first) else f"{first}:8000"
+        out.set("listen", "bind", f"0.0.0.0{first}" if first[0] == ":" else first)
+    for other in binds[1:]:
+        out.ignore(f"bind {other}", "there is one listening address")
+    if "forwarded_allow_ips" in given:
+        peers = _listed(given["forwarded_allow_ips"])
+        out.settings["trust_proxy"] = ("0.0.0.0/0", "::/0") if "*" in peers else tuple(peers) or ("none",)
+    if isinstance(mask := given.get("umask"), int):
+        out.settings["socket_mode"] = f"{0o666 & ~mask:03o}"
+    limits = [given.get(name) for name in ("limit_request_line", "limit_request_field_size")]
+    if (needed := sum(each or 2**20 for each in limits if isinstance(each, int))) > 2**15:
+        out.settings["max_header_size"] = min(2 * needed, 2**20)
+
+
+def _logs(given: Mapping[str, Any], out: Translation) -> None:
+    def variable(atom: re.Match[str]) -> str:
+        if header := re.fullmatch(r"\{([\w-]+)\}i", atom[1]):
+            return "${http_" + header[1].lower().replace("-", "_") + "}"
+        if atom[1] not in _ATOMS:
+            out.ignore(f"{atom[0]} in access_log_format", "it is written as -")
+        return re.sub(r"\$(\w+)", r"${\1}", _ATOMS.get(atom[1], "-"))
+
+    if "loglevel" in given:
+        out.set("log_level", "loglevel", str(given["loglevel"]).lower().replace("critical", "error"))
+    if given.get("accesslog"):
+        template = str(given.get("access_log_format", "combined")).replace("$", "$$")
+        out.settings["access_log_format"] = re.sub(r"%\((.*?)\)s", variable, template)
+
+
+def _listed(value: object, split: bool = True) -> list[str]:
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return [
+        part.strip() for item in items for part in (str(item).split(",") if split else [str(item)]) if part.strip()
+    ]

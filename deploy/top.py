@@ -1,0 +1,88 @@
+"""`sizewise top`."""
+
+import contextlib
+import http.client
+import json
+import time
+from typing import Any
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from sizewise.config.address import Address
+from sizewise.config.setting_types import Duration
+from sizewise.config.units import format_time
+from sizewise.errors import SizewiseError, UsageError
+from sizewise.runtime.process import explain
+
+_COLOURS = {"running": "green", "paused": "yellow", "asleep": "blue", "sharing": "cyan"}
+
+
+def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
+    """Show the requests under way, those that have begun first. Ctrl-C ends it.
+
+    Parameters
+    ----------
+    admin
+        The admin port of a running server, as PORT, HOST:PORT or a URL.
+    interval
+        The time between updates.
+    once
+        Print one table and exit, as when the output is no terminal.
+    """
+    try:
+        address = Address.parse(admin.removeprefix("http://").rstrip("/"))
+    except UsageError as error:
+        raise UsageError(f"ADMIN {error}") from None
+    console = Console()
+    if once or not console.is_terminal:
+        console.print(_screen(address, None))
+        return
+    first = _screen(address, console.height - 3)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Live(first, console=console, screen=True, auto_refresh=False) as live,
+    ):
+        while True:
+            time.sleep(interval)
+            try:
+                live.update(_screen(address, console.height - 3), refresh=True)
+            except SizewiseError as error:
+                live.update(Text(str(error), style="red"), refresh=True)
+
+
+def _screen(address: Address, most: int | None) -> Group:
+    found = _fetch(address, "/requests" + ("" if most is None else f"?limit={max(most, 1)}"))
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for name in "PID", "STATE", "AGE", "CPU", "ESTIMATE", "TENANT":
+        width = {"STATE": 11, "TENANT": 12}.get(name, 8)
+        table.add_column(name, justify="left" if width > 8 else "right", no_wrap=True, width=width)
+    table.add_column("REQUEST", no_wrap=True, max_width=max(Console().width - 67, 12))
+    for each in found["requests"]:
+        times = ("-" if each[name] is None else format_time(each[name]) for name in ("age", "cpu", "estimate"))
+        state = _text(each["state"], _COLOURS.get(each["state"], ""))
+        request = _text(f"{each['method']} {each['target']}")
+        table.add_row(_text(each["pid"] or "-"), state, *times, _text(each["tenant"] or "-"), request)
+    states = ", ".join(f"{count} {state}" for state, count in sorted(found["states"].items()))
+    return Group(_text(f"Sizewise at {address}: {states or 'no request is under way'}"), "", table)
+
+
+def _text(value: object, style: str = "") -> Text:
+    """Neither markup nor a terminal's escapes."""
+    return Text("".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(value)), style)
+
+
+def _fetch(address: Address, path: str) -> dict[str, Any]:
+    try:
+        with contextlib.closing(http.client.HTTPConnection(address.host, address.port, timeout=5)) as connection:
+            connection.request("GET", path)
+            found = json.loads(connection.getresponse().read())
+    except OSError as error:
+        raise SizewiseError(f"cannot reach {address}: {explain(error)}; was it started with --admin?") from None
+    except (ValueError, http.client.HTTPException):
+        found = None
+    if not (isinstance(found, dict) and found.keys() >= {"requests", "states"}):
+        raise SizewiseError(f"{address} is not the admin port of Sizewise 0.3 or later")
+    return found
