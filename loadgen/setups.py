@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TypeAlias
 
 from dispatcher.policies import GUARDED, Policy, make_policy
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
-from sizewise.config.spec import Spec
+from sizewise.config.spec import Spec, takes
 from sizewise.errors import UsageError, quoted
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers import Scheduler, make_scheduler
+from worker.schedulers import SCHEDULERS, Scheduler, make_scheduler
 
-Given = str | type[Policy] | type[Scheduler] | tuple[str | type[Policy], str | type[Scheduler]]
+Given: TypeAlias = "Setup | str | type[Policy] | type[Scheduler] | tuple[str | type[Policy], str | type[Scheduler]]"
 """A setup as the Python API takes it. A class alone goes with the default for the other half."""
 
 
@@ -26,8 +26,10 @@ class Setup:
     """The user's classes that the specs name. They travel with the setup to other processes."""
 
     @classmethod
-    def parse(cls, given: Given) -> Self:
+    def parse(cls, given: Given) -> "Setup":
         """Also checks that both specs can be built."""
+        if isinstance(given, Setup):
+            return given
         policy, scheduler = _halves(given)
         name = given if isinstance(given, str) else f"{_name(policy)}/{_name(scheduler)}"
         own_policy, own_scheduler = _own(policy, "policy", Policy), _own(scheduler, "scheduler", Scheduler)
@@ -46,6 +48,30 @@ class Setup:
         """Refuse a workload whose jobs need up to `widest` slots, if the scheduler cannot serve it."""
         if widest > 1 and not self.make_scheduler().wide:
             raise UsageError(f"{self.scheduler} cannot serve jobs that need several slots; try server-filling")
+
+
+def setup(
+    policy: str | type[Policy] = DEFAULT_POLICY,
+    scheduler: str | type[Scheduler] = DEFAULT_SCHEDULER,
+    *,
+    label: str | None = None,
+    guarded: bool = False,
+    **parameters: object,
+) -> Setup:
+    """A setup with parameters, and a label for tables and legends: `setup(PowerD, "srpt", d=3, label="Best of 3")`.
+
+    A parameter goes to the scheduler if that takes it, and else to the policy. `guarded` adds Guardrails.
+    """
+    own = _own(policy, "policy", Policy), _own(scheduler, "scheduler", Scheduler)
+    specs = [GUARDED * guarded + _name(policy), _name(scheduler)]
+    scheduler_class = Spec.parse(specs[1]).lookup("scheduler", SCHEDULERS, Scheduler, own[1])
+    for name, value in parameters.items():
+        half = int(name == "max_wait" or takes(scheduler_class, name))
+        specs[half] += f"{',' if Spec.parse(specs[half]).parameters else ':'}{name.replace('_', '-')}={value}"
+    made = Setup(label or "/".join(specs), specs[0], specs[1], *own)
+    made.make_policy()
+    made.make_scheduler()
+    return made
 
 
 def parse_setups(given: Sequence[Given]) -> list[Setup]:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from sizewise.errors import SizewiseError
 
-__all__ = ["Run", "SizewiseError", "Trace", "compare", "figures", "predict", "read_trace", "simulate"]
+__all__ = ["Run", "SizewiseError", "Trace", "compare", "figures", "predict", "read_trace", "setup", "simulate"]
 
 if TYPE_CHECKING:
-    from loadgen.api import Run, Trace, compare, figures, predict, read_trace, simulate
+    from loadgen.api import Run, Trace, compare, figures, predict, read_trace, setup, simulate
 else:
 
     def __getattr__(name):

@@ -2,7 +2,8 @@
 
 The limit doubles from 1 while that pays. After that it rests, and now and then tries a step up or down. Only time
 at the limit is measured. Throughput is bytes of response for each second that a slot is held, times the slots. For
-a server that streams tokens it is counted by the quarter second, and for any other request by request.
+a server that streams tokens it is counted by the quarter second. For any other it is counted request by request,
+which is quick and exact if a request's time follows its bytes; if it does not, by the quarter second too.
 """
 
 import math
@@ -55,11 +56,13 @@ class _Measurement:
             self._ended += 1
             if sent >= self._began:
                 self._requests.add(whole + 1, now - sent)
-        streams = self._pieces > _STREAMING * max(self._ended, self._slots)
+        streams, lasted = self._pieces > _STREAMING * max(self._ended, self._slots), now - self._began
         ratio, enough = (self._buckets, 4) if streams else (self._requests, max(self._slots, 3))
-        lasted = now - self._began
-        done = ratio.count >= enough and lasted >= _SHORTEST and (ratio.error < _ERROR or lasted > _LONGEST)
-        return ratio.value * self._slots if done else None
+        if lasted >= _SHORTEST and ratio.count >= enough and ratio.error < _ERROR:
+            return ratio.value * self._slots
+        if lasted > _LONGEST and (streams or self._ended >= 2 * self._slots + 2):
+            return self._buckets.value * self._slots
+        return None
 
 
 class ConcurrencyLimit:
@@ -86,13 +89,15 @@ class ConcurrencyLimit:
             self.limit, self._rests_until = self._base, now + _REST
             self._upward, self.doubling = not self._upward, False
             return
+        fallen = self.limit == self._base and throughput < self._base_throughput / _STEP
+        flat = self.limit < self._base and throughput > (1 - _ERROR) * self._base_throughput
         self._base, self._base_throughput = self.limit, throughput
-        self._upward = self._upward or self.limit == 1
+        self._upward = (self._upward and not fallen) or self.limit == 1
         if self.doubling:
             self.limit *= 2
         elif self._upward:
             self.limit = max(round(self.limit * _STEP), self.limit + 1)
         else:
-            self.limit = min(round(self.limit / _STEP), self.limit - 1)
+            self.limit = min(round(self.limit / (2 if fallen or flat else _STEP)), self.limit - 1)
         if self.limit > _MOST:
             self.limit, self._upward, self.doubling = self._base, False, False

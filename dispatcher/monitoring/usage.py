@@ -39,7 +39,7 @@ class WorkAccounts:
         """The work of the last few minutes."""
         sums: Counter[str] = Counter()
         for period in self._periods:
-            sums.update({key: account[column] for key, account in period.items()})  # type: ignore[misc]
+            sums.update({key: account[column] for key, account in period.items()})
         return sums
 
     def totals(self) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """Dispatch policies: which worker gets a job."""
 
+from typing import Any
+
 from dispatcher.policies.base import Policy, least
 from dispatcher.policies.guardrails import Guardrails
 from dispatcher.policies.holding import Holding
@@ -43,7 +45,7 @@ def make_policy(text: str, traffic: Traffic | None = None, own: type | None = No
         raise UsageError(error if ":" in spec.name else f"{error}, or {GUARDED} before one of them") from None
 
     if spec == whole:
-        policy = spec.build(factory, traffic=traffic)
+        policy = _checked(spec.build(factory, traffic=traffic))
     elif issubclass(factory, Holding):
         raise UsageError(f"{spec.name} cannot be guarded: its jobs wait in the dispatcher, not at the workers")
     else:
@@ -51,6 +53,24 @@ def make_policy(text: str, traffic: Traffic | None = None, own: type | None = No
         guard, spec = spec.split(whole.name, keys)
         if spec.name == "least-delay":  # It balances small jobs well by itself, and gains from more room.
             guard = Spec(guard.name, {"g": "2", **guard.parameters})
-        policy = guard.build(Guardrails, inner=spec.build(factory, also=keys, traffic=traffic), traffic=traffic)
+        policy = guard.build(
+            Guardrails, inner=_checked(spec.build(factory, also=keys, traffic=traffic)), traffic=traffic
+        )
     policy.learns = takes(factory, "traffic")
+    return policy
+
+
+def _checked(policy: Policy) -> Policy:
+    """A user's own policy is told of its mistake where it makes it."""
+    unchecked = policy.choose
+
+    def choose(*arguments: Any) -> WorkerView:
+        if not isinstance(chosen := unchecked(*arguments), WorkerView):
+            raise UsageError(
+                f"{type(policy).__name__}.choose gave {chosen!r:.60}; it must give a worker, such as workers[0]"
+            )
+        return chosen
+
+    if not type(policy).__module__.startswith(__name__):
+        vars(policy)["choose"] = choose
     return policy

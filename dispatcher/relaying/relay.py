@@ -274,7 +274,8 @@ class Relay:
         given, upstreams = self.settings.fair_share, self.roster.present
         built_in = bool(upstreams) and all(each.task in BUILT_IN_TASKS for each in upstreams.values())
         floor = self.admission.floor = DEFAULT_FLOOR * (not built_in) if given is None else given
-        queue_floor = floor if given is not None or self.settings.policy in (None, DEFAULT_QUEUE_POLICY) else 0.0
+        usual = self.settings.policy in (None, DEFAULT_QUEUE_POLICY) and not self.settings.queue_scheduler
+        queue_floor = floor if given is not None or usual else 0.0
         if queue_floor != self._queue_floor:
             self._queue_floor = queue_floor
             self.router.set_floor(queue_floor)

@@ -3,5 +3,6 @@
 from loadgen.api.experiments import compare, predict, simulate
 from loadgen.api.runs import Run, figures
 from loadgen.api.traces import Trace, read_trace
+from loadgen.setups import setup
 
-__all__ = ["Run", "Trace", "compare", "figures", "predict", "read_trace", "simulate"]
+__all__ = ["Run", "Trace", "compare", "figures", "predict", "read_trace", "setup", "simulate"]

@@ -1,9 +1,10 @@
 """The three ways to measure setups on a workload: simulated, by formula, and live."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar, Unpack
 
@@ -12,15 +13,16 @@ from numpy.typing import ArrayLike
 from loadgen import theory
 from loadgen.api import keywords as kw
 from loadgen.api.runs import Run
+from loadgen.api.sweeps import swept
 from loadgen.api.traces import Trace
 from loadgen.live.client import measure, run_live
 from loadgen.live.local_cluster import check_runnable, fits, measure_setup
 from loadgen.live.remote import remote_workloads
-from loadgen.live.request import RequestOptions
+from loadgen.live.request import CompareOptions
 from loadgen.notices import progress, warn, withheld
 from loadgen.reports.output import keeping
-from loadgen.results import Measured
-from loadgen.setups import Given, parse_setups
+from loadgen.results import Measured, combine
+from loadgen.setups import Given, Setup, parse_setups
 from loadgen.simulation.trials import Experiment, TrialOptions, simulate_all
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.limits import check_cluster
@@ -73,8 +75,13 @@ class CompareKeywords(Keywords, total=False):
     body: kw.File
     timeout: kw.Time
     connections: int
+    trials: int
+    warmup: float
+    wsgi: str
+    asgi: str
 
 
+@swept
 def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     """Measure setups in virtual time, as `sizewise simulate` does. Gives a run for each load and setup.
 
@@ -82,8 +89,9 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
 
     The keywords are the command's flags: `sizes` (a spec, or an array to draw from), `trace`, `job_class`,
     `values`, `size_noise`, `tenants`, `flood`, `fair_share`, `task`,
-    `load` or `rate` (a list is a sweep), `jobs`, `duration`, `seed`, `dispatchers`,
-    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay` and `out`. `records=False` saves the memory of each
+    `load` or `rate`, `jobs`, `duration`, `seed`, `dispatchers`,
+    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay` and `out`. A list is a sweep.
+    `records=False` saves the memory of each
     job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
 
     Raises `SizewiseError`, with the message that the command would print.
@@ -103,6 +111,7 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     return study.runs
 
 
+@swept
 def predict(*setups: Given, **keywords: Unpack[Keywords]) -> list[Run]:
     """Compute mean response times from queueing theory, as `sizewise predict` does.
 
@@ -118,15 +127,20 @@ def predict(*setups: Given, **keywords: Unpack[Keywords]) -> list[Run]:
     return study.runs
 
 
+@swept
 def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
     """Measure setups live, each on a fresh cluster on this machine, as `sizewise compare` does.
 
     Setups and keywords are as for `simulate`, with `task`, `method`, `header`, `body`, `timeout` and `connections`
-    in place of `trials`, `warmup`, `delay` and `records`. Jobs arrive for 30 s unless a keyword says otherwise.
+    in place of `delay` and `records`. Jobs arrive for 30 s unless a keyword says otherwise.
+    With `wsgi` or `asgi` and `replay`, each setup serves that application.
     The setups may instead be URLs, which also take `replay` and `ca`. Raises `SizewiseError`.
     """
     urls = [each for each in setups if isinstance(each, str) and each.startswith(("http://", "https://", "unix:"))]
     with _study(_with_requests, keywords) as study:
+        if study.options.application:
+            _compare_on_application(parse_setups(setups), study)
+            return study.runs
         if urls or study.options.replay:
             if not urls or len(urls) < len(setups):
                 raise UsageError("with --replay or a URL, every setup must be a URL such as http://127.0.0.1:8080")
@@ -144,23 +158,56 @@ def compare(*setups: Given, **keywords: Unpack[CompareKeywords]) -> list[Run]:
             )
         with study.collecting() as keep:
             for each in experiments:
-                measured: list[Measured] = []
-                try:
-                    run_live(measure_setup(each.setup, cluster, each.workload, study.options, measured.append))
-                finally:  # After Ctrl-C, the jobs that had finished.
-                    for result in measured:
-                        keep(result)
+                _in_trials(
+                    partial(measure_setup, each.setup, cluster, options=study.options), each.workload, study, keep
+                )
     return study.runs
 
 
-def _compare_servers(urls: list[str], study: "_Study[RequestOptions]") -> None:
+def _in_trials(
+    trial: Callable[..., Coroutine[Any, Any, Measured]],
+    workload: Workload,
+    study: "_Study[CompareOptions]",
+    keep: Callable[[Measured], None],
+) -> None:
+    measured: list[Measured] = []
+    try:
+        for number in range(study.options.trials):
+            run_live(trial(replace(workload, seed=workload.seed + number), keep=measured.append))
+    finally:  # After Ctrl-C, the jobs that had finished.
+        if len(measured) > 1:
+            measured = [Measured(combine([each.run for each in measured]), measured[0].records)]
+        for result in measured:
+            keep(result)
+
+
+def _compare_on_application(setups: list[Setup], study: "_Study[CompareOptions]") -> None:
+    if len(study.options.application) > 1 or not study.options.replay:
+        raise UsageError("give one of --wsgi and --asgi, with --replay for the requests to send to it")
+    check_runnable(study.cluster)
+    workloads, _ = remote_workloads(study.workload, study.cluster, study.options)
+    with study.collecting() as keep:
+        for workload in workloads:
+            for setup in setups:
+                trial = partial(
+                    measure_setup,
+                    setup,
+                    study.cluster,
+                    options=study.options,
+                    application=study.options.application,
+                )
+                _in_trials(trial, workload, study, keep)
+
+
+def _compare_servers(urls: list[str], study: "_Study[CompareOptions]") -> None:
     for url in urls:
         Origin(url)  # A mistake in the last must not wait for the first run to end.
     workloads, capacity = remote_workloads(study.workload, study.cluster, study.options, study.trace)
     with study.collecting() as keep:
         for workload in workloads:
             for url in urls:
-                run_live(measure([url], workload, url, capacity=capacity, options=study.options, keep=keep))
+                trial = partial(measure, [url], name=url, capacity=capacity, options=study.options)
+                _in_trials(trial, workload, study, keep)
 
 
 def _check(experiments: list[Experiment], workloads: list[Workload]) -> None:
@@ -191,8 +238,8 @@ def _with_requests(
     *,
     cluster: Cluster = Cluster(),
     workload: WorkloadOptions = WorkloadOptions(),
-    more: RequestOptions = RequestOptions(),
-) -> tuple[Cluster, WorkloadOptions, RequestOptions]:
+    more: CompareOptions = CompareOptions(),
+) -> tuple[Cluster, WorkloadOptions, CompareOptions]:
     return cluster, workload, more
 
 

@@ -3,7 +3,7 @@
 from loadgen import api
 from loadgen.api.keywords import keywords_of
 from loadgen.live.client import interrupt_on_signals
-from loadgen.live.request import RequestOptions
+from loadgen.live.request import CompareOptions
 from loadgen.reports.output import Output
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.options import WorkloadOptions
@@ -13,7 +13,7 @@ def compare(
     *setups: str,
     cluster: Cluster = Cluster(),
     workload: WorkloadOptions = WorkloadOptions(),
-    requests: RequestOptions = RequestOptions(),
+    requests: CompareOptions = CompareOptions(),
     output: Output = Output(),
 ) -> None:
     """Measure setups live, on the same arrivals: each on a fresh cluster on this machine, or at its URL.

@@ -167,6 +167,7 @@ class _Generator:
         """In order of arrival, and so of deadline."""
         self._records, self._lags, self._causes = Records(), array("f"), Counter[str]()
         self._first_bytes = array("d")
+        self._warming = options.warmup and options.warmup * workload.expected_jobs
         self._loop = asyncio.get_running_loop()
         self._over = asyncio.Event()
         self._timers: dict[str, asyncio.TimerHandle] = {}
@@ -189,7 +190,9 @@ class _Generator:
     def finish(self, request: _Request, error: str | None) -> None:
         del self._open[request]
         response = time.monotonic() - self._start - request.job.arrival
-        if error:
+        if request.job.id < self._warming and request.job.tenant != FLOOD:
+            pass
+        elif error:
             self._records.fail(request.job, response, request.status)
             self._causes[error] += 1
         else:

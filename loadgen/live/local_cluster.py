@@ -4,7 +4,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -91,6 +91,14 @@ def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: floa
     return Layout(tuple(map(dispatcher, range(cluster.dispatchers))), tuple(map(worker, cluster.speeds)))
 
 
+def _serving(application: Mapping[str, str], setup: Setup, cluster: Cluster) -> Layout:
+    """Nothing is known of the requests' sizes, so the cluster learns them as it would in production."""
+    given: dict[str, Any] = {**_EVERY_PROCESS, "fair_share": cluster.fair_share}
+    dispatcher = DispatcherSettings(policy=setup.policy, heartbeat_timeout=30.0, **given)
+    worker = WorkerSettings(scheduler=setup.scheduler, slots=cluster.slots, **{**given, **application})
+    return Layout((dispatcher,) * cluster.dispatchers, (worker,) * cluster.workers)
+
+
 def urls_of(launcher: Launcher) -> list[str]:
     return [f"http://{each.addresses['listen']}" for each in launcher.dispatchers]
 
@@ -101,14 +109,20 @@ async def measure_setup(
     workload: Workload,
     options: RequestOptions = RequestOptions(),
     keep: Callable[[Measured], None] = lambda _: None,
+    application: Mapping[str, str] | None = None,
 ) -> Measured:
-    """Like `measure`, with `simulated_mean` filled in once the cluster has stopped."""
+    """Like `measure`. Unless the workers serve an `application`, `simulated_mean` is filled in afterwards."""
     with _importable(setup) as (named, environment):
-        layout = layout_for(named, cluster, workload, options.timeout)
+        layout = (
+            _serving(application, named, cluster)
+            if application
+            else layout_for(named, cluster, workload, options.timeout)
+        )
         async with Launcher(layout, restart=False, surroundings=Surroundings(environment, _pass_on)) as launcher:
-            urls, capacity = urls_of(launcher), cluster.capacity
+            urls, capacity = urls_of(launcher), None if application else cluster.capacity
             result = await measure(urls, workload, setup.name, capacity=capacity, options=options, keep=keep)
-    result.run.simulated_mean = Simulation(setup, cluster, workload).run().run.mean
+    if not application:
+        result.run.simulated_mean = Simulation(setup, cluster, workload).run().run.mean
     return result
 
 

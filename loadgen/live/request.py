@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 from loadgen.request import job_headers
 from loadgen.workloads.replay import HEADER, TOKEN, Replayed
-from sizewise.config.setting_types import Count, Duration, checked, parsed_by
+from sizewise.config.setting_types import Count, Duration, Fraction, checked, parsed_by
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.http.exchange import HeaderList
@@ -41,6 +41,8 @@ class RequestOptions:
     """A request that is unfinished this long after its arrival is an error."""
     connections: Count = 10_000
     """The most requests open at once. An arrival past that is an error."""
+    warmup: Fraction = 0.0
+    """The share of the first jobs to leave out of the results."""
 
     def __post_init__(self) -> None:
         if self.replay and (self.method or self.body):
@@ -100,3 +102,18 @@ def read_served(headers: HeaderList) -> tuple[str, float]:
         elif name == b"server-timing" and (match := _SERVICE.search(value)):
             service = float(match[1]) / 1e3
     return worker, service
+
+
+@Parameter(name="*", group="Requests")
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(RequestOptions):
+    trials: Count = 1
+    """Runs of each setup, each with the next seed. Their spread gives the 95% interval."""
+    wsgi: str | None = None
+    """Run each setup on this application, as MODULE:APP, with the requests of --replay."""
+    asgi: str | None = None
+    """The same for an ASGI application."""
+
+    @property
+    def application(self) -> dict[str, str]:
+        return {name: target for name, target in (("wsgi", self.wsgi), ("asgi", self.asgi)) if target}

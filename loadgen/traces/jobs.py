@@ -9,7 +9,7 @@ import numpy as np
 from loadgen.traces import names
 from loadgen.traces.cells.arrivals import Counters, Dates, arrivals
 from loadgen.traces.cells.numbers import Numbers, in_seconds, is_counter
-from loadgen.traces.columns import ABSENT, check_has_size, choose_columns
+from loadgen.traces.columns import ABSENT, check_has_size, choose_columns, is_bytes
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.requests import Requests
 from loadgen.traces.table import Meaning, Row, Table
@@ -40,6 +40,10 @@ class Jobs:
         size, total = columns.get("size", ""), columns.get("total", "")
         self.size_unit = options.size_unit or meaning.unit_of(size) or names.unit_of(size)
         self.counted = names.counted_in(size) if not self.size_unit else None
+        if not (options.size_unit or options.size_column) and is_bytes(size, table, sample):
+            self.size_unit, self.counted = None, "bytes"
+        elif table.format == "w3c" and not self.size_unit and any("." in cell for cell in cells.get("size", ())):
+            self.size_unit = 1.0  # As the W3C has it. Those who write milliseconds write whole numbers.
         self._total_unit = None if self.counted else meaning.unit_of(total)
         self._less = meaning.less if size in meaning.roles.get("size", "").split() else ()
         self._waits = meaning.waits if table.meaning else not names.is_work(size)
@@ -135,7 +139,7 @@ class Jobs:
             own, outer = (
                 any(_FRACTION.search(row.get(each, "")) for row in sample) for each in (time or "", "logged")
             )
-            if not time or (outer and not own):
+            if (outer and not own) or (not time and any(row.get("logged") for row in sample)):
                 self.columns["time"], self.stamp = "logged", options.stamp or "end"
 
     def _cell(self, row: Row, role: str) -> str:
@@ -186,5 +190,5 @@ def _check_plausible(column: str, cells: Sequence[str], unit: float | None) -> N
             return
         raise UsageError(
             f"column {quoted(column)} holds {what} ({', '.join(cells[:3])}…), not sizes: "
-            "name another with --size-column, or give --log-format"
+            "name another with --size-column, name end times with --end-column, or give --log-format"
         )

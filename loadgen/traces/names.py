@@ -49,6 +49,11 @@ _ALSO = {
 }
 """Roles that do not give a header away, and of which the first column is as good as any."""
 DESCRIPTIVE = tuple(_ALSO)
+_PARTS = frozenset(
+    "db sql database query cache redis queue wait connect dns tls ssl handshake header first ttfb rtt gc view "
+    "views render activerecord timeout limit max deadline budget ttl age uptime retry interval per".split()
+)
+_MOMENTS = {"start": {"start", "started", "begin", "began"}, "end": {"end", "ended", "finish", "finished", "stop"}}
 _KNOWN_UNITS = {"size": 1.0, "jobsize": 1.0, "work": 1.0, "requesttime": 1.0, "upstreamresponsetime": 1.0}
 
 
@@ -71,6 +76,23 @@ def rank(name: str, role: str) -> int | None:
     )
 
 
+def says_duration(name: str) -> bool:
+    """As `took_ms` and `http.request.elapsed` do, but not `db_time_ms`, which is only a part."""
+    words = _words(name)
+    tells = re.search(
+        r"took|duration|latency|elapsed|taken|\bdur\b|(resp|req|total|proc|serv|run)\w* ?time", " ".join(words)
+    )
+    return bool(tells or (len(words) > 1 and UNITS.get(words[-1], 60) <= 1)) and not is_part(name)
+
+
+def is_part(name: str) -> bool:
+    return not _PARTS.isdisjoint(_words(name))
+
+
+def says_moment(name: str, moment: str) -> bool:
+    return not _MOMENTS[moment].isdisjoint(_words(name))
+
+
 def is_usual(name: str) -> bool:
     return any(rank(name, role) is not None for role in _USUAL)
 
@@ -78,7 +100,9 @@ def is_usual(name: str) -> bool:
 def unit_of(name: str) -> float | None:
     """The seconds that 1 in the column stands for, as in `duration_ms` or `Latency (s)`."""
     words = _words(name)
-    return UNITS.get(words[-1]) if len(words) > 1 and words[-1] in UNITS else _KNOWN_UNITS.get(plain(name))
+    if len(words) > 1 and words[-1] in UNITS:
+        return UNITS[words[-1]]
+    return _KNOWN_UNITS.get(plain(name))
 
 
 def counted_in(name: str) -> str | None:

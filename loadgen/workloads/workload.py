@@ -107,7 +107,7 @@ class Workload:
         )
 
     def load(self, capacity: float) -> float:
-        return self.rate * self.mean_area / capacity
+        return float(f"{self.rate * self.mean_area / capacity:.14g}")  # As asked for, and not 0.8000000000000002.
 
     def traffic(self, capacity: float, share: float = 1.0) -> Traffic:
         """What policies may know. A scheduler's worker gets `share` of the arrivals."""

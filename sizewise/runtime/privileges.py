@@ -5,6 +5,7 @@ import ctypes
 import grp
 import os
 import pwd
+import sys
 from collections.abc import Iterable
 
 from sizewise.errors import UsageError, quoted
@@ -31,6 +32,10 @@ def become(user: str | None, group: str | None, files: Iterable[str] = ()) -> No
         os.setuid(account.pw_uid)
     except PermissionError:
         raise UsageError("--user and --group need to be started as root") from None
+    if not (os.access(sys.executable, os.X_OK) and os.access(__file__, os.R_OK)):
+        raise UsageError(
+            f"--user: {account.pw_name} may not run {sys.executable}, or may not read Sizewise's files"
+        )
     os.environ.update(HOME=account.pw_dir, USER=account.pw_name, LOGNAME=account.pw_name)
     # A change of user hides a process's /proc files from that user, until it runs another program.
     ctypes.CDLL(None).prctl(4, 1, 0, 0, 0)  # PR_SET_DUMPABLE

@@ -11,9 +11,9 @@ from tests.promises.released import unpack
 UPGRADE = {"Connection": "Upgrade", "Upgrade": "websocket"}
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    return unpack("1fd9b6e", tmp_path_factory.mktemp("release")) or pytest.skip("this copy has no git history")
+@pytest.fixture(scope="module", params=["1fd9b6e", "1e85d8b"])
+def released(tmp_path_factory, request):
+    return unpack(request.param, tmp_path_factory.mktemp("release")) or pytest.skip("this copy has no git history")
 
 
 @pytest.mark.parametrize("old", ["worker", "dispatcher"])
@@ -29,6 +29,7 @@ async def test_requests_pass_whole(start, send, released, old):
     await settled(dispatcher)
 
 
+@pytest.mark.parametrize("released", ["1fd9b6e"], indirect=True)
 async def test_a_released_dispatcher_serves_through_asgi_without_websockets(start, job, released):
     worker = start.worker("--asgi=mirror:asgi", cwd=APPS)
     dispatcher = start.dispatcher([worker], env=released)

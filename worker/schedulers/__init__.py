@@ -42,10 +42,26 @@ def make_scheduler(text: str, traffic: Traffic | None = None, own: type | None =
     wrapping = ["max-wait"] if issubclass(factory, Ranked) else []
     bound, spec = spec.split(spec.name, wrapping)
     scheduler = spec.build(factory, also=wrapping, traffic=traffic or Traffic())
+    if isinstance(scheduler, Ranked) and not factory.__module__.startswith(__name__):
+        _check_ranks(scheduler)
     if bound.parameters:
         scheduler = bound.build(MaxWait, inner=scheduler)
     scheduler.learns = takes(factory, "traffic")
     return scheduler
+
+
+def _check_ranks(scheduler: Ranked) -> None:
+    """NaN compares as neither more nor less, and would silently give the order of arrival."""
+    unchecked = scheduler.rank
+
+    def rank(job: Job) -> float:
+        if (found := unchecked(job)) is None or found != found:
+            raise UsageError(
+                f"{type(scheduler).__name__}.rank gave {found} for a job of size {job.size:g}, not a number"
+            )
+        return found
+
+    vars(scheduler)["rank"] = rank
 
 
 def floor_for(scheduler: str, fair_share: float | None, application: bool) -> float:

@@ -12,6 +12,7 @@ from loadgen.traces.formats.known import DIALECTS, LINES
 from loadgen.traces.formats.pairs import has_pairs, pairs, w3c
 from loadgen.traces.formats.swf import SWF, swf
 from loadgen.traces.formats.templates import from_format_string, pattern_of, positional
+from loadgen.traces.formats.text import free_text
 from loadgen.traces.formats.weblogs import ACCESS, access
 from loadgen.traces.lines import Line
 from loadgen.traces.options import TraceOptions
@@ -94,7 +95,9 @@ def _bare_table(head: Sequence[Line], options: TraceOptions) -> Table:
     if (name := "nginx" if options.format == "apache" else options.format or _detect(head)) in _FORMATS:
         return _FORMATS[name][1](head)
     named = [column for column in (options.time_column, options.size_column) if column]
-    return delimited(head, "\t" if name == "tsv" else DELIMITERS, named)
+    table = delimited(head, "\t" if name == "tsv" else DELIMITERS, named)
+    has_header = any(map(names.is_usual, table.columns)) or set(named) & set(table.columns)
+    return table if has_header or options.format else free_text(head) or table
 
 
 def table_of(head: Sequence[Line], options: TraceOptions) -> Table:

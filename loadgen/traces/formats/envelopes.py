@@ -1,10 +1,11 @@
-"""What Docker, Kubernetes, syslog and Ruby's logger put around a line. Its stamp becomes the column `logged`."""
+"""What Docker, Kubernetes, syslog or a logger puts around a line. Its stamp becomes the column `logged`."""
 
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from loadgen.traces.formats.text import DATE
 from loadgen.traces.lines import Line
 from loadgen.traces.table import Row, Table
 
@@ -12,6 +13,8 @@ Opener = Callable[[str], tuple[str, str, bool] | None]
 """Gives the stamp, the text inside, and whether the next line goes on with it."""
 
 _ISO = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[-+][\d:]+)?"
+_HEADER = re.compile(r"#.*|[^\d={]*[,;|\t][^\d={]*")
+"""Of a table, whose first cells could pass for a prefix."""
 
 
 def _prefix(pattern: str) -> Opener:
@@ -20,7 +23,8 @@ def _prefix(pattern: str) -> Opener:
     def open_(text: str) -> tuple[str, str, bool] | None:
         if not (match := match_start(text)):
             return None
-        stamp = match[1] if match[1][0].isdigit() else f"{match[1][:6]} 2000{match[1][6:]}"  # syslog has no year.
+        if (stamp := match[1] or "")[:1].isalpha() and not stamp[4:5].isalpha():
+            stamp = f"{stamp[:6]} 2000{stamp[6:]}"  # syslog has no year.
         return stamp, text[match.end() :], match[0].endswith(" P ")
 
     return open_
@@ -46,6 +50,12 @@ ENVELOPES = {
     "RFC 5424 syslog": _prefix(rf"<\d+>1 ({_ISO})(?: \S+){{4}} (?:-|(?:\[[^\]]*\])+) "),
     "Ruby's logger": _prefix(rf"[A-Z], \[({_ISO}) #\d+\] +\w+ -- [^:]*: "),
     "a stamp": _prefix(rf"({_ISO}) (?=[{{\[]|\S+ - |\w+=)"),
+    "Compose": _prefix(r"()[A-Za-z][\w.-]*[-_]\d+ +\| "),
+    # Before JSON; or, if it has a date, before pairs.
+    "a prefix": _prefix(
+        rf'(?:[^{{="]{{0,40}}?({DATE}))?[^{{="]{{0,200}}?(?<=[\s\]:])'
+        r'(?:(?=\{")|(?(1)(?<=\s)(?=[\w.]+=\S* [\w.]+=)|(?!)))'
+    ),
 }
 
 
@@ -59,7 +69,10 @@ class Envelope:
         fitting = (
             name for name, opener in ENVELOPES.items() if sum(map(bool, map(opener, sample))) > len(sample) / 2
         )
-        return next(map(cls, fitting), None)
+        name = next(fitting, None)
+        if name in ("Compose", "a prefix") and _HEADER.fullmatch(sample[0]):
+            return None
+        return cls(name) if name else None
 
     def contents(self, lines: Iterable[Line]) -> Iterator[Line]:
         opener, begun = ENVELOPES[self._name], ""

@@ -33,7 +33,7 @@ _NGINX = Meaning(
     stamp="end",
 )
 _ENVOYS = Meaning(
-    roles={"size": "upstream_service_time duration", "total": "duration", "time": "start_time"},
+    roles={"size": "duration", "total": "duration", "time": "start_time"},  # The upstream's time ends at the head.
     units={1e-3: "upstream_service_time duration"},
     stamp="start",
 )
@@ -123,6 +123,7 @@ DIALECTS: dict[str, tuple[str, Meaning]] = {
         Meaning(
             roles={"time": "submit", "size": "run", "slots": "processors"},
             units={1.0: "submit wait run cpu requested"},
+            only=("ending", "(?![234]$).*", "a part of a job that has a line of its own"),
             waits=False,
         ),
     ),

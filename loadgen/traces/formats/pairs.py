@@ -8,22 +8,23 @@ from loadgen.traces.lines import Line
 from loadgen.traces.table import Row, Split, Table
 
 _PAIR = re.compile(rf'(?<![^\s,;|&\[{{(])([A-Za-z_@][\w.-]*+)=(?:"({QUOTED})"|(/[^\s,;|]*+|[^\s,;|&]*+))')
-_LABELLED = re.compile(r"(?:^|\t)([A-Za-z_][\w.-]*+):()([^\t]*+)")
+_LABELLED = re.compile(r"(?:^|\t)([A-Za-z_@][\w.-]*+):()([^\t]*+)")
+_CELL = re.compile(r'(?:"[^"]*+")++(?!\S)|\S++')
 _FIELDS = "#Fields:"
 
 
-def _pairs(text: str) -> Row:
+def pairs_in(text: str) -> Row:
     found = max(_PAIR.findall(text), _LABELLED.findall(text) if "\t" in text else [], key=len)
     return {key: in_quotes or bare for key, in_quotes, bare in found}
 
 
 def has_pairs(text: str) -> bool:
     """Most of the line, so that a CSV file with a query in it does not pass."""
-    return len(row := _pairs(text)) > 1 and sum(len(key) + len(row[key]) + 2 for key in row) > 0.45 * len(text)
+    return len(row := pairs_in(text)) > 1 and sum(len(key) + len(row[key]) + 2 for key in row) > 0.45 * len(text)
 
 
 def _split_pairs(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
-    return ((line, _pairs(line[1]) or "no key=value") for line in lines)
+    return ((line, pairs_in(line[1]) or "no key=value") for line in lines)
 
 
 def _split_w3c(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
@@ -32,7 +33,8 @@ def _split_w3c(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
         if line[1].startswith(_FIELDS):  # It comes again whenever the server restarts, and may have changed.
             fields = line[1].split()[1:]
         elif not line[1].startswith("#"):
-            cells = line[1].split("\t" if "\t" in line[1] else None)
+            cells = line[1].split("\t") if "\t" in line[1] else _CELL.findall(line[1])
+            cells = [cell.strip('"') for cell in cells] if '"' in line[1] else cells
             yield (
                 line,
                 dict(zip(fields, cells, strict=True)) if len(cells) == len(fields) else "not as #Fields says",

@@ -20,7 +20,7 @@ def _split(lines: Iterable[Line]) -> Iterator[tuple[Line, Row | str]]:
             yield line, "fewer than 18 fields"
             continue
         row = {name: "" if cell == "-1" else cell for name, cell in zip(_FIELDS, cells, strict=False)}
-        row["processors"] = row["processors"] or row["requested_processors"]
+        row["processors"], row["ending"] = row["processors"] or row["requested_processors"], cells[10]
         yield line, row
 
 

@@ -3,10 +3,12 @@
 What the added fields are is told from the first lines. If more than one could be the time, none is taken.
 """
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from loadgen.traces.cells.dates import parse_date
 from loadgen.traces.cells.numbers import is_counter
 from loadgen.traces.formats.templates import QUOTED
 from loadgen.traces.lines import Line
@@ -74,14 +76,25 @@ def access(head: Sequence[Line]) -> Table:
         )
     table = _splitter(names)
     columns = list(dict.fromkeys(column for row in table.rows(head) for column in row))
-    # Only Apache writes a bare whole number, and only its stamp is the request's start.
+    # Apache and gunicorn write a bare whole number, and only Apache's stamp is the request's start.
     roles = {"size": "upstream_response_time urt request_time rt", "total": "request_time rt", "time": "msec time"}
     meaning = Meaning(
         roles=roles,
         units={1.0: roles["size"] + " uht"},
-        stamp="start" if times and times == kinds["whole"] else "end",
+        stamp="start" if times and times == kinds["whole"] and not _are_ends(rows, times[0]) else "end",
     )
     return Table(format=table.format, columns=columns, split=table.split, meaning=meaning, doubt=doubt)
+
+
+def _are_ends(rows: Sequence[Row], microseconds: str) -> bool:
+    """Lines are written as requests end. So are the stamps, if they are in order and yet starts could not be."""
+    try:
+        timed = [(parse_date(row["time"])[0] or 0.0, int(row[microseconds]) / 1e6) for row in rows]
+    except (KeyError, ValueError):
+        return False
+    steps = list(itertools.pairwise(timed))
+    overtaken = sum(a + long > b + short + 1 for (a, long), (b, short) in steps)
+    return overtaken > 2 and all(a <= b for (a, _), (b, _) in steps)
 
 
 def _request_and_upstream(rows: Sequence[Row], first: str, second: str) -> tuple[str, str] | None:

@@ -153,6 +153,13 @@ def test_a_unix_socket_has_the_mode_that_was_asked_for(folder):
 
 @pytest.mark.skipif(os.getuid() != 0, reason="only root can change its user")
 def test_every_process_runs_as_the_user():
-    with Up("--port=0", "--command=id -u", "--user=nobody", cwd="/").wait_ready() as up:
+    runnable = not subprocess.run(
+        ["test", "-x", sys.executable], user="nobody", extra_groups=[], check=False
+    ).returncode
+    with Up("--port=0", "--command=id -u", "--user=nobody", cwd="/") as up:
+        if not runnable:
+            assert up.popen.wait(30) == 2 and "nobody may not run" in up.log
+            return
+        up.wait_ready()
         assert {each.username() for each in (psutil.Process(up.pid), *up.family())} == {"nobody"}
         assert int(ask(up.address, b"GET / HTTP/1.1\r\nHost: a\r\n\r\n").data) > 0

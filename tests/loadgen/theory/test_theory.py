@@ -10,6 +10,7 @@ from loadgen.setups import Setup
 from loadgen.theory import predict
 from loadgen.workloads.cluster import Cluster
 from loadgen.workloads.options import WorkloadOptions
+from sizewise import simulate
 from sizewise.model.distributions import make_distribution
 from worker.schedulers import SCHEDULERS
 
@@ -236,4 +237,8 @@ def test_noise_is_harmless_where_nothing_reads_sizes():
 def test_no_scheduler_beats_the_lower_bound(scheduler):
     run = predicted(f"random/{scheduler}", TWO_SIZES, 0.9)
     assert run.details["lower_bound"] == approx(predicted("random/srpt", TWO_SIZES, 0.9).mean)
-    assert run.mean is None or run.mean >= run.details["lower_bound"]
+    if run.mean is not None:
+        assert run.mean >= run.details["lower_bound"]
+    else:  # It has no formula. On the same arrivals, nothing beats the scheduler that gives the bound.
+        best, own = simulate("random/srpt", f"random/{scheduler}", workers=1, sizes=TWO_SIZES, load=0.9, jobs=1000)
+        assert own.mean >= best.mean * (1 - 1e-9)

@@ -55,6 +55,38 @@ def test_sizes_that_are_all_0_have_no_c2(trace, tmp_path):
     assert "C²" not in trace(tmp_path / "log")
 
 
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        (
+            [
+                "TIMESTAMP,ContextTokens,GeneratedTokens",
+                "2023-01-01 10:00:00.2500000,900,10",
+                "2023-01-01 10:00:02.7500000,50,30",
+            ],
+            {"jobs": 2, "mean_size": 20, "span": 2.5},
+        ),
+        (
+            ["; MaxProcs: 64", "1 0 -1 100 64" + " -1" * 13, "2 40 -1 300 2" + " -1" * 13],
+            {"jobs": 2, "mean_size": 200, "max_slots": 64},
+        ),
+        (
+            [
+                f"lb haproxy[7]: ::1:5 [05/Aug/2012:00:50:1{n}.000] www app/a 1/2/3/{tr}/106 200 9 - - ---- "
+                f'1/1/0/0/0 0/0 "GET / HTTP/1.1"'
+                for n, tr in enumerate((90, -1, 90))
+            ],
+            {"jobs": 2, "skipped": 1, "mean_size": 0.1},
+        ),
+    ],
+    ids=["azure", "swf", "haproxy"],
+)
+def test_files_in_the_shape_of_the_real_workloads(trace, tmp_path, lines, expected):
+    (tmp_path / "log").write_text("\n".join(lines))
+    facts = json.loads(trace(tmp_path / "log", "--json"))
+    assert {key: facts[key] for key in expected} == pytest.approx(expected)
+
+
 @pytest.mark.skipif(not REAL.is_dir(), reason="the real workloads are not beside the checkout")
 @pytest.mark.parametrize(
     ("file", "flags", "expected"),
