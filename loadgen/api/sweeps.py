@@ -18,7 +18,7 @@ _LISTS_BY_NATURE = "load", "rate", "speed", "job_class", "header"
 def _is_swept(name: str, value: Any) -> bool:
     if name in _LISTS_BY_NATURE or not isinstance(value, list | tuple | range | np.ndarray):
         return False
-    return name not in ("sizes", "values") or (bool(len(value)) and all(isinstance(each, str) for each in value))
+    return name not in ("sizes", "values") or (bool(len(value)) and all(":" in str(each) for each in value))
 
 
 def swept(measure: Callable[P, list[Run]]) -> Callable[P, list[Run]]:

@@ -14,8 +14,8 @@ ABSENT = frozenset(("", "-", "-1", "null", "NULL", "None", "NA", "N/A", "n/a", "
 _SHAPES = {
     "moment": re.compile(rf"{DATE}|1\d{{9}}(?:\d{{3}}){{0,3}}(?:\.\d+)?"),
     "number": re.compile(r"(?!1\d{9}(?:\d{3}){0,3}(?:\.|$))\d[\d.,]*(?:e-?\d+)?"),
-    "whole": re.compile(r"\d+"),
-    "with unit": re.compile(r"\d[\d.]* ?[mµμun]?s"),
+    "whole": re.compile(r"\d+(?:\.0)?"),
+    "with unit": re.compile(r"\d[\d.]*\s?[mµμun]?s"),
     "path": re.compile(r"(?:[A-Z]+ )?/.*"),
 }
 

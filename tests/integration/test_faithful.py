@@ -96,6 +96,7 @@ def test_request_headers(http):
         *(("Proxy-Authorization", "x"), ("X-Forwarded-For", "192.0.2.1"), ("X-Forwarded-Proto", "https")),
     ]
     headers = seen(http, "/", headers=sent)["headers"]
+    assert headers.pop("x-request-id") and headers.pop("x-request-start")
     assert headers == {
         "host": f"{http.host}:{http.port}",
         "accept": "a, b",

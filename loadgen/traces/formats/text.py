@@ -15,7 +15,7 @@ DATE = (
 _DATE = re.compile(DATE)
 _REQUEST = re.compile(r'(?:\b(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)\W+?|(?<![^\s"]))((?:/|https?://)[^\s"|]*)')
 _UNIT = "|".join(each for each, seconds in names.UNITS.items() if seconds <= 1) + "|µs"
-_TIME = re.compile(rf"(?:(?P<name>\w+)[:=] ?)?(?<![\w.])(?P<number>\d+(?:\.\d+)?) ?(?P<unit>{_UNIT})\b")
+_TIME = re.compile(rf"(?:(?P<name>\w+)[:=] ?)?(?<![\w.])(?P<number>\d+(?:\.\d+)?)\s?(?P<unit>{_UNIT})\b")
 _STATUS = re.compile(r"(?<![\w.:/=-])[1-5]\d\d(?![\w.:/-]| bytes)")
 
 

@@ -86,7 +86,9 @@ async def test_a_hazard_is_named_in_one_line_and_each_child_imports(ask, setup, 
     ],
 )
 async def test_what_is_harmless_or_can_be_mended_is_forked(ask, setup, value, right):
-    assert await ask(setup, value) == (True, right, "")
+    forked, values, log = await ask(setup, value)
+    assert (forked, values) == (True, right)
+    assert ["--threads-per-request" in line for line in log.splitlines()] == [True] * ("numpy" in setup)
 
 
 @pytest.mark.parametrize("source", ["random", "random.Random()", "numpy.random", "numpy.random.default_rng()"])

@@ -15,6 +15,8 @@ ISO, JSON = "2024-03-01T10:00:0{n}Z", '{{"time":"2024-03-01T10:00:0{n}Z","path":
 CLF = '::1 - - [01/Mar/2024:10:00:0{n} +0000] "GET /a HTTP/1.1" 200 5'
 BY_SHAPE = {
     "bytes in size": '{{"time":"' + ISO + '","method":"GET","path":"/a","status":200,"size":700,"took_ms":{ms}}}',
+    "bytes with a point": '{{"time":"' + ISO + '","status":200,"size":700.0,"took_ms":{ms}}}',
+    "a space that does not break": ISO + " INFO GET /a 200 in {ms}\xa0ms",
     "compose": "web-1  | " + JSON,
     "a logger's prefix": "2024-03-01 10:00:0{n},123 INFO [app.access] " + JSON,
     "a prefix with no date": "INFO:access:" + JSON,

@@ -116,7 +116,10 @@ def test_written_settings_read_back_the_same(file):
             "format = 1\n[dispatchers]\nmax_body = 1",
             "[dispatchers]: unknown key 'max_body'; did you mean max-body?",
         ),
-        ("format = 1\n[dispatchers]\ncolour = 1", "unknown key 'colour'; the keys are access-log, admin,"),
+        (
+            "format = 1\n[dispatchers]\ncolour = 1",
+            "unknown key 'colour'; the keys are access-log, access-log-format, admin,",
+        ),
         ("format = 1\n[dispatchers]\nspeed = 1", "unknown key 'speed'; it belongs under [[workers]]"),
         ("format = 1\n[dispatchers]\ntimeout = 'soon'", "timeout takes a time above 0"),
         ("format = 1\n[dispatchers]\nworker = [9000]", "worker takes text in quotes, not '9000'"),

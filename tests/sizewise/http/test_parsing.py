@@ -80,7 +80,14 @@ def test_any_split_gives_the_same_requests(data, cuts):
 def test_another_parser_finds_just_the_request_that_we_pass_on(data):
     for method, target, headers, body in read([data])[0]:
         exchange = SimpleNamespace(
-            method=method, headers=headers, body=body, peer="::1", secure=False, websocket=False
+            method=method,
+            headers=headers,
+            body=body,
+            peer="::1",
+            secure=False,
+            websocket=False,
+            request_id="",
+            request_start="",
         )
         backend = h11.Connection(h11.SERVER)
         # h11 takes only ASCII in a target, and no control character in a value.
