@@ -3,6 +3,7 @@
 | Left by the import                             | Is                                                      |
 |------------------------------------------------|---------------------------------------------------------|
 | Django's connections, SQLAlchemy's pools       | closed first; both connect again when they are needed   |
+| The Hugging Face hub's connection              | the same                                                |
 | A file that is open for reading                | opened anew in each child, which needs its own position |
 | A random generator that was given no seed      | seeded anew in each child                               |
 | A thread, unless its library sees to forks     | a hazard: the child would lack it                       |
@@ -140,6 +141,9 @@ def _disconnect(everything: list[Any]) -> None:
     if sqlalchemy := sys.modules.get("sqlalchemy.pool"):
         for pool in _instances(everything, sqlalchemy.QueuePool):  # The other kinds may hold a database in memory.
             pool.dispose()
+    if "huggingface_hub.utils" in sys.modules:  # Loading a model by its name leaves a connection to the hub open.
+        hub = sys.modules["huggingface_hub"]
+        hub.close_session() if hasattr(hub, "close_session") else hub.get_session().close()
 
 
 def _open_files() -> dict[int, str]:

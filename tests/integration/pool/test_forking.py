@@ -23,6 +23,12 @@ django.setup()
 from django.db import connection
 connection.cursor().execute("create table if not exists t (x)")
 """
+HUB = """
+import socket, sys, types
+pair = socket.socketpair()
+hub = sys.modules["huggingface_hub"] = sys.modules["huggingface_hub.utils"] = types.ModuleType("huggingface_hub")
+hub.close_session = lambda: [each.close() for each in pair]
+"""
 
 
 @pytest.fixture
@@ -72,6 +78,7 @@ async def test_a_hazard_is_named_in_one_line_and_each_child_imports(ask, setup, 
         ("file = open('data', 'rb', 0)\nfile.read(1)", "file.read(2).decode()", ("bc", "bc")),
         ("import random\nrng = random.Random(1)", "rng.randrange(1000)", (137, 137)),
         ("import numpy\nm = numpy.ones((300, 300))\nm @ m", "(m @ m)[0, 0]", (300, 300)),
+        (HUB, "1", (1, 1)),
         (DJANGO, "connection.cursor().execute('select 7').fetchone()[0]", (7, 7)),
         (
             "import sqlalchemy as s\ne = s.create_engine('sqlite:///db')\ne.connect().close()",
