@@ -28,6 +28,8 @@ from sizewise.runtime.spool import Spool
 
 log = logging.getLogger(__name__)
 
+_TCP_NOTSENT_LOWAT = 25
+"""Linux's number. A Python that was built on old headers, as conda-forge's is, lacks the name."""
 _FIRST_REQUEST = 1.0
 """Seconds for which a drain waits for a new connection's request."""
 
@@ -61,7 +63,7 @@ class Front:
             # Drops a client that stops reading just before the end.
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
             # Linux would take 4 MB for each slow reader, and the application would spend its time making them.
-            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**16)
+            each.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2**16)
         listener.serve(lambda: Connection(self), tls, timeout)
         self._expire()
 
