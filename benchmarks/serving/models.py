@@ -3,14 +3,16 @@
     python -m benchmarks.serving.models [torch] [onnxruntime] [lightgbm]
 
 It needs `pip install torch transformers onnxruntime lightgbm`, and fetches all-MiniLM-L6-v2 by name. LightGBM is
-trained on random numbers. Nine requests in ten are short and one is long, on one route, at load 0.8. Throughput is
-that of eight closed-loop clients on the same mix. Memory is the PSS of all processes after both. A lone long
-request is timed on the idle server.
+trained on random numbers. Nine requests in ten are short and one is long, on one route. Throughput is that of eight
+closed-loop clients, and the response times are at load 0.8. The servers take turns in each round, since a virtual
+machine's pace drifts. Memory is the PSS of all processes under those clients, with no other server running. Lone
+requests are timed on the idle server.
 """
 
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import cyclopts
@@ -18,8 +20,10 @@ import numpy as np
 
 from benchmarks.support.checks import Check, Row, conclude
 from benchmarks.support.servers import APPS, CORES, Server, python, rates_for, rounded, serving, sizewise
+from sizewise.config.setting_types import Count
 
 SHORT, LONG = "/predict?n=8", "/predict?n=1024"
+MIX = {SHORT: 0.9, LONG: 0.1}
 _ONE_THREAD = ["env", "OMP_NUM_THREADS=1", "ORT_INTRA_OP_NUM_THREADS=1", "ORT_DISABLE_TELEMETRY=1"]
 _GUNICORN = python("gunicorn", "predictor:flask()", "--bind=127.0.0.1:{port}", f"--workers={CORES}", "--preload")
 _UVICORN = python("uvicorn", "predictor:fastapi", "--factory", "--port={port}", "--no-access-log")
@@ -68,20 +72,26 @@ def throughput(server: Server, seconds: float) -> float:
         return sum(clients.map(client, range(8))) / (time.perf_counter() - began)
 
 
+def alone(command: list[str], given: dict[str, str]) -> dict[str, float]:
+    with serving(command, APPS, SHORT, **given) as server:
+        throughput(server, 2)
+        lone = {"lone_short_ms": 1e3 * server.time_alone(SHORT), "lone_long_ms": 1e3 * server.time_alone(LONG, 3)}
+        return {"memory_mb": server.memory, **lone, "ready_s": server.ready}
+
+
 def compare(
-    case: str, servers: dict[str, list[str]], given: dict[str, str], duration: float
+    case: str, servers: dict[str, list[str]], given: dict[str, str], duration: float, rounds: int
 ) -> tuple[list[Row], list[Check]]:
-    rows, rates = [], {}
-    for name, command in servers.items():
-        with serving(command, APPS, SHORT, **given) as server:
-            per_second = throughput(server, duration / 4)
-            lone = {path: server.time_alone(path, 5) for path in (SHORT, LONG)}
-            mix = {SHORT: 0.9, LONG: 0.1}
-            rates = rates or rates_for(0.8, mix, dict.fromkeys(mix, CORES / per_second))
-            times = server.offer(rates, duration, 1)
-            figures = {"short_p99_ms": np.quantile(times[SHORT], 0.99), "long_mean_ms": times[LONG].mean()}
-            figures |= {"per_second": per_second, "memory_mb": server.memory, "lone_long_ms": 1e3 * lone[LONG]}
-            rows.append({"case": case, "server": name, **figures, "ready_s": server.ready})
+    rows = [{"case": case, "server": name, **alone(command, given)} for name, command in servers.items()]
+    with ExitStack() as stack:
+        up = [stack.enter_context(serving(command, APPS, SHORT, **given)) for command in servers.values()]
+        turns = [[throughput(server, 1) for server in up] for _ in range(1 + rounds)][1:]  # The first warms up.
+        per_second = np.mean(turns, axis=0)
+        rates = rates_for(0.8, MIX, dict.fromkeys(MIX, CORES / per_second[0]))
+        offered = [[server.offer(rates, duration, seed) for server in up] for seed in range(rounds)]
+    for row, served, times in zip(rows, per_second, zip(*offered, strict=True), strict=True):
+        short, long = (np.concatenate([each[path] for each in times]) for path in MIX)
+        row |= {"short_p99_ms": np.quantile(short, 0.99), "long_mean_ms": long.mean(), "per_second": served}
     ours, *peers = rows
     best = min(peers, key=lambda row: row["short_p99_ms"])
     checks = [
@@ -92,13 +102,13 @@ def compare(
     return list(map(rounded, rows)), checks
 
 
-def main(*libraries: str, duration: float = 12, json: bool = False) -> None:
+def main(*libraries: str, duration: float = 6, rounds: Count = 2, json: bool = False) -> None:
     rows, checks = [], []
     for library in libraries or ("torch", "onnxruntime", "lightgbm"):
         with tempfile.TemporaryDirectory() as folder:
             given = variables(library, Path(folder))
             for framework, servers in SERVERS.items():
-                more_rows, more_checks = compare(f"{library}, {framework}", servers, given, duration)
+                more_rows, more_checks = compare(f"{library}, {framework}", servers, given, duration, rounds)
                 rows, checks = rows + more_rows, checks + more_checks
     conclude({"servers": rows}, checks, json)
 

@@ -13,10 +13,10 @@ from tests.integration.processes import free_port
 
 
 class Llama:
-    def __init__(self, program: str, model: Path) -> None:
+    def __init__(self, program: str, model: Path, parallel: int = 1) -> None:
         self.port = free_port()
         self.address = f"127.0.0.1:{self.port}"
-        flags = f"--host 127.0.0.1 --port {self.port} -t 1 -tb 1 -fa on --no-op-offload -c 4096 -np 1"
+        flags = f"--host 127.0.0.1 --port {self.port} -t 1 -tb 1 -fa on --no-op-offload -c 4096 -np {parallel}"
         self._command = [program, "-m", str(model), *flags.split()]
 
     def start(self) -> None:

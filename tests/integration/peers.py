@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import json
+import re
 import socket
 from contextlib import asynccontextmanager, suppress
 
@@ -166,3 +167,9 @@ async def steady_load(job, dispatcher, clients=8):
     finally:
         running = False
         await asyncio.gather(*senders)
+
+
+def timing(response):
+    """Its Server-Timing, in seconds."""
+    found = re.findall(r"(\w+);dur=([\d.]+)", response.headers["Server-Timing"])
+    return {name: float(ms) / 1e3 for name, ms in found}

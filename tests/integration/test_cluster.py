@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 import signal
 import subprocess
 import sys
@@ -13,13 +12,8 @@ from pytest import approx
 from dispatcher.policies import POLICIES
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Empty, Submit
+from tests.integration.peers import timing
 from tests.integration.processes import free_port, until
-
-
-def timing(response):
-    return {
-        name: float(ms) / 1e3 for name, ms in re.findall(r"(\w+);dur=([\d.]+)", response.headers["Server-Timing"])
-    }
 
 
 async def order_of_completion(start, job, scheduler, *sizes, task="timer"):

@@ -6,13 +6,14 @@ import shlex
 import shutil
 import signal
 import sys
+import time
 
 import psutil
 import pytest
 import websockets
 
 from tests.integration.mirrors import APPS, family, gates, gone, pid_of, stopped
-from tests.integration.peers import holding, refusal, settled
+from tests.integration.peers import holding, refusal, settled, timing
 from tests.integration.processes import until
 from tests.integration.runs import run
 
@@ -52,6 +53,21 @@ async def test_a_large_request_is_preempted_and_small_ones_share_a_copy_that_nev
     assert len({sharing, running.pid, preempted.pid}) == 3
     large.open(), medium.open()
     assert (pid_of(await first), pid_of(await second)) == (preempted.pid, running.pid)
+
+
+async def test_a_request_in_a_thread_is_charged_for_its_cpu_time_while_small_ones_pass(pair, send, tmp_path):
+    (_, worker), [large] = pair, gates(tmp_path, 1)
+    first = send(worker, "1ms", large.spin)
+    process, small = await large.process(), []
+    before = sum(process.cpu_times()[:2])
+    for tenths in 1, 2, 3:
+        await until(lambda tenths=tenths: sum(process.cpu_times()[:2]) > before + tenths / 10)
+        began = time.monotonic()
+        small.append(await send(worker, "1ms"))
+        assert timing(small[-1])["service"] <= time.monotonic() - began
+    large.open()
+    assert {pid_of(each) for each in small} == {process.pid}
+    assert sum(timing(each)["service"] for each in (await first, *small)) > 0.28
 
 
 @pytest.mark.parametrize("size", ["1ms", None, "1s"])

@@ -48,7 +48,7 @@ class ServerProcess(AppProcess):
         if len(self.requests) == 1:
             self._cpu = self.tree.begin_request(invocation.began)
         elif invocation.state is not SHARING:
-            self.cpu_since_last_time()
+            self._cpu = self.tree.cpu()
         if self._probes and not self._watcher:
             self.heard_at, self._watcher = invocation.began, asyncio.create_task(self._watch())
         invocation.begin(call := _ServerCall(invocation, self), self.tree, self._cpu)
@@ -78,10 +78,17 @@ class ServerProcess(AppProcess):
         self.kill()
         self.exited()
 
-    def cpu_since_last_time(self) -> float:
-        """Taken whenever a request ends. An event loop has spent it on that request."""
-        before, self._cpu = self._cpu, self.tree.cpu()
-        return self._cpu - before
+    def charge(self, invocation: Invocation) -> float:
+        """The CPU time of a request that is ending: all that no other request has been charged for.
+
+        That is exact for an event loop. Threads work on several requests at once, so a request is never charged
+        for longer than it has been here. The rest is left for those that are still running.
+        """
+        cpu = self.tree.cpu() - self._cpu
+        if len(self.requests) > 1 and invocation.state is SHARING:
+            cpu = min(cpu, time.monotonic() - invocation.began)
+        self._cpu += cpu
+        return cpu
 
     def heard(self) -> None:
         self.heard_at = time.monotonic()
@@ -166,7 +173,7 @@ class _ServerCall(Call):
     def _heard(self, last: bool) -> float:
         """Returns the CPU time of a request that shares the copy, once that is known."""
         self._copy.heard()
-        cpu = self._copy.cpu_since_last_time() if last else 0.0
+        cpu = self._copy.charge(self._invocation) if last else 0.0
         return cpu if self._invocation.state is SHARING else 0.0
 
     def _switch(self, reason: bytes, headers: HeaderList, body: bytes) -> None:
