@@ -1,17 +1,17 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t sizewise .
-FROM python:3.12-slim AS build
-WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
-COPY sizewise sizewise
-COPY dispatcher dispatcher
-COPY worker worker
-COPY deploy deploy
-COPY loadgen loadgen
-RUN python -m venv /opt/sizewise && /opt/sizewise/bin/pip install --no-cache-dir '.[asgi,locust]'
+# BASE can be any image that has Python 3.11 or later, with venv. The image holds sizewise-server; to get every
+# command and Locust too, give --build-arg 'PACKAGE=.[asgi,locust]'.
+ARG BASE=python:3.12-slim
 
-FROM python:3.12-slim
+FROM $BASE AS build
+ARG PACKAGE=./deploy/server[asgi]
+WORKDIR /source
+COPY . .
+RUN python3 -m venv /opt/sizewise && /opt/sizewise/bin/pip install --no-cache-dir "$PACKAGE"
+
+FROM $BASE
 COPY --from=build /opt/sizewise /opt/sizewise
-ENV PATH=/opt/sizewise/bin:$PATH PYTHONUNBUFFERED=1
+ENV PATH=/opt/sizewise/bin:/usr/local/bin:/usr/bin:/bin:/usr/sbin PYTHONUNBUFFERED=1
 # `docker stop` kills after 10 s, and `up` drains its dispatchers and then its workers.
 ENV SIZEWISE_GRACE=4s
 RUN useradd --uid 10001 --create-home sizewise

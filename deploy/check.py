@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from deploy.planning.plan import Shape, make_plan
-from deploy.planning.validation import check_code
-from deploy.summary import describe
+from sizewise.deploy.planning.plan import Shape, make_plan
+from sizewise.deploy.planning.validation import check_code
+from sizewise.deploy.summary import describe
 from sizewise.runtime.machine import cores
 
 

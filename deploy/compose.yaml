@@ -17,7 +17,7 @@ x-member: &member
     SIZEWISE_SECRET: ${SIZEWISE_SECRET:?set it to any long random text}
   stop_grace_period: 35s # More than the 30 s that a process may spend on draining.
   healthcheck:
-    test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9100/readyz')"]
+    test: [CMD, python3, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9100/readyz')"]
     interval: 10s
     start_period: 20s
 
@@ -46,7 +46,11 @@ services:
 
   locust:
     <<: *sizewise
-    entrypoint: [sh, -c, 'exec locust -f "$$(python -m loadgen.locustpath)" "$$@"', locust]
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+      args: { PACKAGE: ".[locust]" }
+    entrypoint: [sh, -c, 'exec locust -f "$$(python -m sizewise.loadgen.locustpath)" "$$@"', locust]
     command:
       - --host=http://dispatcher-1:8080,http://dispatcher-2:8080
       - --web-host=0.0.0.0

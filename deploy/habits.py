@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from deploy.planning.gunicorn import translate
-from deploy.planning.plan import Shape
 from sizewise.config.gunicorn import read_config
 from sizewise.config.settings import ACCESS, Application
+from sizewise.deploy.planning.gunicorn import translate
+from sizewise.deploy.planning.plan import Shape
 from sizewise.errors import UsageError
 
 _USUAL_FILE = "gunicorn.conf.py"

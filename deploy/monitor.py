@@ -9,13 +9,13 @@ from pathlib import Path
 
 from cyclopts import Group, Parameter
 
-from deploy.launching.launcher import Launcher
-from deploy.launching.member import Member, replace_text
-from deploy.launching.tether import GRACE
-from deploy.summary import row, url
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.clusterfile import reachable
 from sizewise.config.setting_types import Port
+from sizewise.deploy.launching.launcher import Launcher
+from sizewise.deploy.launching.member import Member, replace_text
+from sizewise.deploy.launching.tether import GRACE
+from sizewise.deploy.summary import row, url
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import explain
 
@@ -44,7 +44,7 @@ class _Server(Member):
 
     def __init__(self, name: str, address: Address, ready_path: str, command: Sequence[str]) -> None:
         super().__init__(name)
-        self._arguments = ["deploy.launching.tether", str(address), ready_path, *command]
+        self._arguments = ["sizewise.deploy.launching.tether", str(address), ready_path, *command]
 
     def arguments(self) -> list[str]:
         return self._arguments

@@ -5,13 +5,13 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from deploy.launching.member import DispatcherMember, WorkerMember
-from deploy.planning.plan import Deployment, burns_cpu
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import reachable
 from sizewise.config.settings import DEFAULT_POLICY, DispatcherSettings, WorkerSettings
 from sizewise.config.units import format_time
+from sizewise.deploy.launching.member import DispatcherMember, WorkerMember
+from sizewise.deploy.planning.plan import Deployment, burns_cpu
 from sizewise.runtime.machine import cores
 
 

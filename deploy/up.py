@@ -12,12 +12,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from deploy import summary
-from deploy.habits import Account, gather, remark
-from deploy.launching.launcher import Launcher
-from deploy.monitor import Monitor, MonitorOptions
-from deploy.planning.plan import Deployment, Flags, Shape, make_plan
-from deploy.standalone.start import start
+from sizewise.deploy import summary
+from sizewise.deploy.habits import Account, gather, remark
+from sizewise.deploy.launching.launcher import Launcher
+from sizewise.deploy.monitor import Monitor, MonitorOptions
+from sizewise.deploy.planning.plan import Deployment, Flags, Shape, make_plan
+from sizewise.deploy.standalone.start import start
 from sizewise.errors import UsageError
 from sizewise.runtime.machine import cores
 from sizewise.runtime.output import say, start_logging

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import uvloop
 
-from dispatcher.configuration import Choices, policy_of
-from dispatcher.monitoring.access_log import template_of
-from dispatcher.service import Dispatcher
 from sizewise.config.clusterfile import dispatcher_settings
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.configuration import Choices, policy_of
+from sizewise.dispatcher.monitoring.access_log import template_of
+from sizewise.dispatcher.service import Dispatcher
 from sizewise.errors import UsageError
 from sizewise.model.expected_traffic import expected_traffic
 from sizewise.runtime.listening import Listener

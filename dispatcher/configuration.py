@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
-from dispatcher.inference.affinity import Affinity
-from dispatcher.inference.models import Catalogue
-from dispatcher.policies import Policy, make_policy
-from dispatcher.sizes.estimates import Estimator, make_estimator
-from dispatcher.upstreams.discovery import Targets
 from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_QUEUE_POLICY, DispatcherSettings
 from sizewise.config.spec import Spec
+from sizewise.dispatcher.inference.affinity import Affinity
+from sizewise.dispatcher.inference.models import Catalogue
+from sizewise.dispatcher.policies import Policy, make_policy
+from sizewise.dispatcher.sizes.estimates import Estimator, make_estimator
+from sizewise.dispatcher.upstreams.discovery import Targets
 from sizewise.errors import UsageError, quoted
 from sizewise.http.classifier import Classifier
 from sizewise.http.proxies import Proxies

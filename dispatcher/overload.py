@@ -15,8 +15,8 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Collection
 from itertools import accumulate
 
-from dispatcher.router import Router
 from sizewise.config.units import format_time
+from sizewise.dispatcher.router import Router
 from sizewise.errors import Refusal
 from sizewise.model.job import TINY, Job
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from heapq import heappop, heappush
 from random import Random
 
-from dispatcher.held import Held
-from dispatcher.policies import Policy
-from dispatcher.policies.holding import Holding
-from dispatcher.view import ReportedView, WorkerView
+from sizewise.dispatcher.held import Held
+from sizewise.dispatcher.policies import Policy
+from sizewise.dispatcher.policies.holding import Holding
+from sizewise.dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
 from sizewise.model.job import ANYWHERE, Job
 from sizewise.model.shares import FairShares

@@ -9,12 +9,12 @@ from pathlib import Path
 from random import Random
 from typing import TYPE_CHECKING
 
-from dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
-from dispatcher.monitoring.access_log import AccessLog, template_of
-from dispatcher.relaying.relay import Relay
-from dispatcher.router import Router
-from dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
+from sizewise.dispatcher.monitoring.access_log import AccessLog, template_of
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.http.classifier import Classifier
 from sizewise.http.front import Front
 from sizewise.http.response import HttpExchange
@@ -60,7 +60,7 @@ class Dispatcher:
         self, stack: AsyncExitStack, listener: Listener, worker: "Observed | None" = None
     ) -> None:
         """`worker` is one that runs in this process. aiohttp and prometheus-client are loaded only for this."""
-        from dispatcher.monitoring.telemetry import Telemetry
+        from sizewise.dispatcher.monitoring.telemetry import Telemetry
         from sizewise.http.admin import serve_admin
 
         telemetry = Telemetry(self.relay, self._discovery, self.front, self._access_log, worker)

@@ -1,7 +1,7 @@
 """A dispatch policy and a scheduler of one's own. docs/own-policy.md shows how to run them."""
 
-from dispatcher.policies import Policy, least
-from worker.schedulers import Ranked
+from sizewise.dispatcher.policies import Policy, least
+from sizewise.worker.schedulers import Ranked
 
 
 class FewestRivals(Policy):

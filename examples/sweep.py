@@ -1,7 +1,7 @@
 """Define a policy, sweep it over loads beside the default, and save the plot."""
 
 import sizewise
-from dispatcher.policies import Policy, least
+from sizewise.dispatcher.policies import Policy, least
 
 
 class LeastSmallerWork(Policy):

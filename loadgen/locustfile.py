@@ -1,6 +1,6 @@
 """Sizewise's locustfile. To start one of your own, copy it and override `OpenLoopUser.request`."""
 
-from loadgen import locustuser
+from sizewise.loadgen import locustuser
 
 
 class SizewiseUser(locustuser.OpenLoopUser):

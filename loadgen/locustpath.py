@@ -1,4 +1,4 @@
-"""Prints where the locustfile is installed: `locust -f "$(python -m loadgen.locustpath)"`."""
+"""Prints where the locustfile is installed: `locust -f "$(python -m sizewise.loadgen.locustpath)"`."""
 
 from pathlib import Path
 

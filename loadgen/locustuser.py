@@ -20,9 +20,9 @@ from locust.env import Environment
 from locust.exception import StopUser
 from locust.runners import MasterRunner
 
-from loadgen.live.locust_plan import OPTIONS, LocustRun, flag, plan_of
-from loadgen.request import job_headers
 from sizewise.errors import UsageError
+from sizewise.loadgen.live.locust_plan import OPTIONS, LocustRun, flag, plan_of
+from sizewise.loadgen.request import job_headers
 from sizewise.model.job import Job
 from sizewise.runtime.process import allow_many_files
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from dispatcher.policies import GUARDED, Policy, make_policy
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
 from sizewise.config.spec import Spec, takes
+from sizewise.dispatcher.policies import GUARDED, Policy, make_policy
 from sizewise.errors import UsageError, quoted
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers import SCHEDULERS, Scheduler, make_scheduler
+from sizewise.worker.schedulers import SCHEDULERS, Scheduler, make_scheduler
 
 Given: TypeAlias = "Setup | str | type[Policy] | type[Scheduler] | tuple[str | type[Policy], str | type[Scheduler]]"
 """A setup as the Python API takes it. A class alone goes with the default for the other half."""

@@ -8,28 +8,29 @@ from cyclopts.config import Env
 
 from sizewise.config.foreign_flags import advice_for
 from sizewise.config.setting_types import as_typed
-from sizewise.errors import SizewiseError, UsageError, one_line
+from sizewise.errors import SizewiseError, UsageError, needing_full_install, one_line
 
 COMMANDS = {
-    "demo": ("loadgen.commands.demo:demo", "See the gain on this machine, in under a minute."),
-    "worker": ("worker.command:worker", "Run jobs, the most urgent first."),
-    "dispatcher": ("dispatcher.command:dispatcher", "Spread HTTP requests over workers or backends."),
-    "up": ("deploy.up:up", "Start a cluster on this machine."),
-    "top": ("deploy.top:top", "Show the requests that a server has under way."),
-    "check": ("deploy.check:check", "Validate a cluster file."),
-    "load": ("loadgen.commands.load:load", "Send an open-loop workload to running servers."),
-    "compare": ("loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),
-    "simulate": ("loadgen.commands.simulate:simulate", "Measure setups in virtual time."),
-    "predict": ("loadgen.commands.predict:predict", "Compute closed forms and bounds."),
-    "trace": ("loadgen.commands.trace:trace", "Say what a traffic log holds."),
-    "advise": ("loadgen.commands.advise:advise", "Find the best setup for a traffic log."),
+    "demo": ("sizewise.loadgen.commands.demo:demo", "See the gain on this machine, in under a minute."),
+    "worker": ("sizewise.worker.command:worker", "Run jobs, the most urgent first."),
+    "dispatcher": ("sizewise.dispatcher.command:dispatcher", "Spread HTTP requests over workers or backends."),
+    "up": ("sizewise.deploy.up:up", "Start a cluster on this machine."),
+    "top": ("sizewise.deploy.top:top", "Show the requests that a server has under way."),
+    "check": ("sizewise.deploy.check:check", "Validate a cluster file."),
+    "load": ("sizewise.loadgen.commands.load:load", "Send an open-loop workload to running servers."),
+    "compare": ("sizewise.loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),
+    "simulate": ("sizewise.loadgen.commands.simulate:simulate", "Measure setups in virtual time."),
+    "predict": ("sizewise.loadgen.commands.predict:predict", "Compute closed forms and bounds."),
+    "trace": ("sizewise.loadgen.commands.trace:trace", "Say what a traffic log holds."),
+    "advise": ("sizewise.loadgen.commands.advise:advise", "Find the best setup for a traffic log."),
 }
 
 
 def _version() -> str:
-    from importlib.metadata import version  # It would add a tenth to the time that each process takes to start.
+    from importlib.metadata import distributions  # It would add a tenth to the time that a process takes to start.
 
-    return version("sizewise")
+    installed = (each.version for name in ("sizewise", "sizewise-server") for each in distributions(name=name))
+    return next(installed, "not installed")
 
 
 def make_app(called: str = "") -> App:
@@ -60,7 +61,8 @@ def _take_activated_socket() -> None:
 def main() -> None:
     _take_activated_socket()
     try:
-        make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
+        with needing_full_install("this command"):
+            make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
         foreign = isinstance(error, CycloptsError) and sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"])

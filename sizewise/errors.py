@@ -1,5 +1,10 @@
 """The errors that Sizewise raises on purpose. Each message is one line that names the cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_NOT_IN_SERVER = "cloudpickle", "loky", "matplotlib", "numpy", "psutil", "scipy"
+
 
 class SizewiseError(Exception):
     """Something could not be done. A command prints the message and exits 1."""
@@ -29,6 +34,19 @@ class Refusal(SizewiseError):
             or {503: "shed", 504: "timeout"}.get(status)
             or ("invalid" if status < 500 else "application_error")
         )
+
+
+@contextmanager
+def needing_full_install(what: str) -> Iterator[None]:
+    """Around imports of the libraries that the package `sizewise-server` leaves out."""
+    try:
+        yield
+    except ImportError as error:
+        missing = error.name or getattr(error.__cause__, "name", None) or ""
+        if (library := missing.partition(".")[0]) not in _NOT_IN_SERVER:
+            raise
+        remedy = "install the full package, sizewise (in a clone: pip install .)"
+        raise UsageError(f"{what} needs {library}, which sizewise-server leaves out; {remedy}") from None
 
 
 def one_line(error: Exception) -> str:

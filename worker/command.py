@@ -21,18 +21,18 @@ from sizewise.runtime.output import start_logging
 from sizewise.runtime.process import Lifecycle, allow_many_files
 from sizewise.runtime.reloading import Reloads
 from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
-from worker.links import Links
-from worker.pool import command, wsgi
-from worker.pool.servers import asgi, program
-from worker.pool.servers.supervisor import ServerSupervisor
-from worker.pool.supervisor import Loader, Supervisor
-from worker.pool.task import PoolTask
-from worker.runqueue import MeasuredQueue, RunQueue
-from worker.schedulers import floor_for, make_scheduler, with_shares
-from worker.service import Worker
-from worker.tasks.base import Task
-from worker.tasks.cpu import Cpu
-from worker.tasks.timer import Timer
+from sizewise.worker.links import Links
+from sizewise.worker.pool import command, wsgi
+from sizewise.worker.pool.servers import asgi, program
+from sizewise.worker.pool.servers.supervisor import ServerSupervisor
+from sizewise.worker.pool.supervisor import Loader, Supervisor
+from sizewise.worker.pool.task import PoolTask
+from sizewise.worker.runqueue import MeasuredQueue, RunQueue
+from sizewise.worker.schedulers import floor_for, make_scheduler, with_shares
+from sizewise.worker.service import Worker
+from sizewise.worker.tasks.base import Task
+from sizewise.worker.tasks.cpu import Cpu
+from sizewise.worker.tasks.timer import Timer
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +157,7 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
             addresses["http"] = http.address
         if settings.admin:  # aiohttp and prometheus-client would double the time that starting takes.
             from sizewise.http.admin import serve_admin
-            from worker.telemetry import Telemetry
+            from sizewise.worker.telemetry import Telemetry
 
             admin = Listener(settings.admin)
             serving = serve_admin(admin, Telemetry(service), lambda: "draining" if links.draining else None)

@@ -42,8 +42,8 @@ from sizewise.wire.messages import (
     Upload,
     Welcome,
 )
-from worker.reporter import Peer
-from worker.service import Worker
+from sizewise.worker.reporter import Peer
+from sizewise.worker.service import Worker
 
 log = logging.getLogger(__name__)
 

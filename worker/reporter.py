@@ -8,9 +8,9 @@ from random import Random
 from sizewise.model.job import TINY, Job
 from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
-from worker.runqueue import RunQueue
-from worker.schedulers.fair import Fair
-from worker.schedulers.ranks import SRPT
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers.fair import Fair
+from sizewise.worker.schedulers.ranks import SRPT
 
 _LISTED = 32
 """A report lists each waiting job up to this many, and sketches a longer queue."""

@@ -10,7 +10,7 @@ from itertools import islice
 from statistics import fmean
 
 from sizewise.model.job import Job
-from worker.schedulers.base import JobGroup, Plan, Scheduler
+from sizewise.worker.schedulers.base import JobGroup, Plan, Scheduler
 
 _SKETCH = 32
 

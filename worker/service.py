@@ -12,8 +12,8 @@ from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.overruns import Overruns
-from worker.reporter import Reporter
-from worker.tasks.base import Task
+from sizewise.worker.reporter import Reporter
+from sizewise.worker.tasks.base import Task
 
 
 class Worker:

@@ -8,7 +8,7 @@ from typing import Any
 from prometheus_client import Metric
 
 from sizewise.runtime.metrics import counter, gauge
-from worker.service import Worker
+from sizewise.worker.service import Worker
 
 
 class Telemetry:

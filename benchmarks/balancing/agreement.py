@@ -16,15 +16,15 @@ import cyclopts
 import psutil
 
 from benchmarks.support.rows import show
-from deploy.launching.launcher import Launcher
-from loadgen.live.client import measure, run_live
-from loadgen.live.local_cluster import layout_for, measure_setup, urls_of
-from loadgen.results import combine, interval
-from loadgen.setups import Setup
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Count, Duration
+from sizewise.deploy.launching.launcher import Launcher
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.live.local_cluster import layout_for, measure_setup, urls_of
+from sizewise.loadgen.results import combine, interval
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Constant, Drawn, make_distribution
 
 Part = Literal["one", "three", "filling", "cores"]

@@ -14,11 +14,11 @@ import cyclopts
 import uvloop
 
 from benchmarks.support.rows import show
-from loadgen.live.client import measure, run_live
-from loadgen.workloads.options import Sweep
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.address import LOOPBACK
 from sizewise.config.setting_types import Duration
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.workloads.options import Sweep
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Exponential
 from sizewise.runtime.process import allow_many_files
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import cyclopts
 
 from benchmarks.support.rows import show
-from deploy.launching.launcher import Launcher
-from deploy.launching.member import FREE_PORT
-from loadgen.live.client import run_live
-from loadgen.live.local_cluster import urls_of
-from loadgen.locustpath import LOCUSTFILE
 from sizewise.config.clusterfile import Layout
 from sizewise.config.setting_types import Duration, Positive
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.deploy.launching.launcher import Launcher
+from sizewise.deploy.launching.member import FREE_PORT
+from sizewise.loadgen.live.client import run_live
+from sizewise.loadgen.live.local_cluster import urls_of
+from sizewise.loadgen.locustpath import LOCUSTFILE
 
 WORKERS = 2
 

@@ -19,15 +19,15 @@ from matplotlib.figure import Figure
 
 from benchmarks.support import peers
 from benchmarks.support.rows import show
-from dispatcher.policies import Job, Policy, WorkerView, least
-from loadgen.live.client import measure, run_live
-from loadgen.reports import plots
-from loadgen.results import Measured, Run, combine, interval
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.config.setting_types import Count, Duration
+from sizewise.dispatcher.policies import Job, Policy, WorkerView, least
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.reports import plots
+from sizewise.loadgen.results import Measured, Run, combine, interval
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 from tests.integration.processes import Process, Processes
 

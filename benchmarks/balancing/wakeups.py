@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 
 from benchmarks.support.rows import show
-from loadgen.live.client import measure, run_live
-from loadgen.workloads.workload import JobClass, Workload
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import make_distribution
 from tests.integration.processes import Process, Processes
 from tests.promises.released import unpack

@@ -24,9 +24,9 @@ import uvloop
 
 from benchmarks.failures.soak import SLACK_MB, Usage, break_off_uploads, usage
 from benchmarks.support.checks import Check, Row, conclude
-from loadgen.live.doubts import describe_status
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.setting_types import Count, Duration, Integer, Positive
+from sizewise.loadgen.live.doubts import describe_status
 from sizewise.runtime.process import allow_many_files
 from tests.integration.processes import Process, Processes
 from tests.promises.released import unpack

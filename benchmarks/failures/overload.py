@@ -16,10 +16,10 @@ import psutil
 from numpy.typing import ArrayLike
 
 from benchmarks.support.checks import Check, Row, conclude
-from loadgen.live.client import measure, run_live
-from loadgen.results import Records
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Count, Duration, Integer, Positive
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.results import Records
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Drawn, make_distribution
 from tests.integration.processes import Process, Processes
 

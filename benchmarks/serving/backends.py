@@ -7,9 +7,9 @@ holds a request for its size and never preempts it. The dispatcher knows it only
 import cyclopts
 
 from benchmarks.support.rows import show
-from loadgen.live.client import measure, run_live
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Count, Duration, Integer, Number, Positive
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Drawn, make_distribution
 from tests.integration.processes import Processes
 

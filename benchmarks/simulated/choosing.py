@@ -11,11 +11,11 @@ from typing import Literal
 import cyclopts
 
 from benchmarks.support.rows import show
-from loadgen.setups import Setup
-from loadgen.simulation.trials import Experiment, simulate_all
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.config.setting_types import Count
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.trials import Experiment, simulate_all
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 
 CLUSTER = Cluster(workers=10)

@@ -2,8 +2,8 @@
 
 import math
 
-from worker.schedulers.base import Plan
-from worker.schedulers.packing import MaxWeight
+from sizewise.worker.schedulers.base import Plan
+from sizewise.worker.schedulers.packing import MaxWeight
 
 
 class GreedyWeight(MaxWeight):

@@ -11,10 +11,10 @@ from loky import get_reusable_executor
 
 from benchmarks.balancing.response_time import SIZES
 from benchmarks.support.checks import Check, Row, conclude
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 from sizewise.wire.messages import Subscribe
 

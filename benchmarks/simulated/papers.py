@@ -14,11 +14,11 @@ import cyclopts
 import msgspec
 
 from benchmarks.simulated.published import SECTIONS, Figure, Scenario
-from loadgen.results import Measured, interval
-from loadgen.setups import Setup
-from loadgen.simulation.trials import Experiment, simulate_all
-from loadgen.theory import predict
 from sizewise.config.setting_types import Count
+from sizewise.loadgen.results import Measured, interval
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.trials import Experiment, simulate_all
+from sizewise.loadgen.theory import predict
 
 _QUICK_JOBS = 50_000
 

@@ -15,12 +15,12 @@ import cyclopts
 import numpy as np
 
 from benchmarks.support.checks import Check, conclude
-from loadgen.simulation.machine import Costs, Machine, Step
+from sizewise.loadgen.simulation.machine import Costs, Machine, Step
 from sizewise.model.job import Job
-from worker.pool.core.processes import ProcessSet
-from worker.pool.core.rules import Rules
-from worker.runqueue import MeasuredQueue
-from worker.schedulers import make_scheduler
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.runqueue import MeasuredQueue
+from sizewise.worker.schedulers import make_scheduler
 
 SLOTS = 2
 Arrival = tuple[float, str, float, list[Step]]

@@ -10,12 +10,12 @@ from random import Random
 import numpy as np
 from scipy.optimize import bisect, brentq
 
-from dispatcher.policies import make_policy
-from dispatcher.view import ReportedView, WorkerView
-from loadgen.results import Measured
-from loadgen.setups import Setup
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
+from sizewise.dispatcher.policies import make_policy
+from sizewise.dispatcher.view import ReportedView, WorkerView
+from sizewise.loadgen.results import Measured
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import Pareto, make_distribution
 from sizewise.model.job import Job
 

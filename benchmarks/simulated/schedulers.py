@@ -15,8 +15,8 @@ from benchmarks.support.rows import show
 from benchmarks.support.timing import best_of
 from sizewise.config.setting_types import Count
 from sizewise.model.job import Job
-from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import make_scheduler
 
 SHORT, LONG = 100, 100_000
 BURST = 10

@@ -18,10 +18,10 @@ import numpy as np
 
 from benchmarks.support.checks import Check, conclude
 from benchmarks.support.servers import rounded
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Flood, JobClass, Workload
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Flood, JobClass, Workload
 from sizewise.model.distributions import Constant
 from sizewise.model.job import Job
 

@@ -16,11 +16,11 @@ import cyclopts
 
 from benchmarks.support.rows import show
 from benchmarks.support.timing import best_of
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Count
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Exponential
 
 LOAD = 0.9

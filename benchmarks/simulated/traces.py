@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 
 import cyclopts
 
-from loadgen.traces import TraceOptions, read_trace
+from sizewise.loadgen.traces import TraceOptions, read_trace
 
 # Each format's header and line.
 FORMATS = {

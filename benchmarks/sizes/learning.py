@@ -21,11 +21,11 @@ import cyclopts
 
 from benchmarks.sizes.kinds import KINDS, chat_body, text
 from benchmarks.support.checks import Check, Row, conclude
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.traces import Trace
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload, classes_of
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.traces import Trace
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload, classes_of
 from tests.dispatcher.sizes.driven import Sizes
 
 Requests = Sequence[tuple[str, bytes, float]]

@@ -21,8 +21,8 @@ import numpy as np
 import psutil
 
 from benchmarks.support.peers import find
-from loadgen.live.client import measure, run_live
-from loadgen.workloads.workload import JobClass, Workload
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Constant
 from sizewise.runtime.machine import cores
 from tests.integration.processes import free_port

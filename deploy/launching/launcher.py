@@ -13,11 +13,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn, Self
 
-from deploy.launching.child import Surroundings
-from deploy.launching.member import DispatcherMember, Member, WorkerMember, ports_of
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Layout, reachable
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.deploy.launching.child import Surroundings
+from sizewise.deploy.launching.member import DispatcherMember, Member, WorkerMember, ports_of
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import allow_many_files
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from deploy.launching.child import Child, Surroundings
 from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.clusterfile import anchored, dispatcher_file, key_of
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
+from sizewise.deploy.launching.child import Child, Surroundings
 from sizewise.errors import SizewiseError, UsageError
 
 log = logging.getLogger(__name__)

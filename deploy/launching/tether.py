@@ -1,6 +1,6 @@
 """Ties another project's server to the launcher's lifeline, so that it ends with the launcher, even on SIGKILL.
 
-    python -m deploy.launching.tether HOST:PORT PATH PROGRAM ARGUMENT…
+    python -m sizewise.deploy.launching.tether HOST:PORT PATH PROGRAM ARGUMENT…
 
 The server counts as ready once it answers a GET of PATH with 200.
 """

@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from deploy.launching.member import FREE_PORT
-from deploy.planning.validation import check_groups, check_ports
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import ClusterFile, Copies, Group, Layout, anchored, key_of, read_cluster_file
 from sizewise.config.setting_types import Count, HostPort, Port, listed, parse_positive, parsed_by
 from sizewise.config.settings import OWN_CODE, RESEARCH, Application, DispatcherSettings, WorkerSettings
+from sizewise.deploy.launching.member import FREE_PORT
+from sizewise.deploy.planning.validation import check_groups, check_ports
 from sizewise.errors import UsageError
 from sizewise.http.classifier import RequestKey
 

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import chdir, contextmanager
 from pathlib import Path
 
-from dispatcher.command import check as check_dispatcher
 from sizewise.config.address import Address
 from sizewise.config.clusterfile import Group, Layout, key_of, reachable
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
+from sizewise.dispatcher.command import check as check_dispatcher
 from sizewise.errors import UsageError
 from sizewise.runtime.spool import Spool
 from sizewise.wire.credentials import SECRET_VARIABLE, server_tls
-from worker.command import check as check_worker
-from worker.command import try_code
+from sizewise.worker.command import check as check_worker
+from sizewise.worker.command import try_code
 
 _SOME_WORKER = "127.0.0.1:9"
 """Stands for the local workers, whose ports are not known yet. Nothing connects to it."""

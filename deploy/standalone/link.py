@@ -1,12 +1,12 @@
 """The link between a dispatcher and a worker in one process. Calls take the place of frames."""
 
-from dispatcher.relaying.flight import Flight, Upstream
-from dispatcher.relaying.relay import Relay
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.view import WorkerView
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.model.job import Job
-from worker.service import Worker
+from sizewise.worker.service import Worker
 
 
 class _LocalView(WorkerView):

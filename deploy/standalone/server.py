@@ -6,17 +6,17 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from deploy import summary
-from deploy.planning.plan import Deployment
-from deploy.standalone.link import LocalLink
-from dispatcher.service import Dispatcher
 from sizewise.config.address import Address
+from sizewise.deploy import summary
+from sizewise.deploy.planning.plan import Deployment
+from sizewise.deploy.standalone.link import LocalLink
+from sizewise.dispatcher.service import Dispatcher
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.output import say
 from sizewise.runtime.process import Lifecycle
 from sizewise.runtime.reloading import Reloads
-from worker.command import make_worker
-from worker.service import Worker
+from sizewise.worker.command import make_worker
+from sizewise.worker.service import Worker
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Server:
         try:
             await asyncio.sleep(0)
             if self.admin:
-                from worker.telemetry import Telemetry
+                from sizewise.worker.telemetry import Telemetry
 
                 await dispatcher.serve_admin(stack, self.admin, Telemetry(worker))
             await loading

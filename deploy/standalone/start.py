@@ -12,11 +12,11 @@ from typing import NoReturn
 
 import uvloop
 
-from deploy.habits import Wishes, remark
-from deploy.planning.plan import Deployment
-from deploy.standalone import parent
-from deploy.standalone.server import Server
 from sizewise.config.address import Address
+from sizewise.deploy.habits import Wishes, remark
+from sizewise.deploy.planning.plan import Deployment
+from sizewise.deploy.standalone import parent
+from sizewise.deploy.standalone.server import Server
 from sizewise.runtime.folder import named_folder
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.privileges import become

@@ -11,7 +11,7 @@ from zlib import crc32
 
 import msgspec
 
-from dispatcher.inference.models import MAX_DECODED
+from sizewise.dispatcher.inference.models import MAX_DECODED
 from sizewise.errors import UsageError, quoted
 from sizewise.http.classifier import RequestKey
 from sizewise.http.exchange import Exchange

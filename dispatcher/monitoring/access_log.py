@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from dispatcher.monitoring.log_template import LogTemplate
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.monitoring.log_template import LogTemplate
 from sizewise.errors import UsageError
 from sizewise.http.headers import header_of, request_id_of, trace_id_of
 from sizewise.http.response import HttpExchange

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from dispatcher.relaying.flight import Upstream
-from dispatcher.relaying.relay import Relay
-from dispatcher.upstreams.discovery import Discovery
+from sizewise.dispatcher.relaying.flight import Upstream
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.upstreams.discovery import Discovery
 
 Finished = tuple[float, float, float, float, str]
 """A job's arrival, response time, true size, service time and worker."""

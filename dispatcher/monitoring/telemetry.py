@@ -8,12 +8,12 @@ from typing import Any
 
 from prometheus_client import Metric
 
-from dispatcher.configuration import policy_of
-from dispatcher.monitoring.access_log import AccessLog
-from dispatcher.monitoring.status import Finished, describe_recent, describe_workers
-from dispatcher.monitoring.usage import Demand, WorkAccounts
-from dispatcher.relaying.relay import Relay
-from dispatcher.upstreams.discovery import Discovery
+from sizewise.dispatcher.configuration import policy_of
+from sizewise.dispatcher.monitoring.access_log import AccessLog
+from sizewise.dispatcher.monitoring.status import Finished, describe_recent, describe_workers
+from sizewise.dispatcher.monitoring.usage import Demand, WorkAccounts
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.upstreams.discovery import Discovery
 from sizewise.http.admin import Observed
 from sizewise.http.front import Front
 from sizewise.http.listing import listed

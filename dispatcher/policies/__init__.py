@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from dispatcher.policies.base import Policy, least
-from dispatcher.policies.guardrails import Guardrails
-from dispatcher.policies.holding import Holding
-from dispatcher.view import WorkerView
 from sizewise.config.spec import Spec, takes
+from sizewise.dispatcher.policies.base import Policy, least
+from sizewise.dispatcher.policies.guardrails import Guardrails
+from sizewise.dispatcher.policies.holding import Holding
+from sizewise.dispatcher.view import WorkerView
 from sizewise.errors import UsageError
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
@@ -27,7 +27,7 @@ POLICIES = {
     "gated-vita": f"{__name__}.vita:GatedVita",
     "c-mu": f"{__name__}.values:CMu",
     "lava": f"{__name__}.values:Lava",
-    "value-fpi": f"{__name__}.values:ValueFpi",
+    "value-fpi": f"{__name__}.value_fpi:ValueFpi",
     "queue-fcfs": f"{__name__}.holding:QueueFCFS",
     "queue-sjf": f"{__name__}.holding:QueueSJF",
     "queue-boost": f"{__name__}.holding:QueueBoost",
@@ -42,7 +42,8 @@ def make_policy(text: str, traffic: Traffic | None = None, own: type | None = No
     try:
         factory = spec.lookup("policy", POLICIES, Policy, own)
     except UsageError as error:
-        raise UsageError(error if ":" in spec.name else f"{error}, or {GUARDED} before one of them") from None
+        unknown = ":" not in spec.name and spec.name not in POLICIES
+        raise UsageError(f"{error}, or {GUARDED} before one of them" if unknown else error) from None
 
     if spec == whole:
         policy = _checked(spec.build(factory, traffic=traffic))

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from random import Random
 
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
 

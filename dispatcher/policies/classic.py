@@ -3,9 +3,9 @@
 import itertools
 from random import Random
 
-from dispatcher.policies.base import Policy, Workers, least, sample
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Count
+from sizewise.dispatcher.policies.base import Policy, Workers, least, sample
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
 

@@ -4,8 +4,8 @@ import bisect
 import itertools
 from random import Random
 
-from dispatcher.policies.base import Policy, Workers, least
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.policies.base import Policy, Workers, least
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job
 from sizewise.model.traffic_profile import Traffic
 

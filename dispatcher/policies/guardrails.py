@@ -16,9 +16,9 @@ from typing import Literal
 
 import msgspec
 
-from dispatcher.policies.base import Policy, Workers
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Cutoffs, Positive
+from sizewise.dispatcher.policies.base import Policy, Workers
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job, rank_width, size_rank
 from sizewise.model.traffic_profile import Traffic
 

@@ -6,9 +6,9 @@ A slot counts as free if none of this dispatcher's own jobs has it.
 from abc import abstractmethod
 from random import Random
 
-from dispatcher.policies.base import Policy, Workers, least
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Positive
+from sizewise.dispatcher.policies.base import Policy, Workers, least
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.boost import BoostedArrival
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic

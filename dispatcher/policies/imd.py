@@ -2,8 +2,8 @@
 
 from random import Random
 
-from dispatcher.policies.base import Policy, Workers, least
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.policies.base import Policy, Workers, least
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job, size_rank
 from sizewise.wire.messages import Subscribe
 

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterable
 from random import Random
 
-from dispatcher.policies.base import Workers, least
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.policies.base import Workers, least
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.distributions import Distribution
 
 

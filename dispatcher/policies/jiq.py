@@ -1,15 +1,15 @@
 """Join-Idle-Queue (Lu et al., 2011): idle workers come to the dispatchers, so that nobody is asked anything.
 
-This is the dispatcher's half. The worker's, which picks the I-queue to join, is in `worker.reporter`.
+This is the dispatcher's half. The worker's, which picks the I-queue to join, is in `sizewise.worker.reporter`.
 """
 
 from collections import deque
 from random import Random
 
-from dispatcher.policies.base import Workers
-from dispatcher.policies.classic import RandomChoice
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Count
+from sizewise.dispatcher.policies.base import Workers
+from sizewise.dispatcher.policies.classic import RandomChoice
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
 

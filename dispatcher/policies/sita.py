@@ -3,10 +3,10 @@
 import bisect
 from random import Random
 
-from dispatcher.policies.base import Policy, Workers
-from dispatcher.policies.intervals import Intervals, position
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Cutoffs
+from sizewise.dispatcher.policies.base import Policy, Workers
+from sizewise.dispatcher.policies.intervals import Intervals, position
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Subscribe

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 
-from dispatcher.policies.base import Policy, Workers, least
-from dispatcher.policies.intervals import Intervals, position
-from dispatcher.view import WorkerView
 from sizewise.config.setting_types import Positive, Whole
+from sizewise.dispatcher.policies.base import Policy, Workers, least
+from sizewise.dispatcher.policies.intervals import Intervals, position
+from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Subscribe

@@ -9,9 +9,9 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 
-from dispatcher.overload import OverloadControl
-from dispatcher.relaying.flight import Flight
-from dispatcher.router import Router
+from sizewise.dispatcher.overload import OverloadControl
+from sizewise.dispatcher.relaying.flight import Flight
+from sizewise.dispatcher.router import Router
 from sizewise.model.job import Job
 
 _PERIOD = 0.05

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
-from dispatcher.inference.affinity import Marks
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.inference.affinity import Marks
+from sizewise.dispatcher.view import WorkerView
 from sizewise.http.exchange import Exchange, Source
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe

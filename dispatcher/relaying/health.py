@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import msgspec
 
-from dispatcher.policies import Policy
-from dispatcher.relaying.flight import Upstream
-from dispatcher.router import Router
-from dispatcher.view import WorkerView
+from sizewise.dispatcher.policies import Policy
+from sizewise.dispatcher.relaying.flight import Upstream
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.view import WorkerView
 from sizewise.wire.messages import Subscribe
 
 log = logging.getLogger(__name__)

@@ -8,20 +8,20 @@ import asyncio
 import math
 import time
 
-from dispatcher.inference.affinity import Affinity
-from dispatcher.inference.models import Catalogue
-from dispatcher.inference.slotless import SlotlessRoutes
-from dispatcher.overload import OverloadControl
-from dispatcher.relaying.deferral import Deferrals
-from dispatcher.relaying.flight import Flight
-from dispatcher.relaying.health import Roster
-from dispatcher.relaying.retries import Retries, too_risky
-from dispatcher.relaying.throttling import Throttling
-from dispatcher.router import Router
-from dispatcher.sizes.estimates import Estimator
-from dispatcher.view import WorkerView
 from sizewise.config.settings import BUILT_IN_TASKS, DEFAULT_QUEUE_POLICY, DispatcherSettings
 from sizewise.config.units import format_time
+from sizewise.dispatcher.inference.affinity import Affinity
+from sizewise.dispatcher.inference.models import Catalogue
+from sizewise.dispatcher.inference.slotless import SlotlessRoutes
+from sizewise.dispatcher.overload import OverloadControl
+from sizewise.dispatcher.relaying.deferral import Deferrals
+from sizewise.dispatcher.relaying.flight import Flight
+from sizewise.dispatcher.relaying.health import Roster
+from sizewise.dispatcher.relaying.retries import Retries, too_risky
+from sizewise.dispatcher.relaying.throttling import Throttling
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.sizes.estimates import Estimator
+from sizewise.dispatcher.view import WorkerView
 from sizewise.errors import Refusal
 from sizewise.http.admission import AdmissionQueue, full
 from sizewise.http.exchange import Exchange, HeaderList

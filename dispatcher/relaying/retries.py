@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from dispatcher.relaying.flight import Flight, Upstream
-from dispatcher.view import WorkerView
 from sizewise.config.settings import BUILT_IN_TASKS, DispatcherSettings
+from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.dispatcher.view import WorkerView
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import IDEMPOTENT
 

@@ -9,10 +9,10 @@ import logging
 import time
 from email.utils import parsedate_to_datetime
 
-from dispatcher.relaying.flight import Flight, Upstream
-from dispatcher.relaying.health import Roster
-from dispatcher.relaying.retries import Retries
-from dispatcher.router import Router
+from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.dispatcher.relaying.health import Roster
+from sizewise.dispatcher.relaying.retries import Retries
+from sizewise.dispatcher.router import Router
 from sizewise.http.exchange import HeaderList
 
 log = logging.getLogger(__name__)

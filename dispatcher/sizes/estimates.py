@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import msgspec
 
-from dispatcher.sizes.features import Features, read_features
-from dispatcher.sizes.mean import Mean
-from dispatcher.sizes.routes import Route, Routes
 from sizewise.config.setting_types import Duration
 from sizewise.config.settings import Settings
 from sizewise.config.spec import Spec
+from sizewise.dispatcher.sizes.features import Features, read_features
+from sizewise.dispatcher.sizes.mean import Mean
+from sizewise.dispatcher.sizes.routes import Route, Routes
 from sizewise.http.exchange import RequestState
 from sizewise.model.job import TINY
 from sizewise.runtime.spool import Body, up_to

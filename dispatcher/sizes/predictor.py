@@ -10,9 +10,9 @@ from collections.abc import Generator
 
 import msgspec
 
-from dispatcher.sizes.features import Features, places_of
-from dispatcher.sizes.mean import MEMORY, Mean
-from dispatcher.sizes.tree import Power, Step, grow, leaf_of
+from sizewise.dispatcher.sizes.features import Features, places_of
+from sizewise.dispatcher.sizes.mean import MEMORY, Mean
+from sizewise.dispatcher.sizes.tree import Power, Step, grow, leaf_of
 from sizewise.model.job import TINY
 
 _FEWEST, _SAMPLES = 6, 192

@@ -16,8 +16,8 @@ from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from dispatcher.sizes.mean import Mean
-from dispatcher.sizes.predictor import Predictor
+from sizewise.dispatcher.sizes.mean import Mean
+from sizewise.dispatcher.sizes.predictor import Predictor
 
 Key = tuple[str, bytes]
 

@@ -13,8 +13,8 @@ from itertools import accumulate
 from operator import itemgetter, mul
 from statistics import fmean, median
 
-from dispatcher.sizes.features import Features
-from dispatcher.sizes.mean import Mean
+from sizewise.dispatcher.sizes.features import Features
+from sizewise.dispatcher.sizes.mean import Mean
 
 Row = tuple[Features, float]
 """A request, and the logarithm of as much of its cost as is yet to be explained."""

@@ -3,14 +3,14 @@
 import logging
 import time
 
-from dispatcher.inference.concurrency import ConcurrencyLimit
-from dispatcher.inference.models import untagged
-from dispatcher.relaying.flight import Flight, Upstream
-from dispatcher.relaying.relay import Relay
-from dispatcher.relaying.retries import repeatable
-from dispatcher.relaying.throttling import BUSY
-from dispatcher.view import BackendView
 from sizewise.config.backends import BackendSettings
+from sizewise.dispatcher.inference.concurrency import ConcurrencyLimit
+from sizewise.dispatcher.inference.models import untagged
+from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.relaying.retries import repeatable
+from sizewise.dispatcher.relaying.throttling import BUSY
+from sizewise.dispatcher.view import BackendView
 from sizewise.errors import Refusal
 from sizewise.http.admission import full
 from sizewise.http.client import Call, Origin

@@ -5,11 +5,11 @@ import logging
 import socket
 from dataclasses import dataclass, field, replace
 
-from dispatcher.relaying.relay import Relay
-from dispatcher.upstreams.keepers import BackendKeeper, WorkerKeeper
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.upstreams.keepers import BackendKeeper, WorkerKeeper
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.runtime.process import explain

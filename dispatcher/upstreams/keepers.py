@@ -9,12 +9,12 @@ import math
 import random
 from dataclasses import dataclass, field
 
-from dispatcher.relaying.health import Roster
-from dispatcher.relaying.relay import Relay
-from dispatcher.upstreams.backends import Backend
-from dispatcher.upstreams.links import WorkerLink
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
+from sizewise.dispatcher.relaying.health import Roster
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.upstreams.backends import Backend
+from sizewise.dispatcher.upstreams.links import WorkerLink
 from sizewise.http.client import Origin
 from sizewise.runtime.process import connect, explain
 from sizewise.wire.credentials import Credentials

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import msgspec
 
-from dispatcher.relaying.flight import Flight, Upstream
-from dispatcher.relaying.relay import Relay
-from dispatcher.view import ReportedView
 from sizewise.config.settings import BUILT_IN_TASKS
+from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.view import ReportedView
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.http.websocket import WebSocket

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from loadgen.advice.ranking import Ranking, cluster_for
-from loadgen.advice.scenario import Scenario
-from loadgen.notices import progress
-from loadgen.simulation.trials import Experiment, simulate_all
 from sizewise.config.units import format_time
+from sizewise.loadgen.advice.ranking import Ranking, cluster_for
+from sizewise.loadgen.advice.scenario import Scenario
+from sizewise.loadgen.notices import progress
+from sizewise.loadgen.simulation.trials import Experiment, simulate_all
 
 _LOADS = 0.02, 1.0
 """The range to search. Beyond it the queue grows without end, whatever a short log shows."""

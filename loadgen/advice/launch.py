@@ -6,11 +6,11 @@ import shlex
 from collections import Counter
 from collections.abc import Mapping
 
-from loadgen.advice.ranking import Entry
-from loadgen.advice.scenario import Scenario
 from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import FORMAT
 from sizewise.config.settings import DispatcherSettings
+from sizewise.loadgen.advice.ranking import Entry
+from sizewise.loadgen.advice.scenario import Scenario
 
 Flags = Mapping[str, object]
 """One whose value is None is left out."""

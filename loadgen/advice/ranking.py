@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from loadgen.advice.scenario import Scenario
-from loadgen.notices import progress
-from loadgen.results import Measured, Run
-from loadgen.setups import Setup
-from loadgen.simulation.trials import Experiment, simulate_all
-from loadgen.workloads.cluster import Cluster
 from sizewise.config.settings import DEFAULT_POLICY, DEFAULT_SCHEDULER
+from sizewise.loadgen.advice.scenario import Scenario
+from sizewise.loadgen.notices import progress
+from sizewise.loadgen.results import Measured, Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.trials import Experiment, simulate_all
+from sizewise.loadgen.workloads.cluster import Cluster
 
 Goal = Literal["mean", "p99", "slowdown", "value"]
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dispatcher.sizes.estimates import make_estimator
-from loadgen.results import Measured
-from loadgen.traces import Trace
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.sizes.estimates import make_estimator
 from sizewise.http.exchange import RequestState
+from sizewise.loadgen.results import Measured
+from sizewise.loadgen.traces import Trace
 from sizewise.model.job import Job
 
 _SHOWN = 10

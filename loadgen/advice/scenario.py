@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dispatcher.sizes.routes import name_routes
-from loadgen.advice.routes import requests_of, with_learned_sizes
-from loadgen.advice.today import Today, examine_today
-from loadgen.advice.waiting import Model
-from loadgen.traces import Reading
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload, classes_of
+from sizewise.dispatcher.sizes.routes import name_routes
 from sizewise.errors import UsageError
+from sizewise.loadgen.advice.routes import requests_of, with_learned_sizes
+from sizewise.loadgen.advice.today import Today, examine_today
+from sizewise.loadgen.advice.waiting import Model
+from sizewise.loadgen.traces import Reading
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload, classes_of
 from sizewise.model.distributions import Discrete
 
 ASSUMED_LOAD = 0.7

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dispatcher.sizes.routes import name_routes
-from loadgen.advice.routes import requests_of
-from loadgen.advice.waiting import Model, Recovered, Times, recover
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.traces import Trace
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload, classes_of
+from sizewise.dispatcher.sizes.routes import name_routes
+from sizewise.loadgen.advice.routes import requests_of
+from sizewise.loadgen.advice.waiting import Model, Recovered, Times, recover
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.traces import Trace
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload, classes_of
 
 _FEWEST, _FITTING, _GUESSING = 50, 4000, 200_000
 _WHICH_SERVER = (

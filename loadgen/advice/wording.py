@@ -8,14 +8,14 @@ from functools import cached_property
 
 import msgspec
 
-from loadgen.advice.headroom import in_words
-from loadgen.advice.launch import dispatcher_command, up_command
-from loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
-from loadgen.advice.routes import RouteRow, route_rows
-from loadgen.advice.scenario import Scenario, overloaded
-from loadgen.reports.table import WORDS, printable
-from loadgen.results import FORMAT, Measured
 from sizewise.config.units import format_time
+from sizewise.loadgen.advice.headroom import in_words
+from sizewise.loadgen.advice.launch import dispatcher_command, up_command
+from sizewise.loadgen.advice.ranking import TIE, Entry, Goal, Ranking, Verdict, figure_of
+from sizewise.loadgen.advice.routes import RouteRow, route_rows
+from sizewise.loadgen.advice.scenario import Scenario, overloaded
+from sizewise.loadgen.reports.table import WORDS, printable
+from sizewise.loadgen.results import FORMAT, Measured
 
 _GOALS: dict[Goal, tuple[str, str]] = {
     "mean": ("mean", "mean response time"),
@@ -107,7 +107,7 @@ class Advice:
         return msgspec.json.format(msgspec.json.encode(document)).decode()
 
     def report(self) -> str:
-        from loadgen.reports import html as report  # matplotlib takes a second to import.
+        from sizewise.loadgen.reports import html as report  # matplotlib takes a second to import.
 
         verdicts = [self.ranking.verdict(preemptible) for preemptible in _KINDS]
         named = {entry.setup for verdict in verdicts for entry in (verdict.choice, verdict.baseline)}

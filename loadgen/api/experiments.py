@@ -10,26 +10,26 @@ from typing import Any, Generic, Literal, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
-from loadgen import theory
-from loadgen.api import keywords as kw
-from loadgen.api.runs import Run
-from loadgen.api.sweeps import swept
-from loadgen.api.traces import Trace
-from loadgen.live.client import measure, run_live
-from loadgen.live.local_cluster import check_runnable, fits, measure_setup
-from loadgen.live.remote import remote_workloads
-from loadgen.live.request import CompareOptions
-from loadgen.notices import progress, warn, withheld
-from loadgen.reports.output import keeping
-from loadgen.results import Measured, combine
-from loadgen.setups import Given, Setup, parse_setups
-from loadgen.simulation.trials import Experiment, TrialOptions, simulate_all
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_cluster
-from loadgen.workloads.options import WorkloadOptions, warn_of_overload
-from loadgen.workloads.workload import Workload
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
+from sizewise.loadgen import theory
+from sizewise.loadgen.api import keywords as kw
+from sizewise.loadgen.api.runs import Run
+from sizewise.loadgen.api.sweeps import swept
+from sizewise.loadgen.api.traces import Trace
+from sizewise.loadgen.live.client import measure, run_live
+from sizewise.loadgen.live.local_cluster import check_runnable, fits, measure_setup
+from sizewise.loadgen.live.remote import remote_workloads
+from sizewise.loadgen.live.request import CompareOptions
+from sizewise.loadgen.notices import progress, warn, withheld
+from sizewise.loadgen.reports.output import keeping
+from sizewise.loadgen.results import Measured, combine
+from sizewise.loadgen.setups import Given, Setup, parse_setups
+from sizewise.loadgen.simulation.trials import Experiment, TrialOptions, simulate_all
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.limits import check_cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions, warn_of_overload
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.runtime.machine import cores
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 from msgspec.structs import asdict
 from numpy.typing import NDArray
 
-from loadgen import results
+from sizewise.loadgen import results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +40,6 @@ def figures(runs: Iterable[Run]) -> "dict[str, Figure]":
     `mean_by_load` and `p99_by_load` need a sweep. `mean`, `p99`, `tail` and `slowdown_by_size` are drawn at
     the highest load.
     """
-    from loadgen.reports.plots import draw_all  # matplotlib takes a second to import.
+    from sizewise.loadgen.reports.plots import draw_all  # matplotlib takes a second to import.
 
     return draw_all([results.Measured(run, run.kept) for run in runs])

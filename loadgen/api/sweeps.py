@@ -8,8 +8,8 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from loadgen.api.runs import Run
 from sizewise.errors import UsageError
+from sizewise.loadgen.api.runs import Run
 
 P = ParamSpec("P")
 _LISTS_BY_NATURE = "load", "rate", "speed", "job_class", "header"

@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from loadgen.api.keywords import File, TraceKeywords, parse, worded_as_the_command
-from loadgen.traces import Reading, TraceOptions, examine_trace
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.api.keywords import File, TraceKeywords, parse, worded_as_the_command
+from sizewise.loadgen.traces import Reading, TraceOptions, examine_trace
 
 QUANTILES = {"min": 0.0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 

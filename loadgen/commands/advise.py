@@ -6,18 +6,18 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from loadgen.advice.headroom import headroom
-from loadgen.advice.launch import cluster_file
-from loadgen.advice.ranking import Goal, rank
-from loadgen.advice.scenario import scenario_for
-from loadgen.advice.wording import Advice
-from loadgen.reports.output import claim
-from loadgen.traces import TraceOptions, examine_trace
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_cluster
-from loadgen.workloads.options import Sigma
 from sizewise.config.setting_types import Count, Duration, Integer, Positive
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.loadgen.advice.headroom import headroom
+from sizewise.loadgen.advice.launch import cluster_file
+from sizewise.loadgen.advice.ranking import Goal, rank
+from sizewise.loadgen.advice.scenario import scenario_for
+from sizewise.loadgen.advice.wording import Advice
+from sizewise.loadgen.reports.output import claim
+from sizewise.loadgen.traces import TraceOptions, examine_trace
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.limits import check_cluster
+from sizewise.loadgen.workloads.options import Sigma
 
 _CLUSTER_FILE = "cluster.toml"
 

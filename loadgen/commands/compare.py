@@ -1,12 +1,12 @@
 """`sizewise compare`."""
 
-from loadgen import api
-from loadgen.api.keywords import keywords_of
-from loadgen.live.client import interrupt_on_signals
-from loadgen.live.request import CompareOptions
-from loadgen.reports.output import Output
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
+from sizewise.loadgen import api
+from sizewise.loadgen.api.keywords import keywords_of
+from sizewise.loadgen.live.client import interrupt_on_signals
+from sizewise.loadgen.live.request import CompareOptions
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 
 
 def compare(

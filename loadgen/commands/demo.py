@@ -4,15 +4,15 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from loadgen.live.client import interrupt_on_signals, run_live
-from loadgen.live.local_cluster import fits, measure_setup
-from loadgen.reports.output import Output
-from loadgen.results import Run
-from loadgen.setups import Setup
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.config.setting_types import Duration
 from sizewise.config.units import format_time
+from sizewise.loadgen.live.client import interrupt_on_signals, run_live
+from sizewise.loadgen.live.local_cluster import fits, measure_setup
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.results import Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 
 SETUPS = {

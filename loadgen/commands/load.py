@@ -1,12 +1,12 @@
 """`sizewise load`."""
 
-from loadgen.live.client import interrupt_on_signals, measure, run_live
-from loadgen.live.remote import remote_workloads
-from loadgen.live.request import RequestOptions
-from loadgen.reports.output import Output
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.errors import UsageError
+from sizewise.loadgen.live.client import interrupt_on_signals, measure, run_live
+from sizewise.loadgen.live.remote import remote_workloads
+from sizewise.loadgen.live.request import RequestOptions
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 
 
 def load(

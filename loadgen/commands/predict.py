@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from loadgen import api
-from loadgen.api.keywords import keywords_of
-from loadgen.reports.output import Output
-from loadgen.results import Run
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.config.units import format_time
+from sizewise.loadgen import api
+from sizewise.loadgen.api.keywords import keywords_of
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.results import Run
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 
 _DETAILS: dict[str, Callable[[float], str]] = {
     "heavy_traffic_mean": lambda mean: f"the heavy-traffic term alone is {format_time(mean)}",

@@ -1,11 +1,11 @@
 """`sizewise simulate`."""
 
-from loadgen import api
-from loadgen.api.keywords import keywords_of
-from loadgen.reports.output import Output
-from loadgen.simulation.trials import TrialOptions
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
+from sizewise.loadgen import api
+from sizewise.loadgen.api.keywords import keywords_of
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.simulation.trials import TrialOptions
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 
 
 def simulate(

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from loadgen import api
-from loadgen.api.keywords import keywords_of
-from loadgen.api.traces import QUANTILES
-from loadgen.traces import Reading, TraceOptions
 from sizewise.config.units import format_time
 from sizewise.errors import quoted
+from sizewise.loadgen import api
+from sizewise.loadgen.api.keywords import keywords_of
+from sizewise.loadgen.api.traces import QUANTILES
+from sizewise.loadgen.traces import Reading, TraceOptions
 
 
 def _unit(seconds: float) -> str:

@@ -21,16 +21,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from loadgen.live.doubts import CpuMeter, describe_status, doubts
-from loadgen.live.request import RequestOptions, read_served, tenant_lines, write_head
-from loadgen.live.routes import by_route
-from loadgen.notices import progress
-from loadgen.results import Measured, Records
-from loadgen.workloads.workload import Workload
 from sizewise.config.units import format_time
 from sizewise.errors import SizewiseError
 from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import HeaderList
+from sizewise.loadgen.live.doubts import CpuMeter, describe_status, doubts
+from sizewise.loadgen.live.request import RequestOptions, read_served, tenant_lines, write_head
+from sizewise.loadgen.live.routes import by_route
+from sizewise.loadgen.notices import progress
+from sizewise.loadgen.results import Measured, Records
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.model.job import FLOOD, Job
 from sizewise.runtime.clock import fine_loop
 from sizewise.runtime.process import allow_many_files

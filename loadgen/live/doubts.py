@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import psutil
 
-from loadgen.results import Run
 from sizewise.config.units import format_time
 from sizewise.errors import quoted
+from sizewise.loadgen.results import Run
 
 _HARMLESS_LAG = 0.002
 _SATURATED = 0.95

@@ -13,22 +13,22 @@ from typing import Any
 import cloudpickle
 import psutil
 
-from deploy.launching.child import Surroundings
-from deploy.launching.launcher import Launcher
-from deploy.launching.member import FREE_PORT
-from dispatcher.policies import GUARDED
-from loadgen.live.client import measure
-from loadgen.live.request import RequestOptions
-from loadgen.notices import warn
-from loadgen.results import Measured
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload
 from sizewise.config.clusterfile import Layout
 from sizewise.config.settings import DispatcherSettings, WorkerSettings
 from sizewise.config.spec import Spec
+from sizewise.deploy.launching.child import Surroundings
+from sizewise.deploy.launching.launcher import Launcher
+from sizewise.deploy.launching.member import FREE_PORT
+from sizewise.dispatcher.policies import GUARDED
 from sizewise.errors import UsageError
+from sizewise.loadgen.live.client import measure
+from sizewise.loadgen.live.request import RequestOptions
+from sizewise.loadgen.notices import warn
+from sizewise.loadgen.results import Measured
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.runtime.machine import cores
 
 _OWN = "sizewise_own"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from loadgen.workloads.options import Sigma, Sweep
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.config.setting_types import Duration, Integer, Positive, parser_for
 from sizewise.errors import UsageError
+from sizewise.loadgen.workloads.options import Sigma, Sweep
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Drawn
 
 # Locust's web page and its master hand options on as text, so they stay text until a plan is made of them.

@@ -1,11 +1,11 @@
 """The workloads for servers that are running already, as `load` and `compare` send them."""
 
-from loadgen.live.request import RequestOptions
-from loadgen.traces import Trace
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_cluster, check_range, check_workload
-from loadgen.workloads.options import WorkloadOptions, warn_of_overload
-from loadgen.workloads.workload import Workload
+from sizewise.loadgen.live.request import RequestOptions
+from sizewise.loadgen.traces import Trace
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.limits import check_cluster, check_range, check_workload
+from sizewise.loadgen.workloads.options import WorkloadOptions, warn_of_overload
+from sizewise.loadgen.workloads.workload import Workload
 
 _UNKNOWN = Cluster(slots=65536)
 """Stands for a cluster that no flag describes, and so rules out no job."""

@@ -9,12 +9,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from loadgen.request import job_headers
-from loadgen.workloads.replay import HEADER, TOKEN, Replayed
 from sizewise.config.setting_types import Count, Duration, Fraction, checked, parsed_by
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.http.exchange import HeaderList
+from sizewise.loadgen.request import job_headers
+from sizewise.loadgen.workloads.replay import HEADER, TOKEN, Replayed
 from sizewise.model.job import Job
 
 _OURS = ("content-length", "transfer-encoding", "job-size", "job-work")

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dispatcher.sizes.routes import name_routes
-from loadgen.results import Records, RouteTimes
-from loadgen.workloads.replay import Replayed
+from sizewise.dispatcher.sizes.routes import name_routes
+from sizewise.loadgen.results import Records, RouteTimes
+from sizewise.loadgen.workloads.replay import Replayed
 
 _SHOWN, _UNLIKE = 20, 4
 

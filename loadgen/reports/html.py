@@ -8,9 +8,9 @@ from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 
-from loadgen.reports import plots
-from loadgen.reports.table import WORDS, columns_for, footer, route_columns
-from loadgen.results import FORMAT, Measured
+from sizewise.loadgen.reports import plots
+from sizewise.loadgen.reports.table import WORDS, columns_for, footer, route_columns
+from sizewise.loadgen.results import FORMAT, Measured
 
 
 def render_report(results: list[Measured]) -> str:

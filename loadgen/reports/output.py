@@ -9,10 +9,10 @@ from pathlib import Path
 
 from cyclopts import Parameter
 
-from loadgen.notices import warn
-from loadgen.reports.table import print_table
-from loadgen.results import FORMAT, Measured, Records, Run, to_json
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.loadgen.notices import warn
+from sizewise.loadgen.reports.table import print_table
+from sizewise.loadgen.results import FORMAT, Measured, Records, Run, to_json
 
 _SUMMARY, _REPORT = "summary.json", "report.html"
 _HEADER = "format,setup,load,arrival,size,work,value,slots,worker,status,response,service"
@@ -90,7 +90,7 @@ def keep(results: list[Measured], folder: Path) -> None:
             if each.records:
                 name = re.sub(r"[^A-Za-z0-9.]+", "-", each.run.setup)[:80]
                 _write_records(each.run, each.records, folder / f"records-{number}-{name}.csv")
-        from loadgen.reports.html import render_report  # matplotlib takes a second to import.
+        from sizewise.loadgen.reports.html import render_report  # matplotlib takes a second to import.
 
         (folder / _REPORT).write_text(render_report(results), encoding="utf-8")
     except OSError as error:

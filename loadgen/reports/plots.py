@@ -19,8 +19,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from loadgen.results import Measured, Records, Run
 from sizewise.config.units import format_time
+from sizewise.loadgen.results import Measured, Records, Run
 
 Results = Sequence[Measured]
 Statistic = Literal["mean", "p99"]

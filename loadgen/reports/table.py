@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.results import Run
 from sizewise.config.units import format_time
+from sizewise.loadgen.results import Run
 
 WORDS = ("setup", "method", "preempts", "route", "tenant", "today")
 """The columns that are not figures."""

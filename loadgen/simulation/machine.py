@@ -13,11 +13,11 @@ from heapq import heappop, heappush
 from typing import Literal
 
 from sizewise.model.job import Job
-from worker.pool.core.pool import Pool
-from worker.pool.core.processes import ProcessSet
-from worker.pool.core.request import Command, Process, Request
-from worker.pool.core.rules import Rules
-from worker.runqueue import MeasuredQueue
+from sizewise.worker.pool.core.pool import Pool
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.request import Command, Process, Request
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.runqueue import MeasuredQueue
 
 Step = tuple[Literal["compute", "sleep", "lock", "unlock"], float]
 """With its seconds, or the number of its lock."""

@@ -12,22 +12,22 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.policies.holding import Holding
-from dispatcher.router import Router
-from dispatcher.view import ReportedView, WorkerView
-from loadgen.results import Measured, Records, Run
-from loadgen.setups import Setup
-from loadgen.simulation.machine import Machine
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload
+from sizewise.dispatcher.policies.holding import Holding
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.view import ReportedView, WorkerView
+from sizewise.loadgen.results import Measured, Records, Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.machine import Machine
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.model.job import FLOOD, Job
 from sizewise.model.shares import TURN
 from sizewise.wire.messages import Message, Report, Subscribe
-from worker.pool.core.processes import ProcessSet
-from worker.pool.core.rules import Rules
-from worker.reporter import Peer, Reporter
-from worker.runqueue import MeasuredQueue, RunQueue
-from worker.schedulers import floor_for, with_shares
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.reporter import Peer, Reporter
+from sizewise.worker.runqueue import MeasuredQueue, RunQueue
+from sizewise.worker.schedulers import floor_for, with_shares
 
 _LISTED = 256
 """Past this many waiting jobs, policies see a sketch. Listing an overloaded queue would take for ever."""

@@ -12,14 +12,14 @@ import cloudpickle
 import loky
 from cyclopts import Parameter
 
-from loadgen.results import Measured, combine
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import SCALE, check_cluster, check_range, check_workload
-from loadgen.workloads.workload import Workload
 from sizewise.config.setting_types import Count, Fraction, Time
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.loadgen.results import Measured, combine
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.limits import SCALE, check_cluster, check_range, check_workload
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.runtime.machine import cores
 
 

@@ -1,29 +1,29 @@
 """Closed forms and bounds for the steady state under Poisson arrivals. This file says which one fits a setup."""
 
-from dispatcher.policies import Policy
-from dispatcher.policies.classic import LeastWorkLeft, RandomChoice
-from dispatcher.policies.guardrails import Guardrails
-from dispatcher.policies.holding import Holding, QueueFCFS, QueueSJF
-from dispatcher.policies.jiq import JoinIdleQueue
-from dispatcher.policies.sita import SitaE
-from loadgen.results import Run
-from loadgen.setups import Setup
-from loadgen.theory import mg1
-from loadgen.theory.guardrails import guardrails
-from loadgen.theory.jiq import jiq
-from loadgen.theory.model import Prediction, Queue
-from loadgen.theory.sita import sita
-from loadgen.theory.worker import predict_worker
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.limits import check_workload
-from loadgen.workloads.workload import Workload
 from sizewise.config.setting_types import Cutoffs, parser_for
 from sizewise.config.spec import Spec
+from sizewise.dispatcher.policies import Policy
+from sizewise.dispatcher.policies.classic import LeastWorkLeft, RandomChoice
+from sizewise.dispatcher.policies.guardrails import Guardrails
+from sizewise.dispatcher.policies.holding import Holding, QueueFCFS, QueueSJF
+from sizewise.dispatcher.policies.jiq import JoinIdleQueue
+from sizewise.dispatcher.policies.sita import SitaE
 from sizewise.errors import UsageError
-from worker.schedulers import Scheduler
-from worker.schedulers.packing import ThresholdFCFS
-from worker.schedulers.ranks import FCFS, SJF, SRPT, PriorityC
-from worker.schedulers.sharing import ProcessorSharing
+from sizewise.loadgen.results import Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.theory import mg1
+from sizewise.loadgen.theory.guardrails import guardrails
+from sizewise.loadgen.theory.jiq import jiq
+from sizewise.loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory.sita import sita
+from sizewise.loadgen.theory.worker import predict_worker
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.limits import check_workload
+from sizewise.loadgen.workloads.workload import Workload
+from sizewise.worker.schedulers import Scheduler
+from sizewise.worker.schedulers.packing import ThresholdFCFS
+from sizewise.worker.schedulers.ranks import FCFS, SJF, SRPT, PriorityC
+from sizewise.worker.schedulers.sharing import ProcessorSharing
 
 __all__ = ["predict"]
 

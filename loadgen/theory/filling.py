@@ -5,8 +5,8 @@ Near load 1 they act as one pooled server does.
 
 import math
 
-from loadgen.theory import mg1
-from loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory import mg1
+from sizewise.loadgen.theory.model import Prediction, Queue
 
 
 def in_arrival_order(queue: Queue) -> Prediction:

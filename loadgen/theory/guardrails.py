@@ -5,11 +5,11 @@ It is proved for Priority-c workers, and SRPT workers do no worse. Only near loa
 
 import numpy as np
 
-from loadgen.theory import mg1
-from loadgen.theory.atoms import atoms_of
-from loadgen.theory.model import Prediction
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload
+from sizewise.loadgen.theory import mg1
+from sizewise.loadgen.theory.atoms import atoms_of
+from sizewise.loadgen.theory.model import Prediction
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload
 from sizewise.model.job import size_rank
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from scipy.optimize import brentq
 
-from loadgen.theory.model import Prediction, Queue
-from loadgen.theory.worker import predict_worker
-from worker.schedulers import Scheduler
+from sizewise.loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory.worker import predict_worker
+from sizewise.worker.schedulers import Scheduler
 
 
 def empty_iqueues(load: float, r: float, d: int) -> float:

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from loadgen.theory.atoms import Array, Atoms
+from sizewise.loadgen.theory.atoms import Array, Atoms
 
 
 def fcfs_wait(sizes: Atoms, rate: float) -> float:

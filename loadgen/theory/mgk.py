@@ -4,8 +4,8 @@ import math
 
 from scipy.special import gammaln, pdtr, xlogy
 
-from loadgen.theory import mg1
-from loadgen.theory.model import Prediction, Queue, is_exponential
+from sizewise.loadgen.theory import mg1
+from sizewise.loadgen.theory.model import Prediction, Queue, is_exponential
 
 
 def erlang_c(k: int, load: float) -> float:

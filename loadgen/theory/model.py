@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from loadgen.theory.atoms import Array, Atoms, atoms_of
-from loadgen.workloads.workload import JobClass
+from sizewise.loadgen.theory.atoms import Array, Atoms, atoms_of
+from sizewise.loadgen.workloads.workload import JobClass
 from sizewise.model.distributions import Distribution, Erlang
 
 Kind = Literal["exact", "approximation", "limit", "upper bound", "unstable"]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.optimize import bisect
 
-from loadgen.theory import mg1
-from loadgen.theory.atoms import atoms_of
-from loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory import mg1
+from sizewise.loadgen.theory.atoms import atoms_of
+from sizewise.loadgen.theory.model import Prediction, Queue
 from sizewise.model.distributions import Distribution, Erlang, Lognormal, Mixture, Weibull
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array, eye_array, hstack
 from scipy.sparse.linalg import spsolve
 
-from loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory.model import Prediction, Queue
 
 _State = tuple[tuple[int, ...], int | None]
 _MOST_STATES = 20_000

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from loadgen.theory.atoms import Array, Atoms, atoms_of
-from loadgen.theory.model import Prediction, Queue
-from loadgen.theory.worker import predict_worker
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import JobClass, Workload
+from sizewise.loadgen.theory.atoms import Array, Atoms, atoms_of
+from sizewise.loadgen.theory.model import Prediction, Queue
+from sizewise.loadgen.theory.worker import predict_worker
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Discrete
-from worker.schedulers import Scheduler
+from sizewise.worker.schedulers import Scheduler
 
 _MOST_WORKERS = 1000
 

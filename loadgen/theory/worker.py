@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loadgen.theory import filling, mg1, mgk, nudge, reset
-from loadgen.theory.atoms import Array, Atoms
-from loadgen.theory.model import Prediction, Queue, is_exponential
+from sizewise.loadgen.theory import filling, mg1, mgk, nudge, reset
+from sizewise.loadgen.theory.atoms import Array, Atoms
+from sizewise.loadgen.theory.model import Prediction, Queue, is_exponential
 from sizewise.model.job import Job
-from worker.schedulers import Scheduler
-from worker.schedulers.filling import DivisorFilling, ServerFilling
-from worker.schedulers.nudge import Nudge
-from worker.schedulers.packing import ThresholdFCFS
-from worker.schedulers.ranks import FCFS, PSJF, SJF, SRPT, PriorityC
-from worker.schedulers.sharing import ProcessorSharing
+from sizewise.worker.schedulers import Scheduler
+from sizewise.worker.schedulers.filling import DivisorFilling, ServerFilling
+from sizewise.worker.schedulers.nudge import Nudge
+from sizewise.worker.schedulers.packing import ThresholdFCFS
+from sizewise.worker.schedulers.ranks import FCFS, PSJF, SJF, SRPT, PriorityC
+from sizewise.worker.schedulers.sharing import ProcessorSharing
 
 _BY_SIZE: dict[type, Callable[[Atoms, float], Array]] = {
     FCFS: mg1.fcfs,

@@ -5,8 +5,8 @@ into a `Trace`. Two rules hold throughout: no row is dropped without being count
 read in two ways, the error names the flag that settles it.
 """
 
-from loadgen.traces.options import TraceOptions
-from loadgen.traces.read import Reading, examine_trace, read_trace
-from loadgen.traces.trace import Trace
+from sizewise.loadgen.traces.options import TraceOptions
+from sizewise.loadgen.traces.read import Reading, examine_trace, read_trace
+from sizewise.loadgen.traces.trace import Trace
 
 __all__ = ["Reading", "Trace", "TraceOptions", "examine_trace", "read_trace"]

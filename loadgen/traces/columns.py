@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from loadgen.traces import names
-from loadgen.traces.formats.text import DATE
-from loadgen.traces.options import TraceOptions
-from loadgen.traces.table import Row, Table
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces import names
+from sizewise.loadgen.traces.formats.text import DATE
+from sizewise.loadgen.traces.options import TraceOptions
+from sizewise.loadgen.traces.table import Row, Table
 
 ABSENT = frozenset(("", "-", "-1", "null", "NULL", "None", "NA", "N/A", "n/a", "NaN", "nan", "Unknown"))
 _SHAPES = {

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loadgen.traces import names
-from loadgen.traces.cells.arrivals import Counters, Dates, arrivals
-from loadgen.traces.cells.numbers import Numbers, in_seconds, is_counter
-from loadgen.traces.columns import ABSENT, check_has_size, choose_columns, is_bytes
-from loadgen.traces.options import TraceOptions
-from loadgen.traces.requests import Requests
-from loadgen.traces.table import Meaning, Row, Table
-from loadgen.traces.trace import Log, Trace
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces import names
+from sizewise.loadgen.traces.cells.arrivals import Counters, Dates, arrivals
+from sizewise.loadgen.traces.cells.numbers import Numbers, in_seconds, is_counter
+from sizewise.loadgen.traces.columns import ABSENT, check_has_size, choose_columns, is_bytes
+from sizewise.loadgen.traces.options import TraceOptions
+from sizewise.loadgen.traces.requests import Requests
+from sizewise.loadgen.traces.table import Meaning, Row, Table
+from sizewise.loadgen.traces.trace import Log, Trace
 
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 _FRACTION = re.compile(r"\d[.,]\d+(Z|[-+ ].*)?$|^\d{13}")

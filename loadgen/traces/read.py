@@ -8,14 +8,14 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from loadgen.notices import warn
-from loadgen.traces.formats.detection import table_of
-from loadgen.traces.formats.jsonl import is_document
-from loadgen.traces.jobs import Jobs
-from loadgen.traces.lines import MAX_LINE, Line, read_lines
-from loadgen.traces.options import TraceOptions
-from loadgen.traces.trace import Trace
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.notices import warn
+from sizewise.loadgen.traces.formats.detection import table_of
+from sizewise.loadgen.traces.formats.jsonl import is_document
+from sizewise.loadgen.traces.jobs import Jobs
+from sizewise.loadgen.traces.lines import MAX_LINE, Line, read_lines
+from sizewise.loadgen.traces.options import TraceOptions
+from sizewise.loadgen.traces.trace import Trace
 
 _HEAD_LINES = 1000
 

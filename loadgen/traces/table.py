@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from loadgen.traces.lines import Line
+from sizewise.loadgen.traces.lines import Line
 
 Row = dict[str, str]
 Split = Callable[[Iterable[Line]], Iterator[tuple[Line, Row | str]]]

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from loadgen.traces.requests import Requests
+from sizewise.loadgen.traces.requests import Requests
 
 N = TypeVar("N", int, float)
 

@@ -1,8 +1,8 @@
 """What is too large or too small to compute with. Refusing it at once beats a hang, or a mean that is wrong."""
 
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import Workload
 from sizewise.errors import UsageError
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import Workload
 
 SCALE = 1e15
 """Sizes, speeds and rates stay within this factor of 1, so that their squares and ratios fit a float."""

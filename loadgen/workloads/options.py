@@ -6,14 +6,14 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from loadgen.notices import warn
-from loadgen.traces import Trace, TraceOptions, read_trace
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.replay import read_replay
-from loadgen.workloads.workload import Flood, JobClass, Workload, classes_of
 from sizewise.config.setting_types import Count, Duration, Integer, checked, listed, parse_positive, parsed_by
 from sizewise.config.units import parse_number
 from sizewise.errors import UsageError
+from sizewise.loadgen.notices import warn
+from sizewise.loadgen.traces import Trace, TraceOptions, read_trace
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.replay import read_replay
+from sizewise.loadgen.workloads.workload import Flood, JobClass, Workload, classes_of
 from sizewise.model.distributions import Constant, Drawn
 
 Sweep = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from loadgen.notices import warn
-from loadgen.traces import Trace, TraceOptions, read_trace
-from loadgen.traces.cells.dates import parse_date
-from loadgen.traces.lines import read_lines
-from loadgen.traces.requests import Requests
 from sizewise.errors import UsageError, quoted
 from sizewise.http.headers import HOP_BY_HOP
+from sizewise.loadgen.notices import warn
+from sizewise.loadgen.traces import Trace, TraceOptions, read_trace
+from sizewise.loadgen.traces.cells.dates import parse_date
+from sizewise.loadgen.traces.lines import read_lines
+from sizewise.loadgen.traces.requests import Requests
 
 TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 HEADER = re.compile(rf"{TOKEN.pattern}:[^\x00-\x08\x0a-\x1f\x7f]*")

@@ -8,10 +8,10 @@ from functools import cached_property
 from random import Random
 from typing import Self
 
-from loadgen.traces import Trace
-from loadgen.workloads.replay import Replayed
 from sizewise.config.setting_types import parse_count, parse_positive
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces import Trace
+from sizewise.loadgen.workloads.replay import Replayed
 from sizewise.model.distributions import Constant, Discrete, Distribution, Mixture, make_distribution
 from sizewise.model.job import FLOOD, Job
 from sizewise.model.traffic_profile import Traffic

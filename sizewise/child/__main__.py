@@ -3,8 +3,7 @@
     python -m sizewise.child ORDERS DESCRIPTOR
 
 It loads the application, and sends a `Greeting` over the socket DESCRIPTOR. Then it is either a template, which
-forks a child for each socket that it is sent, or else a child itself. It imports nothing of ours but `sizewise`,
-so an application may have a `worker.py` of its own.
+forks a child for each socket that it is sent, or else a child itself.
 """
 
 import contextlib

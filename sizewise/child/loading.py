@@ -13,7 +13,6 @@ from types import ModuleType
 from typing import Any, cast
 
 _A = {"wsgi": "a WSGI", "asgi": "an ASGI"}
-_OUR_PACKAGES = "worker", "dispatcher", "deploy", "loadgen"
 
 
 def load(target: str, interface: str) -> Callable[..., Any]:
@@ -22,7 +21,7 @@ def load(target: str, interface: str) -> Callable[..., Any]:
     if "/" in name or name.partition(":")[0].endswith(".py"):
         raise ValueError("it is a file's name; name an application as MODULE:APP, such as shop.web:app")
     call = _literals(bracket + arguments) if bracket else None
-    _look_here_first()
+    sys.path.insert(0, str(Path.cwd()))
     found = pkgutil.resolve_name(name.strip())
     found = found(*call[0], **call[1]) if call else found
     found = getattr(found, "application", None) if isinstance(found, ModuleType) else found
@@ -51,16 +50,6 @@ def _literals(text: str) -> tuple[list[Any], dict[str, Any]]:
                 named = {str(each.arg): ast.literal_eval(each.value) for each in keywords}
                 return list(map(ast.literal_eval, arguments)), named
     raise ValueError("a factory takes only literal arguments, as in app:make('prod', debug=False)")
-
-
-def _look_here_first() -> None:
-    here = Path.cwd()
-    sys.path.insert(0, str(here))
-    for name in _OUR_PACKAGES:
-        # A folder with no __init__.py would lose to our package of the same name, wherever that is on the path.
-        if (here / name).is_dir() and not any((here / f"{name}{end}").exists() for end in (".py", "/__init__.py")):
-            sys.modules[name] = package = ModuleType(name)
-            package.__path__ = [str(here / name)]
 
 
 def warm_up() -> str:

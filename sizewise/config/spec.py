@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from sizewise.config.setting_types import parser_for
-from sizewise.errors import UsageError, quoted
+from sizewise.errors import UsageError, needing_full_install, quoted
 
 T = TypeVar("T")
 
@@ -65,7 +65,8 @@ class Spec:
         if own:
             found: object = own
         elif self.name in table:
-            found = pkgutil.resolve_name(table[self.name])
+            with needing_full_install(f"the {what} {self.name}"):
+                found = pkgutil.resolve_name(table[self.name])
         elif ":" in self.name:
             found = _import_own(what, self.name)
         else:
@@ -119,7 +120,7 @@ def _arguments_of(factory: Callable[..., object]) -> tuple[dict[str, inspect.Par
 
 
 def _import_own(what: str, name: str) -> object:
-    # Last on the path, so that a `worker.py` in the user's folder does not hide our package.
+    # Last on the path, so that no file in the user's folder hides a library that we have yet to import.
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
     try:

@@ -15,7 +15,7 @@ from typing import Annotated
 from sizewise.config.setting_types import Count, Duration, Positive, Probability, Time, listed, parsed_by
 from sizewise.config.spec import Spec
 from sizewise.config.units import parse_number, parse_time
-from sizewise.errors import UsageError
+from sizewise.errors import UsageError, needing_full_install
 
 
 class Distribution(ABC):
@@ -240,6 +240,8 @@ def make_distribution(text: str) -> Distribution:
     spec = Spec.parse(text)
     try:
         distribution = spec.build(spec.lookup("distribution", DISTRIBUTIONS, Distribution))
+        with needing_full_install(f"the distribution {spec.name}"):
+            distribution.moment(0, 1.0)  # If a partial moment needs scipy, say so before any request has come.
         if math.isfinite(distribution.moment(2)):
             return distribution
     except ArithmeticError:

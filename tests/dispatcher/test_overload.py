@@ -4,10 +4,10 @@ from random import Random
 
 import pytest
 
-from dispatcher.overload import OverloadControl
-from dispatcher.policies import make_policy
-from dispatcher.router import Router
-from dispatcher.view import BackendView
+from sizewise.dispatcher.overload import OverloadControl
+from sizewise.dispatcher.policies import make_policy
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.view import BackendView
 from sizewise.errors import Refusal
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic

@@ -1,6 +1,6 @@
 import pytest
 
-from dispatcher.policies import make_policy
+from sizewise.dispatcher.policies import make_policy
 from sizewise.errors import PeerError, Refusal
 from sizewise.model.job import Job, Placement
 from sizewise.model.traffic_profile import Traffic

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dispatcher.monitoring.usage import OTHER, Demand, WorkAccounts
+from sizewise.dispatcher.monitoring.usage import OTHER, Demand, WorkAccounts
 
 
 def test_endless_keys_make_few_labels_and_lose_no_work():

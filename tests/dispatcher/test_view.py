@@ -1,6 +1,6 @@
 from pytest import approx
 
-from dispatcher.view import BackendView, ReportedView
+from sizewise.dispatcher.view import BackendView, ReportedView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Report
 

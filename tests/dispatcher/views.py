@@ -2,9 +2,9 @@
 
 from random import Random
 
-from dispatcher.policies import make_policy
-from dispatcher.router import Router
-from dispatcher.view import ReportedView
+from sizewise.dispatcher.policies import make_policy
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.view import ReportedView
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Report
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 from pytest import approx
 
-from dispatcher.policies import POLICIES
+from sizewise.dispatcher.policies import POLICIES
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Empty, Submit
 from tests.integration.peers import timing

@@ -7,10 +7,10 @@ import signal
 import psutil
 import pytest
 
-from loadgen.live.local_cluster import fits, layout_for
-from loadgen.setups import Setup
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
+from sizewise.loadgen.live.local_cluster import fits, layout_for
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 from sizewise.runtime.machine import cores
 from tests.integration.processes import until

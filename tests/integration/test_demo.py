@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from loadgen.commands.demo import CLUSTER, DURATION, SETUPS, WORKLOAD, verdict
-from loadgen.results import Run
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.commands.demo import CLUSTER, DURATION, SETUPS, WORKLOAD, verdict
+from sizewise.loadgen.results import Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
 from tests.integration.runs import run
 
 # Mean response times over 1,000,000 simulated jobs.

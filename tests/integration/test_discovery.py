@@ -6,11 +6,11 @@ from random import Random
 
 import pytest
 
-from dispatcher.configuration import Choices
-from dispatcher.relaying.relay import Relay
-from dispatcher.router import Router
-from dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.configuration import Choices
+from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.errors import UsageError
 from sizewise.model.expected_traffic import expected_traffic
 from sizewise.wire.credentials import Credentials
@@ -41,7 +41,7 @@ async def test_workers_follow_the_name_and_outlast_its_failures(start, worker, m
         return [(socket.AF_INET6 if ":" in host else socket.AF_INET, 0, 0, "", (host, 0)) for host in hosts]
 
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
-    monkeypatch.setattr("dispatcher.upstreams.discovery._DNS_PERIOD", 0.05)
+    monkeypatch.setattr("sizewise.dispatcher.upstreams.discovery._DNS_PERIOD", 0.05)
     settings = DispatcherSettings(worker=(f"dns:workers.test:{port}",))
     choices = Choices.of(settings, traffic := expected_traffic(settings))
     relay = Relay(Router(choices.policy, traffic, Random(0)), choices.estimator, settings)

@@ -11,9 +11,9 @@ from functools import partial
 
 import pytest
 
-from loadgen.live.locust_plan import OPTIONS, plan_of
-from loadgen.locustpath import LOCUSTFILE
 from sizewise.errors import UsageError
+from sizewise.loadgen.live.locust_plan import OPTIONS, plan_of
+from sizewise.loadgen.locustpath import LOCUSTFILE
 from tests.integration.processes import free_port, until
 from tests.integration.runs import outcome, run, running
 
@@ -31,7 +31,7 @@ def total(rows, key):
 
 
 def test_the_path_is_printed():
-    assert run("", module="loadgen.locustpath")[0] == f"{LOCUSTFILE}\n"
+    assert run("", module="sizewise.loadgen.locustpath")[0] == f"{LOCUSTFILE}\n"
 
 
 def test_headless_it_steps_the_load_and_reports_by_size_class(start):
@@ -98,7 +98,7 @@ def test_the_plan_holds_its_last_step_and_refuses_a_load_with_a_rate():
 
 SHAPE = """
 from locust import LoadTestShape
-from loadgen.locustfile import *
+from sizewise.loadgen.locustfile import *
 
 class Growing(LoadTestShape):
     def tick(self):

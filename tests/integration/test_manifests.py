@@ -6,7 +6,6 @@ import shlex
 import signal
 import subprocess
 import sys
-import tomllib
 from contextlib import closing
 from pathlib import Path
 
@@ -132,12 +131,8 @@ def test_compose_mounts_the_files_that_it_names():
     }
 
 
-async def test_the_image_holds_every_package_and_its_default_command_serves(job):
+async def test_the_images_default_command_serves(job):
     dockerfile = (ROOT / "deploy/Dockerfile").read_text()
-    packages = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"][
-        "packages"
-    ]
-    assert re.findall(r"^COPY (\w+) \1$", dockerfile, re.MULTILINE) == packages
     verb, *flags = yaml.safe_load(re.search(r"^CMD (.*)", dockerfile, re.MULTILINE)[1])
     assert verb == "up"
     with Up(*on_loopback(flags), "--workers=1") as up:

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-import deploy
+from sizewise import deploy
 from tests.deploy.launched import Up, alive
 from tests.integration.processes import until
 

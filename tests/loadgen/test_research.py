@@ -6,9 +6,9 @@ import math
 import pytest
 
 import sizewise
-from dispatcher.policies import Policy
+from sizewise.dispatcher.policies import Policy
+from sizewise.worker.schedulers import Ranked
 from tests.integration.mirrors import APPS
-from worker.schedulers import Ranked
 
 SMALL = {"sizes": "exp:mean=2ms", "load": 0.8, "jobs": 200}
 

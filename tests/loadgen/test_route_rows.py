@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
-from loadgen.live.routes import by_route
-from loadgen.workloads.replay import Replayed
+from sizewise.loadgen.live.routes import by_route
+from sizewise.loadgen.workloads.replay import Replayed
 
 
 def test_a_route_of_short_and_long_requests_gets_a_row_for_each():

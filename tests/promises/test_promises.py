@@ -13,12 +13,12 @@ from pkgutil import resolve_name
 import pytest
 
 import sizewise
-from dispatcher.policies import POLICIES
 from sizewise.cli import make_app
 from sizewise.config.clusterfile import read_cluster_file
+from sizewise.dispatcher.policies import POLICIES
+from sizewise.worker.schedulers import SCHEDULERS
 from tests.integration.processes import until
 from tests.integration.runs import run
-from worker.schedulers import SCHEDULERS
 
 PYTHON = {
     "dispatcher.policies:Policy.choose": "self job workers now rng",

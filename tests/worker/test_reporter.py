@@ -5,9 +5,9 @@ from pytest import approx
 from sizewise.model.job import Job
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Empty, Join, Probe, QueueLength, Report, Subscribe, fold
-from worker.reporter import Peer, Reporter
-from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler
+from sizewise.worker.reporter import Peer, Reporter
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import make_scheduler
 
 JIQ = Subscribe(idle_threshold=1)
 

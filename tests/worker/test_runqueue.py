@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 
 from sizewise.model.job import Job
-from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import make_scheduler
 
 
 def queue_of(spec, *sizes, speed=1.0):

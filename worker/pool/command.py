@@ -18,10 +18,10 @@ from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
-from worker.pool.ending import see_out
-from worker.pool.invocation import Invocation
-from worker.pool.spawner import Spawned, Spawner
-from worker.pool.supervisor import AppProcess
+from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.invocation import Invocation
+from sizewise.worker.pool.spawner import Spawned, Spawner
+from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable
 
-from worker.pool.process_tree import ProcessTree
+from sizewise.worker.pool.process_tree import ProcessTree
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange, HeaderList, Source
-from worker.pool.core.request import ASLEEP, SHARING, Request
-from worker.pool.process_tree import ProcessTree
+from sizewise.worker.pool.core.request import ASLEEP, SHARING, Request
+from sizewise.worker.pool.process_tree import ProcessTree
 
 
 class Execution(Source, Protocol):

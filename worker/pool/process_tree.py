@@ -16,7 +16,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from worker.pool.reaper import Reaper
+from sizewise.worker.pool.reaper import Reaper
 
 _GROUP, _REAPED, _THREADS, _BORN, _RESIDENT = 2, slice(13, 15), 17, 19, 21
 """Fields of /proc/PID/stat, counted from the one after the name."""

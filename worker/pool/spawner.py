@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from sizewise.runtime.folder import named_folder, resolved
 from sizewise.runtime.process import restore_file_limit
-from worker.pool.process_tree import ProcessTree
-from worker.pool.reaper import Reaper
+from sizewise.worker.pool.process_tree import ProcessTree
+from sizewise.worker.pool.reaper import Reaper
 
 _PR_SET_CHILD_SUBREAPER = 36
 

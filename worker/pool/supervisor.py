@@ -17,13 +17,13 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
-from worker.pool.core.processes import ProcessSet
-from worker.pool.core.request import BLOCKED, PAUSED, Process
-from worker.pool.ending import see_out
-from worker.pool.invocation import Invocation
-from worker.pool.process_tree import ProcessTree
-from worker.pool.sources import SourceChangedError
-from worker.pool.spawner import Spawner
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.request import BLOCKED, PAUSED, Process
+from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.invocation import Invocation
+from sizewise.worker.pool.process_tree import ProcessTree
+from sizewise.worker.pool.sources import SourceChangedError
+from sizewise.worker.pool.spawner import Spawner
 
 log = logging.getLogger(__name__)
 

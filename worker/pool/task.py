@@ -15,15 +15,15 @@ from sizewise.http.listing import listed
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
 from sizewise.runtime.clock import call_at
-from worker.pool.core.pool import Pool
-from worker.pool.core.request import SAMPLE, START, Command, State
-from worker.pool.core.rules import Rules
-from worker.pool.invocation import Invocation
-from worker.pool.slow import SlowLog
-from worker.pool.supervisor import AppProcess, Supervisor
-from worker.pool.watching import Watcher
-from worker.runqueue import MeasuredQueue
-from worker.tasks.base import Task
+from sizewise.worker.pool.core.pool import Pool
+from sizewise.worker.pool.core.request import SAMPLE, START, Command, State
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.pool.invocation import Invocation
+from sizewise.worker.pool.slow import SlowLog
+from sizewise.worker.pool.supervisor import AppProcess, Supervisor
+from sizewise.worker.pool.watching import Watcher
+from sizewise.worker.runqueue import MeasuredQueue
+from sizewise.worker.tasks.base import Task
 
 log = logging.getLogger(__name__)
 

@@ -18,11 +18,11 @@ from sizewise.child.greeting import NATIVE_THREADS, PROTOCOL, Greeting, Orders
 from sizewise.child.numeric import REMEDIES, thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
-from worker.pool.ending import see_out
-from worker.pool.process_tree import ProcessTree
-from worker.pool.sources import Sources
-from worker.pool.spawner import Spawned, Spawner
-from worker.pool.supervisor import AppProcess
+from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.process_tree import ProcessTree
+from sizewise.worker.pool.sources import Sources
+from sizewise.worker.pool.spawner import Spawned, Spawner
+from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 

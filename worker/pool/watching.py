@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sizewise.errors import UsageError
 from sizewise.runtime.output import say
-from worker.pool.sources import is_code
+from sizewise.worker.pool.sources import is_code
 
 log = logging.getLogger(__name__)
 

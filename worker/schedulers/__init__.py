@@ -6,10 +6,10 @@ from sizewise.errors import UsageError
 from sizewise.model.job import Job
 from sizewise.model.shares import DEFAULT_FLOOR, TURN
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers.base import Scheduler
-from worker.schedulers.fair import Fair
-from worker.schedulers.max_wait import MaxWait
-from worker.schedulers.ranked import Ranked
+from sizewise.worker.schedulers.base import Scheduler
+from sizewise.worker.schedulers.fair import Fair
+from sizewise.worker.schedulers.max_wait import MaxWait
+from sizewise.worker.schedulers.ranked import Ranked
 
 __all__ = ["SCHEDULERS", "Job", "Ranked", "Scheduler", "make_scheduler"]
 

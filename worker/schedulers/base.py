@@ -1,7 +1,7 @@
 """What a scheduler is.
 
 A scheduler holds a worker's jobs and says which of them run. It touches no clock and no socket:
-`worker.runqueue` applies its plans, for live workers and for the simulator alike.
+`sizewise.worker.runqueue` applies its plans, for live workers and for the simulator alike.
 """
 
 import math

@@ -4,7 +4,7 @@ import math
 
 from sizewise.model.job import Job
 from sizewise.model.shares import TURN, FairShares
-from worker.schedulers.base import Plan, Scheduler
+from sizewise.worker.schedulers.base import Plan, Scheduler
 
 _SLACK = 0.5
 

@@ -9,9 +9,9 @@ from typing import Literal
 
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers.gittins import Gittins
-from worker.schedulers.ranked import Packed, Ranked
-from worker.schedulers.ranks import FCFS, SRPT
+from sizewise.worker.schedulers.gittins import Gittins
+from sizewise.worker.schedulers.ranked import Packed, Ranked
+from sizewise.worker.schedulers.ranks import FCFS, SRPT
 
 
 class _Filling(Packed):

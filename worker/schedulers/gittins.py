@@ -7,7 +7,7 @@ import math
 from sizewise.model.distributions import Distribution
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers.ranked import Ranked
+from sizewise.worker.schedulers.ranked import Ranked
 
 
 class GittinsTable:

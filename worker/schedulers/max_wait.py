@@ -5,8 +5,8 @@ import math
 from sizewise.config.setting_types import Duration
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
-from worker.schedulers.base import Plan, Scheduler
-from worker.schedulers.ranked import Ranked
+from sizewise.worker.schedulers.base import Plan, Scheduler
+from sizewise.worker.schedulers.ranked import Ranked
 
 
 class MaxWait(Scheduler):

@@ -6,7 +6,7 @@ from collections import deque
 from sizewise.config.setting_types import Count, Time
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers.base import Plan, Scheduler
+from sizewise.worker.schedulers.base import Plan, Scheduler
 
 
 class Nudge(Scheduler):

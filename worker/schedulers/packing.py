@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
-from worker.schedulers.base import Plan, Scheduler
-from worker.schedulers.ranked import Packed
-from worker.schedulers.ranks import FCFS, SRPT
+from sizewise.worker.schedulers.base import Plan, Scheduler
+from sizewise.worker.schedulers.ranked import Packed
+from sizewise.worker.schedulers.ranks import FCFS, SRPT
 
 
 class FirstFitSRPT(SRPT):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
-from worker.schedulers.base import Plan, Scheduler
+from sizewise.worker.schedulers.base import Plan, Scheduler
 
 
 class Ranked(Scheduler):

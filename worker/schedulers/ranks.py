@@ -11,7 +11,7 @@ from sizewise.config.setting_types import Cutoffs, Positive
 from sizewise.model.boost import BoostedArrival
 from sizewise.model.job import TINY, Job, rank_width, size_rank
 from sizewise.model.traffic_profile import Traffic
-from worker.schedulers.ranked import Ranked
+from sizewise.worker.schedulers.ranked import Ranked
 
 
 class FCFS(Ranked):

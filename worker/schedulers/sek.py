@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from sizewise.config.setting_types import Time
 from sizewise.model.job import Job
-from worker.schedulers.ranked import Packed
-from worker.schedulers.ranks import SRPT
+from sizewise.worker.schedulers.ranked import Packed
+from sizewise.worker.schedulers.ranks import SRPT
 
 
 class SEK(SRPT, Packed):

@@ -6,7 +6,7 @@ import math
 from sizewise.config.setting_types import Count
 from sizewise.model.heap import Heap
 from sizewise.model.job import TINY, Job
-from worker.schedulers.base import JobGroup, Plan, Scheduler
+from sizewise.worker.schedulers.base import JobGroup, Plan, Scheduler
 
 
 class ProcessorSharing(Scheduler):

@@ -7,7 +7,7 @@ from typing import Any
 from sizewise.http.exchange import Exchange
 from sizewise.http.listing import listed
 from sizewise.model.job import Job
-from worker.runqueue import RunQueue
+from sizewise.worker.runqueue import RunQueue
 
 
 class Task(ABC):

@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from sizewise.model.job import Job
-from worker.runqueue import RunQueue
-from worker.tasks.timer import Timer
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.tasks.timer import Timer
 
 _LEAD = 0.02
 """Seconds. A worker slower than a core burns in bursts, and stays between half of this and all of it ahead."""

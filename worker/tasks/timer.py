@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.runtime.clock import call_at
-from worker.runqueue import RunQueue
-from worker.schedulers.base import Plan
-from worker.tasks.base import Task
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers.base import Plan
+from sizewise.worker.tasks.base import Task
 
 _DONE = 200, b"OK", ((b"Content-Type", b"text/plain"),), b"done\n", True
 

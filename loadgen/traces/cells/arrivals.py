@@ -7,9 +7,9 @@ from array import array
 from collections.abc import Sequence
 from contextlib import suppress
 
-from loadgen.traces.cells.dates import Readings, parse_date
-from loadgen.traces.cells.numbers import Numbers, in_seconds
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces.cells.dates import Readings, parse_date
+from sizewise.loadgen.traces.cells.numbers import Numbers, in_seconds
 
 _UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3), (1e8, 1.0))
 """The least Unix time in each unit: all are in 1973."""

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from loadgen.traces.names import UNITS
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces.names import UNITS
 
 _LARGEST = 1e20
 """Above Unix time in nanoseconds, and far below where a sum of squares overflows."""

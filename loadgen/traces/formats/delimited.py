@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
-from loadgen.traces import names
-from loadgen.traces.lines import MAX_LINE, Line
-from loadgen.traces.table import Row, Table
+from sizewise.loadgen.traces import names
+from sizewise.loadgen.traces.lines import MAX_LINE, Line
+from sizewise.loadgen.traces.table import Row, Table
 
 DELIMITERS = "\t;|,"
 """The comma is last because it also stands in numbers."""

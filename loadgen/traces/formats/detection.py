@@ -4,20 +4,20 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from loadgen.traces import names
-from loadgen.traces.formats.delimited import DELIMITERS, delimited
-from loadgen.traces.formats.envelopes import Envelope
-from loadgen.traces.formats.jsonl import documents, is_document, is_jsonl, jsonl
-from loadgen.traces.formats.known import DIALECTS, LINES
-from loadgen.traces.formats.pairs import has_pairs, pairs, w3c
-from loadgen.traces.formats.swf import SWF, swf
-from loadgen.traces.formats.templates import from_format_string, pattern_of, positional
-from loadgen.traces.formats.text import free_text
-from loadgen.traces.formats.weblogs import ACCESS, access
-from loadgen.traces.lines import Line
-from loadgen.traces.options import TraceOptions
-from loadgen.traces.table import Meaning, Row, Table
 from sizewise.errors import UsageError
+from sizewise.loadgen.traces import names
+from sizewise.loadgen.traces.formats.delimited import DELIMITERS, delimited
+from sizewise.loadgen.traces.formats.envelopes import Envelope
+from sizewise.loadgen.traces.formats.jsonl import documents, is_document, is_jsonl, jsonl
+from sizewise.loadgen.traces.formats.known import DIALECTS, LINES
+from sizewise.loadgen.traces.formats.pairs import has_pairs, pairs, w3c
+from sizewise.loadgen.traces.formats.swf import SWF, swf
+from sizewise.loadgen.traces.formats.templates import from_format_string, pattern_of, positional
+from sizewise.loadgen.traces.formats.text import free_text
+from sizewise.loadgen.traces.formats.weblogs import ACCESS, access
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.options import TraceOptions
+from sizewise.loadgen.traces.table import Meaning, Row, Table
 
 _Format = tuple[Callable[[str], object], Callable[[Sequence[Line]], Table]]
 """A test of one line, and the table for a file of such lines."""

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from loadgen.traces.formats.text import DATE
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Row, Table
+from sizewise.loadgen.traces.formats.text import DATE
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Row, Table
 
 Opener = Callable[[str], tuple[str, str, bool] | None]
 """Gives the stamp, the text inside, and whether the next line goes on with it."""

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from loadgen.traces.formats.pairs import named_by_rows
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Row, Table
+from sizewise.loadgen.traces.formats.pairs import named_by_rows
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Row, Table
 
 # Numbers stay text, so that 25 and "25" are one thing from here on.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)

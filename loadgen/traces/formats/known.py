@@ -4,7 +4,7 @@
 says what the columns mean, whether they came from such a template, a header, JSON or `key=value`.
 """
 
-from loadgen.traces.table import Meaning
+from sizewise.loadgen.traces.table import Meaning
 
 _COMBINED = '[$time] "$request" $status $bytes "$referer" "$agent"'
 _ENVOY = '$bytes_received $bytes_sent $duration $upstream_service_time "$forwarded" "$agent" "$id" "$authority"'

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from loadgen.traces.formats.templates import QUOTED
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Row, Split, Table
+from sizewise.loadgen.traces.formats.templates import QUOTED
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Row, Split, Table
 
 _PAIR = re.compile(rf'(?<![^\s,;|&\[{{(])([A-Za-z_@][\w.-]*+)=(?:"({QUOTED})"|(/[^\s,;|]*+|[^\s,;|&]*+))')
 _LABELLED = re.compile(r"(?:^|\t)([A-Za-z_@][\w.-]*+):()([^\t]*+)")

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Row, Table
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Row, Table
 
 SWF = re.compile(r"\s*(?:-?[\d.]++\s++){17}-?[\d.]++\s*$")
 

@@ -6,9 +6,9 @@ The pattern is searched for, so whatever stands before or after the format makes
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Meaning, Row, Table
 from sizewise.errors import UsageError, quoted
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Meaning, Row, Table
 
 QUOTED = r'(?:[^"\\]++|\\.)*+'
 _LIST = r"(?:(?:, | : )[^\s,]++)*+"

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from loadgen.traces import names
-from loadgen.traces.formats.pairs import named_by_rows, pairs_in
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Row, Table
+from sizewise.loadgen.traces import names
+from sizewise.loadgen.traces.formats.pairs import named_by_rows, pairs_in
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Row, Table
 
 DATE = (
     r"\d{4}[-/]\d\d[-/]\d\d(?:T| | - )\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z| ?[-+]\d\d:?\d\d)?"

@@ -8,12 +8,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from loadgen.traces.cells.dates import parse_date
-from loadgen.traces.cells.numbers import is_counter
-from loadgen.traces.formats.templates import QUOTED
-from loadgen.traces.lines import Line
-from loadgen.traces.table import Meaning, Row, Table
 from sizewise.errors import quoted
+from sizewise.loadgen.traces.cells.dates import parse_date
+from sizewise.loadgen.traces.cells.numbers import is_counter
+from sizewise.loadgen.traces.formats.templates import QUOTED
+from sizewise.loadgen.traces.lines import Line
+from sizewise.loadgen.traces.table import Meaning, Row, Table
 
 # … [10/Oct/2000:13:55:36 -0700] "GET / HTTP/1.0" 200 2326 "referer" "agent" whatever was added
 ACCESS = re.compile(

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from deploy.check import check
-from deploy.planning.plan import Shape, make_plan
+from sizewise.deploy.check import check
+from sizewise.deploy.planning.plan import Shape, make_plan
 from sizewise.errors import UsageError
 
 EXAMPLES = sorted((Path(__file__).parents[3] / "examples/clusters").glob("*.toml"))

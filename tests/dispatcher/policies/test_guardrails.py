@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dispatcher.policies import Policy, make_policy
-from dispatcher.policies.guardrails import Guardrails
-from dispatcher.router import Router
+from sizewise.dispatcher.policies import Policy, make_policy
+from sizewise.dispatcher.policies.guardrails import Guardrails
+from sizewise.dispatcher.router import Router
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty

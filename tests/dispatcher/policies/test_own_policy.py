@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from dispatcher.policies import make_policy
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import JobClass, Workload
+from sizewise.dispatcher.policies import make_policy
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Bimodal
 
 POLICY, SCHEDULER = "examples.own_policy:FewestRivals", "examples.own_policy:EarliestDeadline"

@@ -7,9 +7,9 @@ from random import Random
 import pytest
 from pytest import approx
 
-from dispatcher.policies import make_policy
-from dispatcher.policies.least_delay import delay
-from dispatcher.policies.vita import best_shares
+from sizewise.dispatcher.policies import make_policy
+from sizewise.dispatcher.policies.least_delay import delay
+from sizewise.dispatcher.policies.vita import best_shares
 from sizewise.errors import UsageError
 from sizewise.model.distributions import make_distribution
 from sizewise.model.job import Job

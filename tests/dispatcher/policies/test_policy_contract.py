@@ -5,11 +5,11 @@ from random import Random
 import pytest
 from hypothesis import given
 
-from dispatcher.policies import POLICIES
-from loadgen.setups import Setup
-from loadgen.simulation.simulator import Simulation
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.workload import JobClass, Workload
+from sizewise.dispatcher.policies import POLICIES
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import make_distribution
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic

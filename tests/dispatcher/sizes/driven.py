@@ -1,7 +1,7 @@
 """An estimator, driven as the relay drives it."""
 
-from dispatcher.sizes.estimates import make_estimator
 from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.sizes.estimates import make_estimator
 from sizewise.http.exchange import RequestState
 from sizewise.model.job import Job
 

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dispatcher.sizes import estimates, routes
+from sizewise.dispatcher.sizes import estimates, routes
 from sizewise.errors import UsageError
 from tests.dispatcher.sizes.driven import DEFAULT, LIMIT, Sizes
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.sizes.kinds import KINDS, chat, chat_body, diffusion, noisy, spread, text, thumbnail
-from dispatcher.sizes import routes
-from dispatcher.sizes.features import read_features
+from sizewise.dispatcher.sizes import routes
+from sizewise.dispatcher.sizes.features import read_features
 from tests.dispatcher.sizes.driven import DEFAULT, Sizes
 
 

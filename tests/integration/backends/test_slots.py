@@ -8,8 +8,8 @@ from tests.integration.backends.mocks import enqueue, statuses
 from tests.integration.processes import until
 
 OWN = """
-from dispatcher.policies import Policy
-from worker.schedulers import Ranked
+from sizewise.dispatcher.policies import Policy
+from sizewise.worker.schedulers import Ranked
 class First(Policy):
     def choose(self, job, workers, now, rng):
         return workers[0]

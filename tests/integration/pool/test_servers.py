@@ -6,14 +6,13 @@ import shlex
 import shutil
 import signal
 import sys
-import time
 
 import psutil
 import pytest
 import websockets
 
 from tests.integration.mirrors import APPS, family, gates, gone, pid_of, stopped
-from tests.integration.peers import holding, refusal, settled, timing
+from tests.integration.peers import holding, refusal, settled
 from tests.integration.processes import until
 from tests.integration.runs import run
 
@@ -55,19 +54,21 @@ async def test_a_large_request_is_preempted_and_small_ones_share_a_copy_that_nev
     assert (pid_of(await first), pid_of(await second)) == (preempted.pid, running.pid)
 
 
-async def test_a_request_in_a_thread_is_charged_for_its_cpu_time_while_small_ones_pass(pair, send, tmp_path):
-    (_, worker), [large] = pair, gates(tmp_path, 1)
-    first = send(worker, "1ms", large.spin)
-    process, small = await large.process(), []
+async def test_a_request_in_a_thread_is_charged_for_its_cpu_time_while_small_ones_pass(pair, start, send, tmp_path):
+    log, [large] = tmp_path / "log", gates(tmp_path, 1)
+    front = start.dispatcher([pair[1]], f"--access-log={log}")
+    first = send(front, "1ms", large.spin)
+    process = await large.process()
     before = sum(process.cpu_times()[:2])
     for tenths in 1, 2, 3:
         await until(lambda tenths=tenths: sum(process.cpu_times()[:2]) > before + tenths / 10)
-        began = time.monotonic()
-        small.append(await send(worker, "1ms"))
-        assert timing(small[-1])["service"] <= time.monotonic() - began
+        assert pid_of(await send(front, "1ms")) == process.pid
     large.open()
-    assert {pid_of(each) for each in small} == {process.pid}
-    assert sum(timing(each)["service"] for each in (await first, *small)) > 0.28
+    await first
+    await until(lambda: log.read_text().count("\n") == 4)
+    lines = [json.loads(line) for line in log.read_text().splitlines()]
+    assert all(each["work"] <= each["response"] for each in lines[:3])
+    assert sum(each["work"] for each in lines) > 0.28
 
 
 @pytest.mark.parametrize("size", ["1ms", None, "1s"])

@@ -10,14 +10,14 @@ from random import Random
 import psutil
 import pytest
 
-from loadgen.simulation.machine import Machine
+from sizewise.loadgen.simulation.machine import Machine
 from sizewise.model.job import Job
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.runqueue import MeasuredQueue
+from sizewise.worker.schedulers import make_scheduler
 from tests.integration.mirrors import APPS, gone, stalled
 from tests.integration.peers import connect, holding, refusal
 from tests.integration.processes import until
-from worker.pool.core.processes import ProcessSet
-from worker.runqueue import MeasuredQueue
-from worker.schedulers import make_scheduler
 
 
 def serve(start, interface, *flags, front=(), **options):

@@ -70,7 +70,7 @@ async def test_requests_and_top_show_what_runs_and_no_secret(serve, send, tmp_pa
 
 
 def test_top_shows_a_clients_text_as_text(monkeypatch, capsys):
-    from deploy import top
+    from sizewise.deploy import top
 
     row = {"pid": 1, "state": "running", "age": 1, "cpu": None, "estimate": 1, "tenant": "[red]a", "method": "GET"}
     monkeypatch.setattr(top, "_fetch", lambda *_: {"states": {}, "requests": [{**row, "target": "/\x1b[2J"}]})

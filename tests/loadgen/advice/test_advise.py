@@ -9,12 +9,12 @@ from random import Random
 
 import pytest
 
-from loadgen.advice.ranking import Entry, Ranking
-from loadgen.results import Measured, Run
-from loadgen.setups import Setup
-from loadgen.traces import Trace
 from sizewise.cli import make_app
 from sizewise.errors import UsageError
+from sizewise.loadgen.advice.ranking import Entry, Ranking
+from sizewise.loadgen.results import Measured, Run
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.traces import Trace
 from tests.browser import PHONE, browser_page
 
 

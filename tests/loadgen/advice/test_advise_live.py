@@ -7,7 +7,7 @@ import urllib.request
 
 import pytest
 
-from loadgen.traces import TraceOptions, examine_trace
+from sizewise.loadgen.traces import TraceOptions, examine_trace
 from tests.deploy.launched import Up
 from tests.integration.processes import Processes
 from tests.integration.runs import run, runs

@@ -1,8 +1,8 @@
 import json
 from random import Random
 
-from loadgen.commands.advise import advise
-from loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.commands.advise import advise
+from sizewise.loadgen.workloads.cluster import Cluster
 
 
 def test_a_looser_p99_leaves_room_for_more_traffic(tmp_path, capsys):

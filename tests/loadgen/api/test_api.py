@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import sizewise
-from dispatcher.policies import Policy
+from sizewise.dispatcher.policies import Policy
+from sizewise.worker.schedulers import Ranked
 from tests.integration.runs import run, runs
-from worker.schedulers import Ranked
 
 SMALL = {"sizes": "exp:mean=3ms", "load": 0.5, "jobs": 200}
 LIVE = {"task": "timer", "sizes": "const:size=1ms", "rate": 200, "jobs": 20}
@@ -142,7 +142,7 @@ def test_a_class_that_cannot_be_sent_to_other_processes():
 def test_a_script_with_no_main_guard_runs_once_and_uses_all_cores(tmp_path):
     source = f"""
 import sizewise
-from dispatcher.policies import Policy
+from sizewise.dispatcher.policies import Policy
 print("once")
 class Nth(Policy):
     def __init__(self, n=0):
@@ -159,8 +159,8 @@ print(sizewise.compare("guarded-__main__:Nth:n=1,g=2/fcfs", **{LIVE})[0].errors)
 def test_the_front_door_and_a_worker_import_no_numpy(tmp_path):
     source = """
 import sys, sizewise
-print(sorted(name for name in sys.modules if name.startswith(("sizewise", "loadgen", "cyclopts"))))
-import worker.command
+print(sorted(name for name in sys.modules if name.startswith(("sizewise", "cyclopts"))))
+import sizewise.worker.command
 print("numpy" in sys.modules)
 """
     assert script(tmp_path, source) == "['sizewise', 'sizewise.errors']\nFalse\n"

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import pytest
 
-from loadgen.live import client
-from loadgen.live.client import measure
-from loadgen.live.doubts import CpuMeter, doubts
-from loadgen.live.request import RequestOptions, read_served
-from loadgen.results import Run
-from loadgen.workloads.workload import JobClass, Workload
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.loadgen.live import client
+from sizewise.loadgen.live.client import measure
+from sizewise.loadgen.live.doubts import CpuMeter, doubts
+from sizewise.loadgen.live.request import RequestOptions, read_served
+from sizewise.loadgen.results import Run
+from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Exponential, Uniform
 
 WORKLOAD = Workload(classes=(JobClass(1.0, 1, Exponential(0.01)),), rate=1000, jobs=20)

@@ -5,9 +5,9 @@ import json
 
 import pytest
 
-from loadgen.reports.output import Output
-from loadgen.results import Measured, Records
 from sizewise.errors import UsageError
+from sizewise.loadgen.reports.output import Output
+from sizewise.loadgen.results import Measured, Records
 from sizewise.model.job import Job
 
 

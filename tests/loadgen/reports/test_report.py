@@ -8,10 +8,10 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from loadgen.reports import plots
-from loadgen.reports.html import render_report
-from loadgen.results import Measured, Records, Run
 from sizewise.cli import make_app
+from sizewise.loadgen.reports import plots
+from sizewise.loadgen.reports.html import render_report
+from sizewise.loadgen.results import Measured, Records, Run
 from sizewise.model.job import Job
 from tests.browser import DESKTOP, PHONE, browser_page
 

@@ -12,13 +12,13 @@ from pytest import approx
 from scipy.special import stdtrit
 
 import sizewise
-from loadgen.setups import Setup
-from loadgen.simulation import trials
-from loadgen.simulation.simulator import Simulation
-from loadgen.theory import predict
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.errors import SizewiseError
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation import trials
+from sizewise.loadgen.simulation.simulator import Simulation
+from sizewise.loadgen.theory import predict
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 
 EXP = "exp:mean=1"

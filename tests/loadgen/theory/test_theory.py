@@ -6,13 +6,13 @@ import pytest
 from pytest import approx
 from scipy.integrate import quad
 
-from loadgen.setups import Setup
-from loadgen.theory import predict
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise import simulate
+from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.theory import predict
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
-from worker.schedulers import SCHEDULERS
+from sizewise.worker.schedulers import SCHEDULERS
 
 EXP = "exp:mean=1"
 TWO_SIZES = "bimodal:small=1,large=3,p=0.5"

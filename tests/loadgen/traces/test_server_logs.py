@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from loadgen.traces import TraceOptions, examine_trace
 from sizewise.errors import UsageError
+from sizewise.loadgen.traces import TraceOptions, examine_trace
 
 STARTS, MS, EPOCH = [0, 2, 7], [3000, 1000, 2000], 1_750_000_000
 COMBINED = '::1 - - [{clf}] "GET /a/{n}?q=1 HTTP/1.1" 200 9 "-" "curl"'

@@ -7,8 +7,8 @@ from random import Random
 
 import pytest
 
-from loadgen.traces import TraceOptions, examine_trace
 from sizewise.errors import UsageError
+from sizewise.loadgen.traces import TraceOptions, examine_trace
 
 SIZES = [0.01, 0.02, 0.03]
 ISO, JSON = "2024-03-01T10:00:0{n}Z", '{{"time":"2024-03-01T10:00:0{n}Z","path":"/a","duration_ms":{ms}}}'

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from loadgen.traces import TraceOptions, examine_trace, read_trace
-from loadgen.traces.lines import MAX_LINE
 from sizewise.errors import UsageError
+from sizewise.loadgen.traces import TraceOptions, examine_trace, read_trace
+from sizewise.loadgen.traces.lines import MAX_LINE
 
 CLEAN = "time,size\n0,0.5\n2,1250.25\n90,3\n"
 TIMES, SIZES = [0, 2, 90], [0.5, 1250.25, 3]

@@ -2,10 +2,10 @@
 
 import pytest
 
-from loadgen.traces import TraceOptions
-from loadgen.workloads.cluster import Cluster
-from loadgen.workloads.options import WorkloadOptions
 from sizewise.errors import UsageError
+from sizewise.loadgen.traces import TraceOptions
+from sizewise.loadgen.workloads.cluster import Cluster
+from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
 
 TIMED = "time,size\n0,1\n1,3\n4,1\n8,3\n"

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dispatcher.policies import POLICIES, make_policy
 from sizewise.config.setting_types import Time
 from sizewise.config.spec import Spec
+from sizewise.dispatcher.policies import POLICIES, make_policy
 from sizewise.errors import UsageError
 from sizewise.model.distributions import make_distribution
+from sizewise.worker.schedulers import SCHEDULERS, make_scheduler
 from tests.seeded import examples, generators
-from worker.schedulers import SCHEDULERS, make_scheduler
 
 VALUES = [
     "0",
@@ -74,9 +74,9 @@ def test_an_annotation_that_cannot_be_read_is_our_error():
     ("text", "message"),
     [
         ("no_such_module:Mine", "cannot load .* ModuleNotFoundError"),
-        ("dispatcher.policies:Mine", "cannot load .* AttributeError"),
-        ("dispatcher.policies:Policy", "not a complete subclass of Policy"),
-        ("dispatcher.policies:POLICIES", "not a complete subclass of Policy"),
+        ("sizewise.dispatcher.policies:Mine", "cannot load .* AttributeError"),
+        ("sizewise.dispatcher.policies:Policy", "not a complete subclass of Policy"),
+        ("sizewise.dispatcher.policies:POLICIES", "not a complete subclass of Policy"),
     ],
 )
 def test_a_class_that_will_not_do_is_explained(text, message):

@@ -5,13 +5,13 @@ from random import Random
 
 import pytest
 
-from loadgen.simulation.machine import Costs, Machine
+from sizewise.loadgen.simulation.machine import Costs, Machine
 from sizewise.model.job import Job
-from worker.pool.core.processes import ProcessSet, ServerSet
-from worker.pool.core.request import State
-from worker.pool.core.rules import Rules
-from worker.runqueue import MeasuredQueue
-from worker.schedulers import make_scheduler, with_shares
+from sizewise.worker.pool.core.processes import ProcessSet, ServerSet
+from sizewise.worker.pool.core.request import State
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.runqueue import MeasuredQueue
+from sizewise.worker.schedulers import make_scheduler, with_shares
 
 SCHEDULERS = "srpt", "srpt:max-wait=200ms", "srpt-b", "fcfs", "boost", "ps", "fb", "gittins", "nudge", "wsrpt"
 FAIR = "srpt", "srpt:max-wait=200ms", "srpt:max-wait=600s", "boost"

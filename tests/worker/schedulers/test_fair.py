@@ -9,8 +9,8 @@ import pytest
 import sizewise
 from sizewise.model.job import Job
 from sizewise.model.shares import FairShares
-from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler, with_shares
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import make_scheduler, with_shares
 
 
 def closed_loop(clients, slots=1, floor=0.5, scheduler="srpt", seconds=20.0):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from sizewise.model.distributions import make_distribution
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import SCHEDULERS, make_scheduler
 from tests.seeded import examples, generators
-from worker.runqueue import RunQueue
-from worker.schedulers import SCHEDULERS, make_scheduler
 
 SPECS = [
     *(f"{name}:cutoff=1" if name == "sek" else name for name in SCHEDULERS),

@@ -11,10 +11,10 @@ from sizewise.errors import UsageError
 from sizewise.model.distributions import Discrete, make_distribution
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
+from sizewise.worker.runqueue import RunQueue
+from sizewise.worker.schedulers import make_scheduler
+from sizewise.worker.schedulers.gittins import GittinsTable
 from tests.seeded import examples, generators
-from worker.runqueue import RunQueue
-from worker.schedulers import make_scheduler
-from worker.schedulers.gittins import GittinsTable
 
 
 def job(size, at=0.0, *, work=None, value=1.0, slots=1):

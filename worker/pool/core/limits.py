@@ -20,8 +20,8 @@ from collections import OrderedDict
 
 from sizewise.model.heap import Heap
 from sizewise.model.shares import Holdings
-from worker.pool.core.request import Request
-from worker.schedulers import Scheduler
+from sizewise.worker.pool.core.request import Request
+from sizewise.worker.schedulers import Scheduler
 
 QUICK = 0.25
 """Seconds of running and sleeping, within which a request is quick."""

@@ -29,9 +29,9 @@ from collections import OrderedDict, deque
 
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
-from worker.pool.core.limits import ProcessLimits
-from worker.pool.core.processes import ProcessSet
-from worker.pool.core.request import (
+from sizewise.worker.pool.core.limits import ProcessLimits
+from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.request import (
     ASLEEP,
     BLOCKED,
     ENDED,
@@ -53,10 +53,10 @@ from worker.pool.core.request import (
     Request,
     State,
 )  # fmt: skip
-from worker.pool.core.rules import Rules
-from worker.pool.core.sizes import LikeSizes
-from worker.pool.core.starvation import StarvationGuard
-from worker.runqueue import MeasuredQueue
+from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.pool.core.sizes import LikeSizes
+from sizewise.worker.pool.core.starvation import StarvationGuard
+from sizewise.worker.runqueue import MeasuredQueue
 
 _SCHEDULED = QUEUED, RUNNING, PAUSED
 _STOPPED = PAUSED, BLOCKED

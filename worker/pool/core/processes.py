@@ -10,7 +10,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
-from worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
+from sizewise.worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
 
 IDLE_TIMEOUT = 15.0
 """Seconds after which a forked child that is not needed retires. A process that was costly to start stays: its

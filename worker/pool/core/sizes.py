@@ -1,8 +1,8 @@
 """Requests of one route whose sizes are alike. Estimates are noisy, so the difference between them means little."""
 
 from sizewise.model.job import Job
-from worker.pool.core.request import RUNNING, Request
-from worker.pool.core.rules import Rules
+from sizewise.worker.pool.core.request import RUNNING, Request
+from sizewise.worker.pool.core.rules import Rules
 
 _MAX_ROUTES = 1000
 

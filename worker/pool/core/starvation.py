@@ -8,8 +8,8 @@ those that have the slots. At worst the machine is then shared as it would be wi
 import math
 from collections.abc import Collection, Iterable
 
-from worker.pool.core.request import PAUSED, RUNNING, Request
-from worker.pool.core.rules import Rules
+from sizewise.worker.pool.core.request import PAUSED, RUNNING, Request
+from sizewise.worker.pool.core.rules import Rules
 
 
 class StarvationGuard:

@@ -18,11 +18,11 @@ from sizewise.http.client import Origin
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import request_head, request_id_of
 from sizewise.wire.messages import Endpoints
-from worker.pool.core.request import PAUSED
-from worker.pool.invocation import Invocation
-from worker.pool.servers.copy import ServerProcess
-from worker.pool.spawner import Spawner
-from worker.pool.template import NewChild, Template, root_path_of
+from sizewise.worker.pool.core.request import PAUSED
+from sizewise.worker.pool.invocation import Invocation
+from sizewise.worker.pool.servers.copy import ServerProcess
+from sizewise.worker.pool.spawner import Spawner
+from sizewise.worker.pool.template import NewChild, Template, root_path_of
 
 _VISIBLE = bytes(range(0x21, 0x7F))
 

@@ -16,10 +16,10 @@ from sizewise.config.units import format_time
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
 from sizewise.runtime.output import STDERR, STDOUT, Output
-from worker.pool.command import program
-from worker.pool.servers.copy import ServerProcess, probe
-from worker.pool.sources import Sources, code_in
-from worker.pool.spawner import Spawned, Spawner
+from sizewise.worker.pool.command import program
+from sizewise.worker.pool.servers.copy import ServerProcess, probe
+from sizewise.worker.pool.sources import Sources, code_in
+from sizewise.worker.pool.spawner import Spawned, Spawner
 
 _START_TIMEOUT = 60.0
 _HELD, _TOLD = 2**16, 600
