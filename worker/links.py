@@ -15,6 +15,7 @@ from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
 from sizewise.runtime.clock import call_at
+from sizewise.runtime.machine import CpuUse
 from sizewise.runtime.spool import IN_MEMORY, IncomingBody, Spool
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.wire.credentials import Credentials, prove
@@ -42,7 +43,7 @@ from sizewise.wire.messages import (
     Upload,
     Welcome,
 )
-from sizewise.worker.reporter import Peer
+from sizewise.worker.reporter import Peer, report_gap
 from sizewise.worker.service import Worker
 
 log = logging.getLogger(__name__)
@@ -216,7 +217,7 @@ class _DispatcherLink(Link):
             case QueueLength():
                 self._worker.reporter.answered(self.peer, message)
             case Heartbeat():
-                self.beat()
+                self._report_now()
                 self.flush()  # A job that follows may be the end of us.
             case Upload() | Credit() | Cancel() | Shed():
                 pass  # The job has ended meanwhile.
@@ -311,10 +312,14 @@ class _DispatcherLink(Link):
 
     def beat(self) -> None:
         if self in self._links.open:
-            self._worker.task.refresh()
-            self.report()
+            if not self.has_written:
+                self._report_now()
         elif time.monotonic() - self._links.strangers[self] > _HANDSHAKE_TIMEOUT:
             self.close("the handshake took too long")
+
+    def _report_now(self) -> None:
+        self._worker.task.refresh()
+        self.report()
 
     def pause_writing(self) -> None:
         self.transport.pause_reading()  # No more jobs from a dispatcher that does not read its answers.
@@ -348,7 +353,7 @@ class Links:
         self.draining = False
         self._loop = asyncio.get_running_loop()
         self._announcing = False
-        self._quiet_until = 0.0
+        self._quiet_until, self._cpu_use = 0.0, CpuUse()
         worker.task.changed = self.announce
 
     def __call__(self) -> asyncio.Protocol:
@@ -363,10 +368,15 @@ class Links:
             self._announcing = True
             call_at(self._loop, self._quiet_until, self._announce_late)
             return
-        for link in self.open:
-            if link.has_news():
+        if news := [link for link in self.open if link.has_news()]:
+            for link in news:
                 link.report()
-                self._quiet_until = time.monotonic() + self.worker.settings.report_gap * len(self.open)
+            now, queue, least = (
+                time.monotonic(),
+                self.worker.queue,
+                self.worker.settings.report_gap * len(self.open),
+            )
+            self._quiet_until = now + report_gap(least, queue.speed * queue.slots, self._cpu_use.share(now))
 
     def _announce_late(self) -> None:
         self.worker.task.refresh()

@@ -18,6 +18,20 @@ _ON_TIME, _STREAK = 0.05, 8
 """Jobs count as punctual once so many in a row have ended within this share of their sizes."""
 _TOLERANCE = {True: 1.15, False: 1.45}
 """The factor by which a forecast may misjudge a new job's delay, by whether jobs are punctual."""
+_BUSY, _FULL = 0.85, 0.93
+"""Shares of the machine's CPU time, between which reports become rarer."""
+_COST_WHEN_FULL, _LONGEST_GAP = 0.05, 1.0
+
+
+def report_gap(least: float, capacity: float, cpu_use: float) -> float:
+    """The seconds between reports that nobody has asked for. `least` is about what one round of them costs.
+
+    Each report wakes a dispatcher. On full cores that takes CPU time from the jobs, whose queues then grow and
+    cause more reports. So there the reports may cost only a small share of the worker's capacity.
+    """
+    fullness = min(max((cpu_use - _BUSY) / (_FULL - _BUSY), 0.0), 1.0)
+    stretched: float = least / (_COST_WHEN_FULL * capacity) ** fullness
+    return max(least, min(stretched, _LONGEST_GAP))
 
 
 @dataclass(eq=False, slots=True)

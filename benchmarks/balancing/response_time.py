@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from random import Random
+from typing import Literal
 
 import cyclopts
 import numpy as np
@@ -19,7 +20,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.support import peers
 from benchmarks.support.rows import show
-from sizewise.config.setting_types import Count, Duration
+from sizewise.config.setting_types import Count, Duration, Positive
 from sizewise.dispatcher.policies import Job, Policy, WorkerView, least
 from sizewise.loadgen.live.client import measure, run_live
 from sizewise.loadgen.reports import plots
@@ -75,8 +76,10 @@ def balancers(contender: Contender, workers: list[Process], count: int) -> Itera
             yield [started.dispatcher(workers).url for _ in range(count)]
 
 
-def trial(contender: Contender, workers: list[Process], count: int, options: WorkloadOptions) -> Measured:
-    cluster = Cluster(dispatchers=count, workers=len(workers), speed=(0.1,))
+def trial(
+    contender: Contender, workers: list[Process], count: int, speed: float, options: WorkloadOptions
+) -> Measured:
+    cluster = Cluster(dispatchers=count, workers=len(workers), speed=(speed,))
     [workload] = options.workloads(cluster)
     with balancers(contender, workers, count) as urls:
         result = run_live(measure(urls, workload, contender.name, capacity=cluster.capacity))
@@ -102,6 +105,7 @@ def row(trials: list[Run], ours: list[Run]) -> dict[str, object]:
         "slowdown": round(run.mean_slowdown, 2),
         "sizewise_over_this": round(combine(ours).mean / run.mean, 3),
         "ratio_ci95": round(interval(ratios), 3) if len(np.unique(ratios)) > 1 else None,
+        "machine_busy": round(np.mean([each.details["machine_busy"] for each in trials]), 2),
         "errors": run.errors,
     }
 
@@ -126,6 +130,8 @@ def main(
     *workloads: str,
     balancer_counts: tuple[int, ...] = (1, 4),
     srpt_only: bool = False,
+    speed: Positive = 0.1,
+    task: Literal["cpu", "timer"] = "cpu",
     seeds: Count = 3,
     duration: Duration = 12.0,
     plot: Path | None = None,
@@ -139,13 +145,18 @@ def main(
         Any of bimodal, pareto and exp; all if none is named.
     srpt_only
         Leave out the contenders that send to `ps` workers.
+    speed
+        Of each worker. Raise it to fill the machine's cores.
+    task
+        With timer, the workers burn nothing, and so leave the cores free.
     plot
         Save the mean response times behind the first number of balancers as this SVG file.
     """
     rows = []
     with Processes() as started:
         workers = {
-            name: started.workers(10, "--speed=0.1", "--http=0", f"--scheduler={name}") for name in ("srpt", "ps")
+            name: started.workers(10, f"--speed={speed}", f"--task={task}", "--http=0", f"--scheduler={name}")
+            for name in ("srpt", "ps")[: 2 - srpt_only]
         }
         for count, name in [(count, name) for count in balancer_counts for name in workloads or SIZES]:
             runs: dict[Contender, list[Run]] = {
@@ -156,7 +167,7 @@ def main(
                     sizes=make_distribution(SIZES[name]), load=(0.9,), duration=duration, seed=seed
                 )
                 for contender, trials in runs.items():
-                    trials.append(run := trial(contender, workers[contender.scheduler], count, options).run)
+                    trials.append(run := trial(contender, workers[contender.scheduler], count, speed, options).run)
                     print(
                         f"{name} ×{count} seed {seed} {run.setup}: {run.mean * 1e3:.1f} ms",
                         *run.warnings,

@@ -288,7 +288,8 @@ class WorkerLink(Link, Upstream):
         if self.transport.get_write_buffer_size() > _MAX_UNSENT:
             self.close("the worker does not read its jobs")
         elif self.welcomed.done():
-            self._ask(time.monotonic())
+            if not (self.has_written and time.monotonic() < self.view.reported_at + self.period):
+                self._ask(time.monotonic())
         elif self._beats_to_welcome:
             self._beats_to_welcome -= 1
         else:

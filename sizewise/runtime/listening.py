@@ -51,6 +51,9 @@ class Listener:
         self._loop, self._factory = asyncio.get_running_loop(), factory
         self._most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
         self._options: dict[str, Any] = {"ssl": tls, "ssl_handshake_timeout": patience} if tls else {}
+        for each in () if self.address.path else self.sockets:
+            # Connections inherit it. Unlike uvloop, asyncio's own loop would not set it on these.
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._set_accepting(True)
 
     @property

@@ -15,6 +15,26 @@ def cores(root: Path = Path("/")) -> int:
     return usable
 
 
+class CpuUse:
+    """The share of time for which the cores that we may run on have been busy, with anybody's work."""
+
+    def __init__(self, root: Path = Path("/"), period: float = 0.5) -> None:
+        self._file, self._period = root / "proc/stat", period
+        self._ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
+        self._share, self._read_at, self._idle, self._total = 0.0, -math.inf, 0, 0
+
+    def share(self, now: float) -> float:
+        """It is measured anew once in each period."""
+        if now >= self._read_at + self._period:
+            rows = [line.split() for line in _text(self._file).splitlines() if line.partition(" ")[0] in self._ours]
+            idle = sum(int(row[4]) + int(row[5]) for row in rows)
+            total = sum(int(ticks) for row in rows for ticks in row[1:9])
+            if self._total and total > self._total:
+                self._share = 1 - (idle - self._idle) / (total - self._total)
+            self._read_at, self._idle, self._total = now, idle, total
+        return self._share
+
+
 def spare_memory(root: Path = Path("/")) -> float:
     """Bytes. The cache of files counts as spare, since the kernel gives it up."""
     spare = _field(root / "proc/meminfo", "MemAvailable:") * 1024 or math.inf

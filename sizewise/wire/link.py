@@ -29,6 +29,8 @@ class Link(asyncio.Protocol, ABC):
         self._outbox: list[bytes] = []
         self._flush_due = self._closing = False
         self._silent = 0
+        self.has_written = False
+        """Since the last beat. A link that is in use needs no other sign of life, which would wake both ends."""
 
     @abstractmethod
     def handle(self, message: Message) -> None:
@@ -36,7 +38,7 @@ class Link(asyncio.Protocol, ABC):
 
     @abstractmethod
     def beat(self) -> None:
-        """Send a sign of life."""
+        """Send a sign of life, if one is needed."""
 
     @abstractmethod
     def lost(self, reason: str) -> None:
@@ -57,6 +59,7 @@ class Link(asyncio.Protocol, ABC):
         self._flush_due = False
         if self._outbox and not self.transport.is_closing():
             self.transport.write(b"".join(self._outbox))
+            self.has_written = True
         self._outbox.clear()
 
     def close(self, reason: str) -> None:
@@ -80,6 +83,7 @@ class Link(asyncio.Protocol, ABC):
         else:
             self._timer = self._loop.call_later(self.period, self._tick)
             self.beat()
+            self.has_written = False
 
     def _end(self, reason: str) -> None:
         if not self._closing:

@@ -1,11 +1,12 @@
 from random import Random
 
+import pytest
 from pytest import approx
 
 from sizewise.model.job import Job
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Empty, Join, Probe, QueueLength, Report, Subscribe, fold
-from sizewise.worker.reporter import Peer, Reporter
+from sizewise.worker.reporter import Peer, Reporter, report_gap
 from sizewise.worker.runqueue import RunQueue
 from sizewise.worker.schedulers import make_scheduler
 
@@ -186,3 +187,10 @@ def test_a_job_that_ends_early_is_news():
     told(worker)
     worker.finish()
     assert told(worker) == [0, 1]
+
+
+def test_reports_become_rarer_only_on_full_cores_and_most_where_a_worker_does_little_work():
+    assert [report_gap(0.002, 0.1, use) for use in (0, 0.5, 0.85)] == [0.002] * 3
+    assert 0.002 < report_gap(0.002, 0.1, 0.89) < report_gap(0.002, 0.1, 0.99) == pytest.approx(0.4)
+    assert report_gap(0.002, 4, 1) == pytest.approx(0.01)
+    assert (report_gap(0.002, 1e-9, 1), report_gap(0.002, 64, 1), report_gap(5, 1, 1)) == (1, 0.002, 5)

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from sizewise.runtime.machine import cores, spare_memory
+from sizewise.runtime.machine import CpuUse, cores, spare_memory
 
 
 @pytest.fixture
@@ -47,3 +47,19 @@ def test_memory_high_is_a_limit_and_all_of_the_file_cache_is_spare(machine):
     stat = "active_file 50\ninactive_file 100"
     files = {"memory.max": "max", "memory.high": "900", "memory.current": "700", "memory.stat": stat}
     assert spare_memory(machine("0::/", files)) == 350
+
+
+def test_cpu_use_counts_only_our_cores_and_only_the_last_period(tmp_path):
+    def tick(busy, idle):
+        ours = "".join(f"cpu{number} {busy} 0 0 {idle} 0 0 0 0 0 0\n" for number in os.sched_getaffinity(0))
+        (tmp_path / "proc/stat").write_text(
+            f"cpu  1 1 1 1 1 1 1 1 0 0\n{ours}cpu99999 0 0 0 {9 * idle} 0 0 0 0 0 0\n"
+        )
+
+    (tmp_path / "proc").mkdir()
+    use = CpuUse(tmp_path, period=1)
+    assert use.share(0) == 0
+    tick(0, 1000)
+    assert use.share(1) == 0
+    tick(75, 1025)
+    assert (use.share(1.5), use.share(2)) == (0, 0.75)
