@@ -1,4 +1,4 @@
-"""The container files. No container runs here; their commands do, moved to free ports on loopback."""
+"""The container files. Their commands run here on free ports of loopback; .ci/container runs a real container."""
 
 import os
 import re
@@ -156,8 +156,8 @@ def test_the_image_drains_within_dockers_stop():
 @pytest.mark.parametrize("file", ["shop.service", "Dockerfile"])
 async def test_the_examples_commands_serve_an_application(job, tmp_path, file):
     text = (ROOT / "examples/deploy" / file).read_text()
-    line = re.search(r"^(?:ExecStart=\S+|CMD) (.*)", text, re.MULTILINE)[1].replace("127.0.0.1:8080", "0.0.0.0:1")
-    line = line.replace("/srv/shop", str(tmp_path))
+    line = re.search(r"^(?:ExecStart=\S+|CMD) (.*)", text, re.MULTILINE)[1].replace("127.0.0.1:8180", "0.0.0.0:1")
+    line = line.replace("/srv/shop/current", f"{tmp_path} --listen=0")
     verb, *flags = yaml.safe_load(line) if file == "Dockerfile" else shlex.split(line)
     (tmp_path / "app.py").write_text((ROOT / "examples/flask_app.py").read_text())
     with Up(*on_loopback(flags), cwd=tmp_path) as up:
