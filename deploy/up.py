@@ -13,9 +13,9 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from sizewise.deploy import summary
-from sizewise.deploy.habits import Account, gather, remark
 from sizewise.deploy.launching.launcher import Launcher
 from sizewise.deploy.monitor import Monitor, MonitorOptions
+from sizewise.deploy.options import Account, gather, remark
 from sizewise.deploy.planning.plan import Deployment, Flags, Shape, make_plan
 from sizewise.deploy.standalone.start import start
 from sizewise.errors import UsageError
@@ -43,17 +43,19 @@ def up(
     cluster
         A cluster file.
     """
-    wishes = gather(cluster, shape, flags.given, account)
-    replan = partial(make_plan, cluster, wishes.shape, wishes.flags, monitored=monitoring.wanted, cores=cores())
+    options = gather(cluster, shape, flags.given, account)
+    replan = partial(make_plan, cluster, options.shape, options.flags, monitored=monitoring.wanted, cores=cores())
     deployment = replan()
-    start_logging(wishes.flags.get("log_level", flags.log_level), "server" if deployment.standalone else "launcher")
+    start_logging(
+        options.flags.get("log_level", flags.log_level), "server" if deployment.standalone else "launcher"
+    )
     if deployment.standalone:
-        start(deployment, wishes)
+        start(deployment, options)
     elif any(each.listen.descriptor is not None for each in deployment.layout.dispatchers):
         raise UsageError("an inherited socket works with `up` and an application alone, or with `dispatcher`")
     else:
-        become(wishes.account.user, wishes.account.group)
-        remark(wishes)
+        become(options.account.user, options.account.group)
+        remark(options)
         asyncio.run(_run(deployment, replan, monitoring))
 
 

@@ -59,7 +59,7 @@ class Dispatcher:
     async def serve_admin(
         self, stack: AsyncExitStack, listener: Listener, worker: "Observed | None" = None
     ) -> None:
-        """`worker` is one that runs in this process. aiohttp and prometheus-client are loaded only for this."""
+        """`worker` is one that runs in this process. prometheus-client is loaded only for this."""
         from sizewise.dispatcher.monitoring.telemetry import Telemetry
         from sizewise.http.admin import serve_admin
 

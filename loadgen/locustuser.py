@@ -4,6 +4,9 @@ Locust's own users wait for a response before they send again, so a slow server 
 keeps a schedule, and starts a greenlet for each request. Each process that has users takes an equal share of the
 rate, and splits it among the users that it has at the moment. So the sum is one Poisson source while they come and
 go.
+
+It takes its arrivals from the same `Workload` as `loadgen.live.client`, but cannot send with that client. Locust
+runs on gevent and not on asyncio, and counts only the requests that its own client has sent.
 """
 
 import itertools

@@ -23,9 +23,10 @@ from sizewise.runtime.reloading import Reloads
 from sizewise.wire.credentials import SECRET_VARIABLE, Credentials
 from sizewise.worker.links import Links
 from sizewise.worker.pool import command, wsgi
+from sizewise.worker.pool.app_process import Loader
 from sizewise.worker.pool.servers import asgi, program
 from sizewise.worker.pool.servers.supervisor import ServerSupervisor
-from sizewise.worker.pool.supervisor import Loader, Supervisor
+from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.task import PoolTask
 from sizewise.worker.runqueue import MeasuredQueue, RunQueue
 from sizewise.worker.schedulers import floor_for, make_scheduler, with_shares
@@ -155,7 +156,7 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
             front.open(http := Listener(settings.http), tls)
             stack.push_async_callback(front.close)
             addresses["http"] = http.address
-        if settings.admin:  # aiohttp and prometheus-client would double the time that starting takes.
+        if settings.admin:  # Only then is prometheus-client worth its time to import.
             from sizewise.http.admin import serve_admin
             from sizewise.worker.telemetry import Telemetry
 

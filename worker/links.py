@@ -49,7 +49,7 @@ from sizewise.worker.service import Worker
 log = logging.getLogger(__name__)
 
 _HANDSHAKE_TIMEOUT = 10.0
-_MAX_STRANGERS = 256
+_MAX_UNVERIFIED = 256
 _MAX_UNREAD = 64 * 2**20
 
 
@@ -159,9 +159,9 @@ class _DispatcherLink(Link):
         super().connection_made(transport)
         self._name = ":".join(map(str, (transport.get_extra_info("peername") or ["unknown"])[:2]))
         self.transport.set_write_buffer_limits(_MAX_UNREAD)
-        self._links.strangers[self] = time.monotonic()
-        if len(self._links.strangers) > _MAX_STRANGERS:
-            next(iter(self._links.strangers)).close("too many connections have not finished the handshake")
+        self._links.unverified[self] = time.monotonic()
+        if len(self._links.unverified) > _MAX_UNVERIFIED:
+            next(iter(self._links.unverified)).close("too many connections have not finished the handshake")
 
     def handle(self, message: Message) -> None:
         self._state(message)
@@ -187,7 +187,7 @@ class _DispatcherLink(Link):
         # Giving up on a dispatcher throws its jobs away, so the worker waits longer than the dispatcher does.
         self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
         self.restart_heartbeat()
-        del self._links.strangers[self]
+        del self._links.unverified[self]
         self._links.open.add(self)
         if self._links.draining:
             self.send(Draining())
@@ -314,7 +314,7 @@ class _DispatcherLink(Link):
         if self in self._links.open:
             if not self.has_written:
                 self._report_now()
-        elif time.monotonic() - self._links.strangers[self] > _HANDSHAKE_TIMEOUT:
+        elif time.monotonic() - self._links.unverified[self] > _HANDSHAKE_TIMEOUT:
             self.close("the handshake took too long")
 
     def _report_now(self) -> None:
@@ -328,15 +328,15 @@ class _DispatcherLink(Link):
         self.transport.resume_reading()
 
     def lost(self, reason: str) -> None:
-        stranger = self._links.strangers.pop(self, None)
+        unverified = self._links.unverified.pop(self, None)
         self._links.open.discard(self)
         self._worker.reporter.drop(self.peer)
         exchanges, self.exchanges = self.exchanges, {}
         for exchange in exchanges.values():
             exchange.close_sink()
             self._worker.withdraw(exchange)
-        probe = stranger and self._state == self._greet and reason.startswith("the other end closed")
-        orderly = not stranger and not exchanges and reason.startswith(("the other end", "the worker"))
+        probe = unverified and self._state == self._greet and reason.startswith("the other end closed")
+        orderly = not unverified and not exchanges and reason.startswith(("the other end", "the worker"))
         level = logging.DEBUG if probe else logging.INFO if orderly else logging.WARNING
         log.log(level, "link from %s closed with %d jobs: %s", self._name, len(exchanges), reason)
 
@@ -348,7 +348,7 @@ class Links:
         self.worker, self.credentials = worker, credentials
         self.proxies, self.spool = Proxies(worker.settings.trust_proxy), Spool(worker.settings)
         self.classifier = Classifier(worker.settings)
-        self.strangers: dict[_DispatcherLink, float] = {}
+        self.unverified: dict[_DispatcherLink, float] = {}
         self.open: set[_DispatcherLink] = set()
         self.draining = False
         self._loop = asyncio.get_running_loop()
@@ -390,5 +390,5 @@ class Links:
             link.send(Draining())
 
     def close(self) -> None:
-        for link in [*self.strangers, *self.open]:
+        for link in [*self.unverified, *self.open]:
             link.close("the worker is stopping")

@@ -13,7 +13,7 @@ from typing import NoReturn
 import uvloop
 
 from sizewise.config.address import Address
-from sizewise.deploy.habits import Wishes, remark
+from sizewise.deploy.options import UpOptions, remark
 from sizewise.deploy.planning.plan import Deployment
 from sizewise.deploy.standalone import parent
 from sizewise.deploy.standalone.server import Server
@@ -23,7 +23,7 @@ from sizewise.runtime.privileges import become
 from sizewise.runtime.process import allow_many_files
 
 
-def start(deployment: Deployment, wishes: Wishes) -> None:
+def start(deployment: Deployment, options: UpOptions) -> None:
     """Returns only in a serving process, once that has stopped. They all share the first listener."""
     [front], workers = deployment.layout.dispatchers, deployment.layout.workers
     admins = [Address(at.host, at.port and at.port + n) for n in range(len(workers)) if (at := front.admin)]
@@ -33,12 +33,12 @@ def start(deployment: Deployment, wishes: Wishes) -> None:
     else:
         listeners = [Listener(front.listen, mode=front.socket_mode), *map(Listener, admins)]
         log = [front.access_log] if front.access_log and front.access_log != "-" else []
-        for file in log if wishes.account.user else ():
+        for file in log if options.account.user else ():
             with contextlib.suppress(OSError):
                 Path(file).touch()
         files = [*filter(None, (each.path for each in (front.listen, *admins))), *filter(os.path.isfile, log)]
-        become(wishes.account.user, wishes.account.group, files)
-        remark(wishes)
+        become(options.account.user, options.account.group, files)
+        remark(options)
         number, channel = _fork(len(workers), listeners)
     admin = listeners[1 + number] if admins else None
     for each in listeners[1:]:

@@ -24,7 +24,7 @@ ESTIMATORS = {
     "json": f"{__name__}:JsonField",
 }
 
-_TRIFLE, _WELL_KNOWN = 0.002, 1000
+_TINY_SIZE, _WELL_KNOWN = 0.002, 1000
 """Of requests that are as small as expected, on a route that has had so many, one in seven teaches enough."""
 _MAX_JSON = 4 * 2**20
 
@@ -116,7 +116,12 @@ class Learned(Estimator):
         if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
             return
         route, home = sizing.route, exchange.route
-        if work < _TRIFLE and exchange.job.size < _TRIFLE and home.known > _WELL_KNOWN and exchange.job.id % 7:
+        if (
+            work < _TINY_SIZE
+            and exchange.job.size < _TINY_SIZE
+            and home.known > _WELL_KNOWN
+            and exchange.job.id % 7
+        ):
             return
         if route.families:
             route.bias += math.log((work + TINY) / (exchange.job.size + TINY)) if home is not route else 0.0

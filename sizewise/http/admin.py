@@ -1,25 +1,27 @@
-"""The admin port. It only shows: nothing that is sent here changes anything."""
+"""The admin port. It is read-only: nothing that is sent here changes anything."""
 
 import asyncio
-import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
-from typing import Any, Protocol
+from http import HTTPStatus
+from typing import Any, NamedTuple, Protocol
+from urllib.parse import parse_qs
 
 import msgspec
-from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from sizewise.http.connection import TurnedAway
+from sizewise.config.settings import Settings
+from sizewise.http.exchange import Exchange
+from sizewise.http.front import Front
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
 
-_MAX_CONNECTIONS = 1000
-_INDEX = "/metrics\n/healthz\n/readyz\n/status\n/requests\n"
+_LIMITS = Settings(max_connections=1000, max_body=2**16, ignore_job_headers=True)
+_INDEX = b"/metrics\n/healthz\n/readyz\n/status\n/requests\n"
 _PAGE_POLICY = (
-    "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+    b"default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
 
 
@@ -31,7 +33,16 @@ class Observed(Protocol):
     def requests(self) -> list[dict[str, Any]]: ...
 
 
+class _Answer(NamedTuple):
+    body: bytes
+    status: HTTPStatus = HTTPStatus.OK
+    kind: bytes = b"text/plain; charset=utf-8"
+    headers: tuple[tuple[bytes, bytes], ...] = ()
+
+
 class _Admin(Collector):
+    tasks = ""
+
     def __init__(self, observed: Observed, unready: Callable[[], str | None], page: str | None) -> None:
         self._observed, self._unready, self._page = observed, unready, page
         self.lag = Buckets()
@@ -49,30 +60,38 @@ class _Admin(Collector):
         states = Counter(row["state"] for row in rows)
         return msgspec.json.encode({"format": 1, "states": dict(states), "requests": rows[:limit]})
 
-    async def handle(self, request: web.BaseRequest) -> web.Response:
-        if request.method not in ("GET", "HEAD"):
-            return web.Response(status=405, text="The admin port only shows.\n", headers={"Allow": "GET, HEAD"})
-        match request.path:
+    def submit(self, exchange: Exchange) -> None:
+        path, _, query = exchange.target.decode("latin-1").partition("?")
+        body, status, kind, headers = self._answer(exchange.method, path, query)
+        length = b"Content-Length", b"%d" % len(body)
+        exchange.respond(status, status.phrase.encode(), [(b"Content-Type", kind), length, *headers], body, True)
+
+    def withdraw(self, exchange: Exchange) -> None:
+        """Each request is answered at once."""
+
+    def _answer(self, method: str, path: str, query: str) -> _Answer:
+        if method not in ("GET", "HEAD"):
+            allowed = b"Allow", b"GET, HEAD"
+            return _Answer(b"The admin port is read-only.\n", HTTPStatus.METHOD_NOT_ALLOWED, headers=(allowed,))
+        match path:
             case "/metrics":
-                kind = "text/plain; version=0.0.4; charset=utf-8"
-                return web.Response(body=generate_latest(self._registry), headers={"Content-Type": kind})
+                return _Answer(generate_latest(self._registry), kind=b"text/plain; version=0.0.4; charset=utf-8")
             case "/healthz":
-                return web.Response(text="ok\n")
+                return _Answer(b"ok\n")
+            case "/readyz" if reason := self._unready():
+                return _Answer(f"{reason}\n".encode(), HTTPStatus.SERVICE_UNAVAILABLE)
             case "/readyz":
-                reason = self._unready()
-                return web.Response(status=503 if reason else 200, text=f"{reason or 'ready'}\n")
+                return _Answer(b"ready\n")
             case "/status":
                 status = {"format": 1, "ready": not self._unready(), **self._observed.status()}
-                return web.Response(body=msgspec.json.encode(status), content_type="application/json")
+                return _Answer(msgspec.json.encode(status), kind=b"application/json")
             case "/requests":
-                limit = request.query.get("limit", "")[:9]
-                return web.Response(
-                    body=self._requests(int(limit) if limit.isdecimal() else None), content_type="application/json"
-                )
+                limit = parse_qs(query).get("limit", [""])[0][:9]
+                return _Answer(self._requests(int(limit) if limit.isdecimal() else None), kind=b"application/json")
             case "/" if self._page:
-                headers = {"Content-Security-Policy": _PAGE_POLICY}
-                return web.Response(text=self._page, content_type="text/html", headers=headers)
-        return web.Response(status=200 if request.path == "/" else 404, text=_INDEX)
+                policy = b"Content-Security-Policy", _PAGE_POLICY
+                return _Answer(self._page.encode(), kind=b"text/html; charset=utf-8", headers=(policy,))
+        return _Answer(_INDEX, HTTPStatus.OK if path == "/" else HTTPStatus.NOT_FOUND)
 
 
 @asynccontextmanager
@@ -81,22 +100,12 @@ async def serve_admin(
 ) -> AsyncIterator[None]:
     """`unready` gives the reason why the process should get no traffic, if there is one."""
     admin = _Admin(observed, unready, page)
-    # aiohttp would log a traceback for each connection that is not HTTP.
-    handlers = web.Server(
-        admin.handle, access_log=None, logger=logging.Logger("admin", logging.CRITICAL), keepalive_timeout=75
-    )
-
-    def accept() -> asyncio.BaseProtocol:
-        if len(handlers.connections) >= _MAX_CONNECTIONS:
-            return TurnedAway(f"the admin port takes at most {_MAX_CONNECTIONS:,} connections")
-        return handlers()
-
-    listener.serve(accept)
+    front = Front(admin, _LIMITS)
+    front.too_many = f"the admin port takes at most {_LIMITS.max_connections:,} connections"
+    front.open(listener, None)
     watcher = asyncio.create_task(watch_loop_lag(admin.lag))
     try:
         yield
     finally:
         watcher.cancel()
-        listener.close()
-        handlers.pre_shutdown()
-        await handlers.shutdown(0.1)
+        await front.close()

@@ -33,6 +33,7 @@ class Owner(Protocol):
     spool: Spool
     classifier: Classifier
     encrypted: bool
+    too_many: str
     uploading: int
     """Bytes of the bodies that are still coming in, as far as they are in memory."""
 
@@ -44,20 +45,6 @@ class Owner(Protocol):
     def submit(self, exchange: HttpExchange) -> None: ...
 
     def settle(self, exchange: HttpExchange) -> None: ...
-
-
-class TurnedAway(asyncio.Protocol):
-    """Answers a connection that is one too many, and gives the client a moment to read that."""
-
-    def __init__(self, why: str) -> None:
-        self._why = why
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        status, reason, headers, body = problem(Refusal(503, self._why))
-        fields = *headers, (b"Content-Length", b"%d" % len(body)), (b"Connection", b"close")
-        lines = b"HTTP/1.1 %d %s" % (status, reason), *map(b": ".join, fields), b"", body
-        typing.cast(asyncio.Transport, transport).write(b"\r\n".join(lines))
-        asyncio.get_running_loop().call_later(0.25, transport.close)
 
 
 class Connection(asyncio.Protocol):
@@ -75,8 +62,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = typing.cast(asyncio.Transport, transport)
         if len(self._front.connections) >= self._front.settings.max_connections:
-            self.closing = True
-            TurnedAway("too many connections are open (--max-connections)").connection_made(transport)
+            self._turn_away()
             return
         self._front.connections.add(self)
         peer, own = transport.get_extra_info("peername"), transport.get_extra_info("sockname")
@@ -84,6 +70,15 @@ class Connection(asyncio.Protocol):
             self.peer, self.endpoints = peer[0], (peer[1], own[0], own[1])
         else:  # A Unix socket's peer is on this machine.
             self.peer, self.endpoints = LOOPBACK, (0, str(own or ""), 0)
+
+    def _turn_away(self) -> None:
+        """Answer a connection that is one too many, and give the client a moment to read that."""
+        self.closing = True
+        status, reason, headers, body = problem(Refusal(503, self._front.too_many))
+        fields = *headers, (b"Content-Length", b"%d" % len(body)), (b"Connection", b"close")
+        lines = b"HTTP/1.1 %d %s" % (status, reason), *map(b": ".join, fields), b"", body
+        self.transport.write(b"\r\n".join(lines))
+        asyncio.get_running_loop().call_later(0.25, self.transport.close)
 
     # The request.
 

@@ -35,6 +35,8 @@ _FIRST_REQUEST = 1.0
 
 
 class Front:
+    too_many = "too many connections are open (--max-connections)"
+
     def __init__(
         self,
         service: Service,

@@ -1,4 +1,9 @@
-"""WebSockets: after a server's 101, bytes pass both ways untouched, each way as fast as its reader."""
+"""WebSockets: after a server's 101, bytes pass both ways untouched, each way as fast as its reader.
+
+This tunnel ends at a server's own connection, so TCP holds back whichever side is too fast. The dispatcher has a
+second kind, `_LinkTunnel`, because a link is shared by many jobs and must never stop reading: there each WebSocket
+needs credit of its own. All that the two have in common is in `WebSocket`.
+"""
 
 from collections.abc import Callable
 

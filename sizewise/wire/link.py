@@ -20,7 +20,7 @@ class Link(asyncio.Protocol, ABC):
     def __init__(self, timeout: float) -> None:
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self.decoder = Decoder(_HANDSHAKE_FRAME)
-        """A stranger may send only small frames. The handshake raises the limit."""
+        """An unverified peer may send only small frames. The handshake raises the limit."""
         self.period, self.patience = timeout / BEATS, BEATS
         self.closed: asyncio.Future[str] = self._loop.create_future()
         """Its result says why."""

@@ -18,10 +18,10 @@ from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.ending import see_out
 from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.spawner import Spawned, Spawner
-from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import cast
 
 from sizewise.config.units import format_time
 from sizewise.http.headers import request_id_of
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.invocation import Invocation
-from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,10 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-_CODE = tuple(
-    f".{each}"
-    for each in ["js", "mjs", "cjs", "jsx", "ts", "tsx", "py", "rb", "php", "pl", "lua", "jar", "dll", "so"]
-)
+_CODE = ".js .mjs .cjs .jsx .ts .tsx .py .rb .php .pl .lua .jar .dll .so".split()
 _LOCKS = "package-lock.json", "yarn.lock", "pnpm-lock.yaml", "Gemfile.lock", "composer.lock"
 _MOST_SEEN = 20_000
+Stamps = dict[str, tuple[int, int] | None]
 
 
 class SourceChangedError(Exception):
@@ -19,7 +17,7 @@ class SourceChangedError(Exception):
 
 class Sources:
     def __init__(self, files: Iterable[str] = ()) -> None:
-        self._stamps = {file: _stamp(file) for file in files}
+        self._stamps = stamps_of(files)
         self._changed: str | None = None
 
     def check(self) -> None:
@@ -29,13 +27,13 @@ class Sources:
             raise SourceChangedError(file)
 
 
+def stamps_of(files: Iterable[str]) -> Stamps:
+    return {file: _stamp(file) for file in files}
+
+
 def code_in(folder: Path) -> Iterator[str]:
     """For a server that cannot say what it has loaded. Lock files stand for its libraries."""
-    return (file for file in itertools.islice(_walk(folder), _MOST_SEEN) if is_code(file))
-
-
-def is_code(file: str) -> bool:
-    return file.endswith((*_CODE, *_LOCKS))
+    return (file for file in itertools.islice(_walk(folder), _MOST_SEEN) if file.endswith((*_CODE, *_LOCKS)))
 
 
 def _walk(folder: Path) -> Iterator[str]:

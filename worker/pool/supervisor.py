@@ -1,15 +1,18 @@
-"""The application's processes as the system has them: starting them, loading new code, and seeing them end."""
+"""The application's processes as the system has them: starting them, loading new code, and seeing them end.
+
+`deploy.launching` supervises processes too, and shares no code with this. It keeps a fixed list of Sizewise's own
+processes running, each on its ports. Here the number follows the load, processes are forked from a template and are
+paused, and each ends together with whatever its requests have started.
+"""
 
 import asyncio
 import logging
 import os
-import signal
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from sizewise.child.prometheus import drop_dead_gauges
 from sizewise.config.gunicorn import Hooks
@@ -17,10 +20,9 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
+from sizewise.worker.pool.app_process import AppProcess, Generation, Loader
 from sizewise.worker.pool.core.processes import ProcessSet
-from sizewise.worker.pool.core.request import BLOCKED, PAUSED, Process
 from sizewise.worker.pool.ending import see_out
-from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import SourceChangedError
 from sizewise.worker.pool.spawner import Spawner
@@ -29,87 +31,6 @@ log = logging.getLogger(__name__)
 
 _EXIT_TIMEOUT = 2.0
 """Seconds that processes get for their exit handlers, even if the worker is hurried or its grace is spent."""
-
-
-class AppProcess(Process, ABC):
-    tree: ProcessTree | None = None
-    says_gpu = False
-    on_exit: Callable[["AppProcess"], None] = staticmethod(lambda _: None)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.gone = asyncio.Event()
-        """Set once it can serve no more. It may still be finishing work of its own."""
-        self.ending = False
-
-    @abstractmethod
-    def serve(self, invocation: Invocation) -> None: ...
-
-    @abstractmethod
-    def dismiss(self) -> None:
-        """Ask it to exit."""
-
-    @property
-    def holds_gpu(self) -> bool:
-        return self.says_gpu or bool(self.tree and self.tree.holds_gpu)
-
-    def has_own_work(self) -> bool:
-        return bool(self.tree and self.tree.has_programs)
-
-    def reopen_logs(self) -> None:
-        pass
-
-    def show_stack(self, invocation: Invocation) -> None:
-        """Have it write where the request is to the log, if it is Python."""
-
-    def signal_though_paused(self, number: int) -> None:
-        """A stopped process takes no signal, so it runs for a moment."""
-
-        def stop_again() -> None:
-            if self.tree and self._paused and not self.gone.is_set():
-                self.tree.signal_leader(signal.SIGSTOP)
-
-        if self.tree:
-            self.tree.signal_leader(number)
-            if self._paused:
-                self.tree.signal_leader(signal.SIGCONT)
-                asyncio.get_running_loop().call_later(0.05, stop_again)
-
-    @property
-    def _paused(self) -> bool:
-        return any(each.state in (PAUSED, BLOCKED) for each in self.requests)
-
-    def kill(self) -> None:
-        if self.tree:
-            self.tree.kill()
-
-    def exited(self) -> None:
-        if not self.gone.is_set():
-            self.gone.set()
-            if not self.ending:
-                self.kill()  # Whatever is left of its process group.
-            self.on_exit(self)
-
-
-class Generation(Protocol):
-    """One version of the user's code."""
-
-    costly: bool
-    """Whether a process takes more than a fork to start."""
-    single: bool
-    """Whether there should be one process, as for code that keeps sessions in memory."""
-    fixed: bool
-    """Whether a process is too costly to start on demand, as one that loads a model is."""
-
-    async def make(self) -> AppProcess:
-        """Raises `UsageError`; or `SourceChangedError` if the process would run other code than the first."""
-
-    async def close(self) -> None:
-        """Returns once all that it has made has ended."""
-
-
-Loader = Callable[[WorkerSettings, Spawner, bool], Awaitable[Generation]]
-"""Gives the code as it is now. Raises `UsageError`; if told to be strict, even for code that would partly work."""
 
 
 class Supervisor:
@@ -174,10 +95,8 @@ class Supervisor:
             fitting = spare_memory() / (2 * _private_memory(fresh[0]) + 1)
             self._resize(generation, fresh[0], 1 + int(min(fitting, 2**16)))
             more = int(min(self.processes.fewest(generation.costly) - 1, fitting))
-            if (
-                generation.fixed and not self._generation
-            ):  # Nothing serves yet, so the first does not wait for them.
-                more = 0
+            if generation.fixed and not self._generation:
+                more = 0  # Nothing serves yet, so the first does not wait for them.
             making = [asyncio.create_task(generation.make()) for _ in range(more)]
             return fresh + list(await asyncio.gather(*making))
         except BaseException:
@@ -197,7 +116,7 @@ class Supervisor:
         self.processes.resize(1 if gpu or generation.single else fixed)
 
     def _tell_of_gpu(self) -> None:
-        if not (self.settings.processes or self.settings.min_processes):
+        if not self.processes.count_is_given:
             log.warning("the application holds a GPU, so no process is added; --min-processes N starts N")
 
     def _adopt(self, process: AppProcess) -> AppProcess:
@@ -243,10 +162,10 @@ class Supervisor:
 
     def _has_taken_gpu(self) -> bool:
         """Since it started, as code does that loads its model for the first request."""
-        members, asked = self.processes.members, self.settings.processes or self.settings.min_processes
-        if asked or self.processes.most == self.processes.fewest(self.processes.costly):
+        processes = self.processes
+        if processes.count_is_given or processes.most == processes.fewest(processes.costly):
             return False
-        return any(isinstance(each, AppProcess) and each.holds_gpu for each in members[:3])
+        return any(isinstance(each, AppProcess) and each.holds_gpu for each in processes.members[:3])
 
     def _has_memory(self) -> bool:
         """Whether there is room for one more like the largest, and as much again."""

@@ -15,12 +15,13 @@ from sizewise.http.listing import listed
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
 from sizewise.runtime.clock import call_at
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.core.pool import Pool
 from sizewise.worker.pool.core.request import SAMPLE, START, Command, State
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.slow import SlowLog
-from sizewise.worker.pool.supervisor import AppProcess, Supervisor
+from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.watching import Watcher
 from sizewise.worker.runqueue import MeasuredQueue
 from sizewise.worker.tasks.base import Task

@@ -18,11 +18,11 @@ from sizewise.child.greeting import NATIVE_THREADS, PROTOCOL, Greeting, Orders
 from sizewise.child.numeric import REMEDIES, thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.ending import see_out
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import Sources
 from sizewise.worker.pool.spawner import Spawned, Spawner
-from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 
@@ -120,10 +120,8 @@ class Template:
         else:
             await asyncio.to_thread(self._sources.check)
             spawned, child = await self._spawn()
-            try:
-                await asyncio.to_thread(
-                    self._sources.check
-                )  # An import takes long enough for a change to land in it.
+            try:  # An import takes long enough for a change to land in it.
+                await asyncio.to_thread(self._sources.check)
             except BaseException:
                 spawned.tree.kill()
                 child.channel.close()

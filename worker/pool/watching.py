@@ -9,15 +9,17 @@ from pathlib import Path
 
 from sizewise.errors import UsageError
 from sizewise.runtime.output import say
-from sizewise.worker.pool.sources import is_code
+from sizewise.worker.pool.sources import Stamps, code_in, stamps_of
 
 log = logging.getLogger(__name__)
+
+_POLL = 0.3
 
 
 class Watcher:
     def __init__(self, folder: Path) -> None:
         self._saved = asyncio.Event()
-        self._tasks = [asyncio.create_task(self._watch(folder))]
+        self._tasks = [asyncio.create_task(self._watch(folder, stamps_of(code_in(folder))))]
 
     async def follow(self, load: Callable[[], Awaitable[None]], reload: Callable[[], Awaitable[None]]) -> None:
         """Returns once the code has loaded, and goes on reloading it."""
@@ -43,19 +45,14 @@ class Watcher:
             return False
         return True
 
-    async def _watch(self, folder: Path) -> None:
-        from watchfiles import DefaultFilter, awatch
-
-        logging.getLogger("watchfiles").setLevel(logging.WARNING)
-        usual = DefaultFilter()
-        watching = awatch(
-            folder, watch_filter=lambda how, file: is_code(file) and usual(how, file), ignore_permission_denied=True
-        )
-        try:
-            async for changes in watching:
-                for _, file in changes:  # Python's cache goes by whole seconds, and would miss a quick second save.
-                    with contextlib.suppress(OSError):
-                        Path(importlib.util.cache_from_source(file)).unlink()
+    async def _watch(self, folder: Path, stamps: Stamps) -> None:
+        """It polls, as gunicorn does, which also works where a container's folder is mounted from its host."""
+        while True:
+            await asyncio.sleep(_POLL)
+            before, stamps = stamps, await asyncio.to_thread(stamps_of, code_in(folder))
+            for file, _ in stamps.items() ^ before.items():
+                with contextlib.suppress(
+                    OSError
+                ):  # Python's cache goes by whole seconds, and would miss a quick save.
+                    Path(importlib.util.cache_from_source(file)).unlink()
                 self._saved.set()
-        except OSError as error:
-            log.error("--reload cannot watch %s: %s", folder, error)

@@ -14,10 +14,10 @@ from sizewise.errors import PeerError, Refusal
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Cancel, Chunk, Failed, Heartbeat, Message, Reply, Report, Submit, Upload
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.invocation import Invocation, is_readable
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.spawner import Spawner
-from sizewise.worker.pool.supervisor import AppProcess
 from sizewise.worker.pool.template import NewChild, Template
 
 _FINISH_TIMEOUT, _UNWIND_TIMEOUT = 0.1, 1.0

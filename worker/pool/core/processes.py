@@ -45,6 +45,10 @@ class ProcessSet:
         self._least = least or (self.most if fixed else None)
 
     @property
+    def count_is_given(self) -> bool:
+        return any(self._asked)
+
+    @property
     def _usual_most(self) -> int:
         return max(32, 4 * self.slots)
 

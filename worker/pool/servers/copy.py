@@ -14,10 +14,10 @@ from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.http.headers import request_head
 from sizewise.http.tunnel import Tunnel
 from sizewise.runtime.process import connect
+from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.core.request import SHARING
 from sizewise.worker.pool.invocation import Invocation, is_readable
 from sizewise.worker.pool.process_tree import ProcessTree
-from sizewise.worker.pool.supervisor import AppProcess
 
 log = logging.getLogger(__name__)
 

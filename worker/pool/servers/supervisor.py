@@ -4,10 +4,11 @@ import logging
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.http.exchange import Exchange, HeaderList
+from sizewise.worker.pool.app_process import AppProcess, Loader
 from sizewise.worker.pool.core.processes import ServerSet
 from sizewise.worker.pool.servers.copy import ServerProcess
 from sizewise.worker.pool.servers.sessions import SOCKET_IO, Sessions
-from sizewise.worker.pool.supervisor import AppProcess, Loader, Supervisor
+from sizewise.worker.pool.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 

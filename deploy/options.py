@@ -1,4 +1,4 @@
-"""What `up` does for those who come from gunicorn: its configuration file, and running as another user."""
+"""The options of `up`: its flags merged with a gunicorn configuration file, and the user to run as."""
 
 import os
 import re
@@ -28,7 +28,7 @@ class Account:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class UpOptions:
     """The flags, over whatever a gunicorn configuration says."""
 
     shape: Shape
@@ -37,13 +37,13 @@ class Wishes:
     remarks: tuple[str, ...] = ()
 
 
-def gather(cluster: Path | None, shape: Shape, flags: dict[str, Any], account: Account) -> Wishes:
+def gather(cluster: Path | None, shape: Shape, flags: dict[str, Any], account: Account) -> UpOptions:
     if cluster and not cluster.exists() and re.fullmatch(r"[\w.]+:\w.*", str(cluster)):
         raise UsageError(f"an application needs its flag: --wsgi {cluster}, or --asgi")
     if not shape.gunicorn_config:
         unused = (shape.wsgi or shape.asgi) and ((shape.chdir or Path()) / _USUAL_FILE).exists()
         remark = f"{_USUAL_FILE} is not read unless you give --gunicorn-config {_USUAL_FILE}"
-        return Wishes(shape, flags, account, (remark,) if unused else ())
+        return UpOptions(shape, flags, account, (remark,) if unused else ())
     found = translate(read_config(file := shape.gunicorn_config.absolute()))
     os.environ.update(found.variables)
     theirs = found.settings
@@ -58,10 +58,12 @@ def gather(cluster: Path | None, shape: Shape, flags: dict[str, Any], account: A
     user, group = theirs.pop("user", None), theirs.pop("group", None)
     ignored = "; ".join(f"{', '.join(names)} ({why})" for why, names in found.ignored.items())
     remarks = (f"ignored in {file.name}: {ignored}",) if ignored else ()
-    return Wishes(shape, theirs | flags, Account(user=account.user or user, group=account.group or group), remarks)
+    return UpOptions(
+        shape, theirs | flags, Account(user=account.user or user, group=account.group or group), remarks
+    )
 
 
-def remark(wishes: Wishes) -> None:
+def remark(options: UpOptions) -> None:
     """Written directly, since the log's thread must not start before a fork."""
-    for line in wishes.remarks:
+    for line in options.remarks:
         print(f"sizewise: {line}", file=sys.stderr, flush=True)
