@@ -34,9 +34,9 @@ def up(
     flags: Flags = Flags(),
     account: Account = Account(),
 ) -> None:
-    """Start a cluster on this machine, and keep it running. Flags override the file.
+    """Serve an application, or start a cluster, on this machine. Flags override a cluster file.
 
-    SIGHUP loads your code and the file again, SIGTERM drains the cluster, and Ctrl-C stops it at once.
+    SIGHUP reloads your code and the file. SIGTERM stops gracefully, and Ctrl-C stops at once.
 
     Parameters
     ----------

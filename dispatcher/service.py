@@ -85,7 +85,7 @@ class Dispatcher:
         }
         reloadable = RELOADABLE | ({"tls_cert", "tls_key"} if old.tls_cert and new.tls_cert else set())
         if fixed := sorted(name.replace("_", "-") for name in changed - reloadable):
-            log.warning("a change of %s takes a restart", ", ".join(fixed))
+            log.warning("a change of %s needs a restart", ", ".join(fixed))
         new = dataclasses.replace(old, **{name: getattr(new, name) for name in changed & reloadable})
         choices = Choices.of(new, self._traffic)
         self._credentials.renew(new)

@@ -12,10 +12,10 @@ from sizewise.errors import SizewiseError, UsageError, needing_full_install, one
 
 COMMANDS = {
     "demo": ("sizewise.loadgen.commands.demo:demo", "See the gain on this machine, in under a minute."),
-    "worker": ("sizewise.worker.command:worker", "Run jobs, the most urgent first."),
+    "worker": ("sizewise.worker.command:worker", "Run an application for dispatchers on other machines."),
     "dispatcher": ("sizewise.dispatcher.command:dispatcher", "Spread HTTP requests over workers or backends."),
-    "up": ("sizewise.deploy.up:up", "Start a cluster on this machine."),
-    "top": ("sizewise.deploy.top:top", "Show the requests that a server has under way."),
+    "up": ("sizewise.deploy.up:up", "Serve an application, or start a cluster, on this machine."),
+    "top": ("sizewise.deploy.top:top", "Show the requests that a server is working on."),
     "check": ("sizewise.deploy.check:check", "Validate a cluster file."),
     "load": ("sizewise.loadgen.commands.load:load", "Send an open-loop workload to running servers."),
     "compare": ("sizewise.loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),

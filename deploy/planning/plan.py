@@ -38,19 +38,22 @@ Speeds = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
 @dataclass(frozen=True, kw_only=True)
 class Shape(Application):
     port: Port | None = None
-    """The first dispatcher's port, 8080 if not given; the others count up from it. 0 takes free ports."""
+    """The port to listen on; 8080 by default, and 0 takes a free one. Further dispatchers use the next ports."""
     dispatchers: Copies | None = None
-    """Dispatchers, which share nothing; 1 if not given."""
+    """How many dispatchers to start; 1 by default."""
     workers: Copies | None = None
-    """Workers; if not given 4, or for your own code one for every 16 cores."""
+    """How many Sizewise workers to start; unlike gunicorn's, each runs many processes. The default is one for every
+    16 cores with an application, and otherwise 4."""
     scheduler: Annotated[str | None, RESEARCH] = None
-    """Which of a worker's jobs run and which wait; srpt if not given."""
+    """How a worker chooses which jobs run and which wait; srpt by default."""
     speed: Annotated[Speeds | None, RESEARCH] = None
-    """Work per second of one slot; a list such as 2,1,1 is dealt out. By default cpu workers fit this machine."""
+    """The work that one slot does in a second. A list such as 2,1,1 gives the workers those speeds in turn. By
+    default, cpu workers are slowed to fit this machine."""
     slots: Count | None = None
-    """Jobs that a worker runs at once; if not given 1, or for your own code its share of the cores."""
+    """How many requests a worker runs at once. The default is its share of the cores with an application, and
+    otherwise 1."""
     task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
-    """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
+    """The built-in task for experiments: cpu (the default) uses the CPU, and timer only holds a slot."""
 
     def named(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
@@ -62,10 +65,10 @@ class Flags(DispatcherSettings):
     """A dispatcher's flags, as `up` takes them."""
 
     admin: HostPort | None = None
-    """The first dispatcher's admin port, with its status page; the others count up from it."""
+    """Open an admin port here, with a status page and /metrics. Further dispatchers use the next ports."""
     queue_scheduler: Annotated[str | None, Parameter(show=False)] = None
     log_level: Literal["debug", "info", "warning", "error"] = "warning"
-    """The least severe messages that any process writes to standard error."""
+    """The lowest level of message to write to standard error."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 _ENTRIES = "sizewise", "_sizewise_short_names.py", "sizewise-short-names.pth"
 
 
-class AddSource(BuildHookInterface):  # type: ignore[misc]
+class AddSource(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         here = Path(self.root)
         root = here if (here / "src").is_dir() else here.parents[1]  # An sdist has its own copy.

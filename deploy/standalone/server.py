@@ -43,7 +43,7 @@ class Server:
             if not (self.number or self.restarted):
                 say(*summary.describe_standalone(self.deployment, self.listener.address, self._admin_address))
             self._ready()
-            refusal = "reload refused: cannot load the new code or credentials, so the old stay"
+            refusal = "reload refused: cannot load the new code or credentials, so the old ones stay in use"
             obeying = reloads.obey(partial(self._reload, dispatcher, worker), refusal, lambda _: self._ready())
             await life.unless_stopped(obeying)
             await dispatcher.drain()

@@ -67,7 +67,7 @@ class Roster:
 
     def set_aside(self, upstream: Upstream, why: str) -> None:
         rest = self._rests.get(upstream, _FIRST_REST)
-        log.warning("setting %s aside for %g s: %s", upstream.view.name, rest, why)
+        log.warning("sending nothing to %s for %g s: %s", upstream.view.name, rest, why)
         self._rests[upstream] = min(2 * rest, _LONGEST_REST)
         self.rest(upstream, rest)
 

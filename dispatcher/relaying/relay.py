@@ -177,7 +177,7 @@ class Relay:
             self._benched[flight] = asyncio.get_running_loop().call_later(
                 _BENCHED * self.settings.heartbeat_timeout,
                 give_up,
-                "it has lost two workers, and is not risked on the last",
+                "two workers have failed while running it, so it is not sent to the last one",
             )
         self._send_again(flight, now)
 

@@ -69,7 +69,7 @@ class Throttling:
         for upstream, until in flight.rested:
             if (left := until - time.monotonic()) > 0:
                 if upstream in self._in_doubt:
-                    log.info("backend %s is busy, and rests for %.1f s", upstream.view.name, left)
+                    log.info("backend %s is busy, so it gets no requests for %.1f s", upstream.view.name, left)
                 self._in_doubt.discard(upstream)
                 self._roster.rest(upstream, left)
 

@@ -53,7 +53,9 @@ class _BackendAttempt(Call):
             self._relay.hand_over(self._flight)
         else:
             self.abandon()
-            self._relay.refused(self._flight, Refusal(502, "the backend switched protocols unasked"))
+            self._relay.refused(
+                self._flight, Refusal(502, "the backend switched protocols, although the client had not asked to")
+            )
 
     def on_data(self, body: bytes, last: bool) -> None:
         self._stamp()

@@ -62,7 +62,7 @@ def advise(
     poisson
         Draw sizes from the log, but let them arrive as a Poisson process.
     seed
-        One seed gives one answer.
+        The random seed. The same seed gives the same answer.
     json
         Print JSON alone on standard output.
     out

@@ -32,7 +32,7 @@ class RequestOptions:
     ca: Path | None = None
     """Trust these PEM certificates for https URLs."""
     method: Method | None = None
-    """GET if not given, or POST with a body."""
+    """The HTTP method; GET by default, or POST if there is a body."""
     header: Annotated[tuple[str, ...], Parameter(env_var_split=lambda _, text: text.splitlines())] = ()
     """'NAME: VALUE' to send with every request. Repeat it for each."""
     body: Path | None = None
@@ -110,9 +110,9 @@ class CompareOptions(RequestOptions):
     trials: Count = 1
     """Runs of each setup, each with the next seed. Their spread gives the 95% interval."""
     wsgi: str | None = None
-    """Run each setup on this application, as MODULE:APP, with the requests of --replay."""
+    """Run each setup on this WSGI application, as MODULE:APP, with the requests of --replay."""
     asgi: str | None = None
-    """The same for an ASGI application."""
+    """Run each setup on this ASGI application, as MODULE:APP, with the requests of --replay."""
 
     @property
     def application(self) -> dict[str, str]:

@@ -13,17 +13,17 @@ from sizewise.errors import UsageError
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
     dispatchers: Count = 1
-    """Dispatchers, which share nothing."""
+    """How many dispatchers there are. They share no state."""
     workers: Count = 1
-    """Workers."""
+    """How many workers there are."""
     speed: Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")] = (1.0,)
-    """Work per second of one slot. A list such as 2,1,1 is dealt out to the workers in turn."""
+    """Work per second of one slot. A list such as 2,1,1 gives the workers those speeds in turn."""
     slots: Count = 1
     """Jobs that a worker runs at once."""
     task: Literal["cpu", "timer", "pool"] = "cpu"
     """Live workers burn CPU, or with timer hold a slot. pool simulates an application's processes."""
     fair_share: Probability | None = None
-    """The part of an equal share that each tenant is sure of; none if not given, but 0.5 under --task pool."""
+    """The fraction of an equal share that each tenant is guaranteed; 0 by default, or 0.5 under --task pool."""
 
     def __post_init__(self) -> None:
         if len(self.speed) > self.workers:

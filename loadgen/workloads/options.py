@@ -48,7 +48,7 @@ class WorkloadOptions:
     jobs: Count | None = None
     """How many jobs arrive."""
     seed: Integer = 1
-    """One seed gives one sequence of jobs."""
+    """The random seed. The same seed gives the same jobs at the same times."""
     reading: TraceOptions = field(default_factory=TraceOptions)
 
     def workloads(

@@ -43,63 +43,67 @@ class Settings:
     """What both kinds of process have."""
 
     admin: HostPort | None = None
-    """Serve /metrics, /healthz, /readyz and /status here."""
+    """Open an admin port here, with /metrics, /healthz, /readyz, /status and /requests."""
     default_size: Annotated[Time, RESEARCH] = 0.01
-    """The size of a job of which nothing is known."""
+    """The size to assume for a request until something is known about its route."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least severe messages to write to standard error."""
+    """The lowest level of message to write to standard error."""
     max_size: Annotated[Duration, _LIMITS] = 3600.0
-    """The largest Job-Size or Job-Work to accept."""
+    """The largest size that a request may declare in Job-Size or Job-Work."""
     max_jobs: Annotated[Count, _LIMITS] = 10_000
-    """Jobs held at once. Near it, the largest jobs get 503."""
+    """The most requests to hold at once. Near this limit, the largest requests get 503."""
     max_queued_bytes: Annotated[Bytes, _LIMITS] = 2**30
-    """Request bodies held in memory at once. Past it, the largest waiting job with a body gets 503."""
+    """The most memory for request bodies. At this limit, the largest waiting request with a body gets 503."""
     max_body: Annotated[Bytes | None, _LIMITS] = None
-    """The largest request body. A larger one gets 413. If not given, any that can be spooled."""
+    """The largest request body to accept. A larger one gets 413. By default there is no limit."""
     spool_dir: Annotated[Path | None, _LIMITS] = None
-    """The folder for bodies over 256KiB, which are kept in unnamed files; TMPDIR or /var/tmp if not given."""
+    """The folder for temporary files, which hold request bodies over 256KiB; TMPDIR or /var/tmp by default."""
     max_spooled_bytes: Annotated[Bytes | None, _LIMITS] = None
-    """Bodies held in those files at once; nine tenths of the free space if not given."""
+    """The most disk space for those temporary files; nine tenths of the free space by default."""
     max_header_size: Annotated[Bytes, _LIMITS] = 64 * 2**10
-    """The most that a request's headers may hold, up to 1MiB. More gets 431."""
+    """The most bytes of headers in one request, up to 1MiB. A request with more gets 431."""
     max_connections: Annotated[Count, _LIMITS] = 16_000
-    """Open HTTP connections. One more gets 503."""
+    """The most HTTP connections to keep open. A further connection gets 503."""
     client_timeout: Annotated[Duration, _LIMITS] = 75.0
-    """How long a client may stay silent, take over its headers, or leave a response unread."""
+    """How long a client may stay idle, take to send its headers, or leave a response unread."""
     timeout: Annotated[Duration, _LIMITS] = 600.0
-    """How long a request may wait for its response to start (504) and for each piece, or run with no client."""
+    """How long to wait for a response to start, before answering 504, and then for each further piece. A request
+    whose client has disconnected is also ended after this time."""
     grace: Annotated[Time, _LIMITS] = 30.0
-    """How long to keep working on accepted jobs after SIGTERM."""
+    """How long accepted requests and background work get to finish at a stop or a reload."""
     secret_file: Annotated[Path | None, ACCESS] = None
     """A file with the secret that dispatchers and workers share. SIZEWISE_SECRET can hold it instead."""
     tls_cert: Annotated[Path | None, ACCESS] = None
     """Listen with TLS, using this PEM certificate chain."""
     tls_key: Annotated[Path | None, ACCESS] = None
-    """Its private key, if the certificate's file does not hold it."""
+    """The private key for --tls-cert, if the certificate's file does not include it."""
     ignore_job_headers: Annotated[bool, ACCESS] = False
-    """Drop clients' Job-* headers, for clients that are not trusted."""
+    """Remove the Job-* headers from requests, so that clients cannot declare their own sizes."""
     job_headers_from: Annotated[tuple[str, ...], ACCESS, Parameter(metavar="CIDR")] = ()
-    """Believe the Job-* headers of these peers only, such as your proxy. Repeat it for each."""
+    """Accept Job-* headers only from these addresses, such as your proxy's. Repeat the flag for each."""
     trust_proxy: Annotated[tuple[str, ...], ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
-    """Believe the X-Forwarded-* and Forwarded headers of these peers, or of none. Repeat it for each."""
+    """Accept X-Forwarded-* and Forwarded headers from these addresses, or give none. Repeat the flag for each."""
 
     tenant: Annotated[str, _SHARES] = "client"
-    """What tells one customer from another: client (the address), header:NAME, cookie:NAME or none."""
+    """How to tell one customer from another: client (the IP address), header:NAME, cookie:NAME or none."""
     fair_share: Annotated[Probability | None, _SHARES] = None
-    """The part of an equal share that each tenant and route is sure of: 0.5 by default, 0 for none, 1 for all."""
+    """The fraction of an equal share that each tenant and route is guaranteed; 0.5 by default. 0 turns the
+    guarantee off, and 1 gives equal shares."""
     tenant_weight: Annotated[tuple[str, ...], _SHARES, _LINES, Parameter(metavar="KEY=N")] = ()
-    """Multiply the share of the tenant with this key or address. Repeat it for each."""
+    """Give N shares to the tenant with this key or address. Repeat the flag for each."""
     priority: Annotated[tuple[str, ...], _SHARES, _LINES, Parameter(metavar="'[METHOD] PATH=N'")] = ()
-    """Order these requests as if they were N times smaller, as in 'POST /export/*=0.2'. The first match counts."""
+    """Order matching requests as if they were N times smaller, as in 'POST /export/*=0.2'. The first pattern that
+    matches is used."""
     show_tenants: Annotated[bool, _SHARES] = False
-    """Show tenants' keys in logs, metrics and pages, in place of their hashes."""
+    """Show tenants' keys in logs, metrics and pages. By default only their hashes are shown."""
 
     expect_sizes: Annotated[str | None, RESEARCH] = None
-    """The distribution of sizes; learned if not given, as the next are."""
+    """The distribution of sizes, for policies and schedulers that need it. By default it is learned."""
     expect_rate: Annotated[Positive | None, RESEARCH] = None
-    """Jobs a second: for a dispatcher, of the whole cluster; for a worker, its own."""
+    """The expected requests a second: the whole cluster's for a dispatcher, and its own for a worker. By default it
+    is learned."""
     expect_load: Annotated[Positive | None, RESEARCH] = None
-    """The load, which sets the width of size ranks; 0.9 if not given."""
+    """The expected load, which sets the width of Guardrails' size classes; 0.9 by default."""
 
     def __new__(cls, **given: Any) -> Self:
         settings = super().__new__(cls)
@@ -116,48 +120,51 @@ class Settings:
 @dataclass(frozen=True, kw_only=True)
 class DispatcherSettings(Settings):
     listen: HostPort = Address(LOOPBACK, 8080)
-    """Take HTTP requests here: HOST:PORT, unix:PATH, or fd://N for a socket that is open already."""
+    """Where to listen for HTTP requests: HOST:PORT, unix:PATH, or fd://N for an inherited socket."""
     worker: tuple[str, ...] = ()
-    """A worker's HOST:PORT, or dns:NAME:PORT to follow a name's addresses. Repeat it for each."""
+    """A worker's HOST:PORT, or dns:NAME:PORT for every address of a DNS name. Repeat the flag for each."""
     backend: Annotated[tuple[str, ...], _BACKENDS] = ()
-    """An HTTP server to stand in front of, in place of workers: a URL, dns:URL or unix:PATH. Repeat it for each."""
+    """Send requests to this HTTP server, instead of to workers: a URL, dns:URL or unix:PATH. Repeat the flag for
+    each."""
     backend_slots: Annotated[Slots | None, _BACKENDS] = None
-    """Requests that one backend serves at once; auto finds the fewest that give its full throughput."""
+    """How many requests to send to one backend at once. auto finds the fewest that give its full throughput."""
     queue_scheduler: Annotated[str | None, RESEARCH, Parameter(name=("--queue-scheduler", "--scheduler"))] = None
     """A scheduler of your own, as MODULE:CLASS, whose rank orders the requests that wait for a backend's slot."""
     health_path: Annotated[str | None, _BACKENDS] = None
-    """Check each backend with a GET of this path. Without it, a check only connects."""
+    """Check each backend's health with a GET of this path. By default, the check only opens a connection."""
     backend_host: Annotated[Literal["client", "backend"], _BACKENDS] = "client"
-    """Whose Host header a backend gets: the client's, or the one in its own URL."""
+    """Which Host header a backend gets: the client's, or the host in the backend's own URL."""
     affinity: Annotated[str | None, _BACKENDS] = None
-    """Prefer the backend that served the same prompt, header:NAME or cookie:NAME, while that is worth the wait.
-    Under --asgi and --serve, a header or a cookie always leads to the same copy."""
+    """Prefer the backend that has served the same prompt, header:NAME or cookie:NAME, unless it is too busy. Under
+    --asgi and --serve, requests with the same header or cookie always go to the same process."""
     policy: Annotated[str | None, RESEARCH] = None
-    """How to choose a worker: guarded-least-delay by default; jsq for backends, queue-boost if they have slots."""
+    """How to choose a worker; guarded-least-delay by default. For backends the default is jsq, or queue-boost if
+    they have slots."""
     size_from: str = "auto"
-    """Where sizes come from: auto (Job-Size, else learned), header, learned, body-length or json:field=NAME."""
+    """Where sizes come from: auto, header, learned, body-length or json:field=NAME. auto uses the Job-Size header
+    if there is one, and otherwise the learned size."""
     access_log: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
-    """Append a line of JSON for each request to this file; - is standard output."""
+    """Append a line for each request to this file; - is standard output."""
     access_log_format: str = "json"
-    """The access log's lines: json, combined, or a template with nginx's variables, such as '$uri $status'."""
+    """The access log's format: json, combined, or a template with nginx's variables, such as '$uri $status'."""
     hide_worker_headers: Annotated[bool, ACCESS] = False
-    """Leave Job-Worker and our Server-Timing out of responses."""
+    """Do not add the Job-Worker and Server-Timing headers to responses."""
     socket_mode: Annotated[Mode | None, ACCESS] = None
-    """The permissions of a Unix socket in --listen, such as 660; 666 if not given."""
+    """The permissions of a Unix socket in --listen, such as 660; 666 by default."""
     seed: Annotated[Whole | None, RESEARCH] = None
     """Seed the policy's random choices."""
     queue_timeout: Annotated[Time, _LIMITS] = 30.0
-    """How long a request waits while no worker or backend is up for it, before it gets 503."""
+    """How long a request may wait while no worker or backend is available. Then it gets 503."""
     retries: Annotated[Whole, _LIMITS] = 2
-    """How often a job that is safe to repeat goes to another worker after losing one."""
+    """How many times to retry a request whose worker is lost, if it is safe to repeat."""
     retry_budget: Annotated[Number, _LIMITS] = 0.2
-    """Retries allowed for each request, in the long run."""
+    """The most retries as a fraction of all requests, in the long run."""
     heartbeat_timeout: Annotated[Duration, _LIMITS] = 1.5
-    """How long a worker, or a backend's health check, may stay silent before it counts as lost."""
+    """How long a worker, or a backend's health check, may go without answering before it counts as down."""
     upstream_ca: Annotated[Path | None, ACCESS] = None
-    """Connect to workers with TLS and trust these PEM certificates; https backends are checked by them too."""
+    """Connect to workers with TLS, and trust these PEM certificates. They are also used for https backends."""
     expect_values: Annotated[str | None, RESEARCH] = None
-    """The distribution of values."""
+    """The distribution of values, for policies that need it. By default it is learned."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,41 +174,45 @@ class Application:
     wsgi: Annotated[str | None, _APPLICATION, Parameter(metavar="MODULE:APP")] = None
     """Serve this WSGI application: MODULE:APP, or a factory such as app:make('prod')."""
     asgi: Annotated[str | None, _APPLICATION, Parameter(metavar="MODULE:APP")] = None
-    """Serve this ASGI application with uvicorn, named in the same way."""
+    """Serve this ASGI application, using uvicorn: MODULE:APP, or a factory such as app:make('prod')."""
     serve: Annotated[str | None, _APPLICATION, Parameter(metavar="COMMAND")] = None
-    """Run copies of this HTTP server, each told its port by the variable PORT or by {port} in the command."""
+    """Run several copies of this HTTP server. Each gets its port in the variable PORT, and in place of {port} in
+    the command."""
     command: Annotated[str | None, _APPLICATION, Parameter(metavar="COMMAND")] = None
     """Run this program for each request, with the body on its standard input. No shell is involved."""
     chdir: Annotated[Path | None, _APPLICATION] = None
-    """The folder to run your code in. If it is a link, each SIGHUP follows it anew."""
+    """The folder to run your code in. If it is a symbolic link, each reload follows the link again."""
     reload: Annotated[bool | None, _APPLICATION] = None
-    """For development: load the code again whenever it is saved."""
+    """For development: reload the application whenever a source file changes."""
     gunicorn_config: Annotated[Path | None, _APPLICATION] = None
-    """A gunicorn configuration file, whose hooks are run. `up` also takes its settings; flags override them."""
+    """Run the hooks in this gunicorn configuration file. `up` also uses its settings, unless flags override
+    them."""
     slow_request: Annotated[Duration | None, _PROCESSES] = None
-    """Log the Python stack of a request that has no response after this long; 30s if not given."""
+    """Log the Python stack of a request that has no response after this long; 30s by default."""
     processes: Annotated[Count | None, _PROCESSES] = None
-    """The most that a worker runs. If not given: 32 or 4 × slots, or for --asgi and --serve 2 × slots + 2."""
+    """The most application processes for one worker. The default is 32 or 4 × slots, whichever is more. For --asgi
+    and --serve it is 2 × slots + 2."""
     min_processes: Annotated[Count | None, _PROCESSES] = None
-    """Processes to start ahead and to keep. If not given: slots + 1, or + 2 if they are slow to start."""
+    """How many application processes to start at boot and keep. The default is slots + 1, or slots + 2 if they are
+    slow to start."""
     threads_per_request: Annotated[Count | None, _PROCESSES] = None
-    """Give each request this many slots, and libraries such as torch as many threads; 1 if not given."""
+    """Give each request this many slots, and let libraries such as torch use as many threads; 1 by default."""
     size_is: Annotated[Literal["cpu", "wall"] | None, _PROCESSES] = None
-    """What a request costs: its CPU time (the default), or with wall its waiting too, as on a GPU."""
+    """What counts as a request's size: its CPU time (the default), or its wall-clock time, as for work on a GPU."""
     preload: Annotated[bool | None, _PROCESSES, Parameter(negative="--no-preload")] = None
-    """Import the application once and fork it. If not given, that is done wherever it is safe."""
+    """Import the application once, and fork its processes from that. By default this is done if it is safe."""
     on_hangup: Annotated[Literal["finish", "interrupt"] | None, _PROCESSES] = None
-    """What becomes of a request that has begun when its client leaves; finish if not given."""
+    """What to do with a running request when its client disconnects; finish by default."""
     max_requests: Annotated[Count | None, _PROCESSES] = None
     """Replace a process once it has served this many requests."""
     max_memory: Annotated[Bytes | None, _PROCESSES] = None
-    """Replace a process, between requests, once its resident memory is over this."""
+    """Replace a process, between requests, once its resident memory is over this limit."""
     max_cpu: Annotated[Duration | None, _PROCESSES] = None
     """End a request, with 504, once it has used this much CPU time."""
     start_timeout: Annotated[Duration | None, _PROCESSES] = None
-    """How long a copy of --serve may take to answer on its port; a minute if not given."""
+    """How long a --serve process may take to answer on its port; a minute by default."""
     root_path: Annotated[str | None, _PROCESSES] = None
-    """The path under which the application is mounted, such as /shop; the variable SCRIPT_NAME if not given."""
+    """The URL path under which the application is mounted, such as /shop; the variable SCRIPT_NAME by default."""
 
     @property
     def code(self) -> tuple[str, str] | None:
@@ -213,20 +224,21 @@ class Application:
 @dataclass(frozen=True, kw_only=True)
 class WorkerSettings(Settings, Application):
     listen: HostPort = Address(LOOPBACK, 9000)
-    """Take dispatchers' links here."""
+    """Where to listen for connections from dispatchers."""
     http: HostPort | None = None
-    """Also take plain HTTP requests here, from any proxy."""
+    """Also listen here for plain HTTP requests, so that another proxy can send to this worker."""
     scheduler: Annotated[str, RESEARCH] = DEFAULT_SCHEDULER
-    """Which jobs run and which wait."""
+    """How the worker chooses which jobs run and which wait."""
     speed: Annotated[Positive, RESEARCH] = 1.0
-    """Work per second of one slot. A cpu worker at 0.1 burns a tenth of a core."""
+    """The work that one slot does in a second. A cpu worker of speed 0.1 uses a tenth of a core."""
     slots: Count = 1
-    """Jobs that run at once."""
+    """How many requests run at once. For an application, give the number of cores."""
     task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
-    """The built-in task: cpu (the default) burns CPU; timer holds a slot for the same time."""
+    """The built-in task for experiments: cpu (the default) uses the CPU, and timer only holds a slot."""
     affinity: Annotated[str | None, _PROCESSES] = None
-    """Send the requests that have the same header:NAME or cookie:NAME to the same copy of --asgi or --serve."""
+    """Under --asgi and --serve, send requests with the same header:NAME or cookie:NAME to the same process."""
     report_gap: Annotated[Time, RESEARCH] = 0.0005
-    """The least time between state reports, for each dispatcher connected."""
+    """The least time between the worker's reports of its state, multiplied by the number of dispatchers. The gap
+    grows while the machine's cores are full."""
     insecure: Annotated[bool, ACCESS] = False
-    """Listen on an address other than loopback without a secret."""
+    """Allow listening on an address other than loopback without a secret."""

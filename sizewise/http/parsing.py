@@ -99,8 +99,8 @@ class RequestReader:
             _invalid(error)
         if len(piece) < end:
             if b"\n" not in opening + piece:
-                raise Refusal(414, f"the target is over the limit of {self._max_head} bytes (--max-header-size)")
-            raise Refusal(431, f"the head is over the limit of {self._max_head} bytes (--max-header-size)")
+                raise Refusal(414, f"the URL is over the limit of {self._max_head} bytes (--max-header-size)")
+            raise Refusal(431, f"the headers are over the limit of {self._max_head} bytes (--max-header-size)")
         if found < 0 or opening:
             opening += piece
             if found < 0:
@@ -167,7 +167,7 @@ class RequestReader:
             if not head.modern or not coding or b"content-length" in notable:
                 _invalid("Transfer-Encoding is empty, or stands beside HTTP/1.0 or a Content-Length")
             if coding.lower() != b"chunked":
-                raise Refusal(501, "no Transfer-Encoding is served but chunked")
+                raise Refusal(501, "the only Transfer-Encoding supported is chunked")
             head.length, self._chunks = None, _Chunks(self._max_head)
         elif b"content-length" in notable:
             head.length = self._left = int(notable[b"content-length"][-20:])

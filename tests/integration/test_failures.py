@@ -122,7 +122,7 @@ async def test_a_worker_drops_a_lost_dispatchers_jobs_and_serves_the_others(star
 async def test_a_job_that_kills_workers_does_not_get_the_last(start, job):
     workers = start.workers(3, "--command", "sh -c 'test $REQUEST_URI != /poison || { kill -9 $PPID; sleep 9; }'")
     dispatcher = start.dispatcher(workers, "--retries", 10, "--heartbeat-timeout", "500ms")
-    assert "not risked on the last" in refusal(await job(dispatcher, path="/poison"), 502)
+    assert "not sent to the last one" in refusal(await job(dispatcher, path="/poison"), 502)
     assert sorted(states(dispatcher).values()) == ["down", "down", "up"]
     assert (await job(dispatcher)).status == 200
     await settled(dispatcher)
@@ -228,10 +228,10 @@ async def test_retries_have_a_limit_and_a_budget(stand_ins, job):
 async def test_a_worker_that_fails_fast_is_set_aside_and_tried_again(stand_ins, job):
     dispatcher, (good, bad) = await stand_ins(2, StandIn.answer, "--policy", "round-robin")
     bad.on_job = lambda worker, submit: worker.answer(submit, 500)
-    while "aside for 1 s" not in dispatcher.log:
+    while "for 1 s: 5 jobs in a row failed" not in dispatcher.log:
         await job(dispatcher)
     assert len(bad.jobs) == 5
-    while "aside for 2 s" not in dispatcher.log:
+    while "for 2 s: " not in dispatcher.log:
         await job(dispatcher)
     assert len(bad.jobs) == 6
 

@@ -8,10 +8,11 @@ from tests.integration.mirrors import APPS
 from tests.integration.peers import settled
 from tests.promises.released import unpack
 
+RELEASES = "1fd9b6e", "1e85d8b"
 UPGRADE = {"Connection": "Upgrade", "Upgrade": "websocket"}
 
 
-@pytest.fixture(scope="module", params=["1fd9b6e", "1e85d8b"])
+@pytest.fixture(scope="module", params=RELEASES)
 def released(tmp_path_factory, request):
     return unpack(request.param, tmp_path_factory.mktemp("release")) or pytest.skip("this copy has no git history")
 
@@ -40,3 +41,20 @@ async def test_a_released_dispatcher_serves_through_asgi_without_websockets(star
 async def test_a_released_worker_answers_a_websocket_request_as_a_plain_one(start, job, released):
     worker = start.worker("--wsgi=mirror:wsgi", "--processes=2", cwd=APPS, env=released)
     assert (await job(start.dispatcher([worker]), headers=UPGRADE)).status == 200
+
+
+async def test_workers_and_dispatchers_of_all_three_releases_form_one_site(start, send, tmp_path_factory):
+    releases = [
+        unpack(each, tmp_path_factory.mktemp("release")) or pytest.skip("no git history") for each in RELEASES
+    ]
+    secret, flags = {"SIZEWISE_SECRET": "shared"}, ("--wsgi=mirror:wsgi", "--processes=2")
+    variables = [each | secret for each in (*releases, {})]
+    workers = [start.spawn("worker", *flags, cwd=APPS, env=each) for each in variables]
+    addresses = {each.wait_ready().address for each in workers}
+    for dispatcher in [start.dispatcher(workers, env=each) for each in variables]:
+        unused = set(addresses)
+        while unused:
+            for answer in await asyncio.gather(*(send(dispatcher, "20ms", "/burn?seconds=0.02") for _ in range(6))):
+                assert answer.status == 200
+                unused.discard(answer.headers["Job-Worker"])
+        await settled(dispatcher)

@@ -14,11 +14,12 @@ import pytest
 
 import sizewise
 from sizewise.cli import make_app
+from sizewise.config.backends import BackendSettings
 from sizewise.config.clusterfile import read_cluster_file
 from sizewise.dispatcher.policies import POLICIES
 from sizewise.worker.schedulers import SCHEDULERS
 from tests.integration.processes import until
-from tests.integration.runs import run
+from tests.integration.runs import run, runs
 
 PYTHON = {
     "dispatcher.policies:Policy.choose": "self job workers now rng",
@@ -70,6 +71,27 @@ def test_locusts_names():
     """In a process of their own, since Locust patches the one that imports it."""
     assert Path(run("", module="loadgen.locustpath")[0].strip()).exists()
     assert "request(self, url" in run("loadgen.locustuser.OpenLoopUser.request", module="pydoc")[0]
+
+
+@pytest.mark.parametrize("name", [each for each in PYTHON if not each.startswith("sizewise")])
+def test_a_short_name_and_the_full_one_are_the_same_object(name):
+    assert resolve_name(name) is resolve_name(f"sizewise.{name}")
+
+
+def test_a_policy_and_a_scheduler_written_for_the_release_still_run(release, tmp_path):
+    setups = "own_policy:FewestRivals/srpt", "guarded-own_policy:FewestRivals:factor=4/own_policy:EarliestDeadline"
+    (tmp_path / "own_policy.py").write_text((release / "own_policy.py.txt").read_text())
+    found = runs("simulate --workers 3 --sizes exp:mean=2ms --load 0.8 --jobs 300", *setups, cwd=tmp_path)
+    assert [(each["jobs"], each["errors"]) for each in found] == [(300, 0)] * 2
+
+
+def test_a_fleet_of_0_2_opens():
+    file = read_cluster_file(Path(__file__).parent / "1e85d8b/fleet.toml")
+    backends = map(BackendSettings.parse, file.dispatchers.given["backend"])
+    assert [(each.slots, each.speed, each.models) for each in backends] == [
+        (8, 2, ("large", "small")),
+        (4, 1, ("small",)),
+    ]
 
 
 def test_commands_flags_and_specs(surface):

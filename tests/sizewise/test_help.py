@@ -1,4 +1,5 @@
 import re
+import runpy
 import shlex
 from itertools import takewhile
 from pathlib import Path
@@ -46,3 +47,8 @@ def manual_lines():
 def test_every_command_line_of_the_manual_is_understood(words):
     command, *_ = make_app(words[0]).parse_args(words, exit_on_error=False, print_error=False)
     assert command.__name__ == words[0] or "--help" in words
+
+
+def test_the_reference_of_flags_is_current():
+    docs = Path(__file__).parents[2] / "docs"
+    assert (docs / "flags.md").read_text() == runpy.run_path(docs / "make_flags.py")["page"]()

@@ -52,7 +52,7 @@ class Supervisor:
         self._dismissed_at: float | None = None
         if not Path("/proc/thread-self/children").exists():
             log.warning(
-                "this kernel has no /proc/PID/task/*/children, so the programs that a request starts count as sleep"
+                "this kernel has no /proc/PID/task/*/children, so programs that a request starts seem to be idle"
             )
 
     @property
@@ -218,7 +218,7 @@ class Supervisor:
         if not process.retired:
             self._crashed += 1
             pid = process.tree and process.tree.pid
-            log.warning("the application's process %s has ended unasked, and is replaced", pid)
+            log.warning("the application's process %s exited unexpectedly, and is being replaced", pid)
             self.processes.retire(process)
             self.changed()
 

@@ -83,7 +83,9 @@ class Template:
         if greeting.libraries and self._limits:
             limits = " ".join(f"{name}={value}" for name, value in self._limits.items())
             log.warning(
-                "a slot is a core, so %s runs with %s (--threads-per-request)", greeting.libraries[0], limits
+                "limiting each request's threads, so %s runs with %s (--threads-per-request)",
+                greeting.libraries[0],
+                limits,
             )
         if greeting.socket_io:
             self._suit_socket_io()
@@ -94,7 +96,7 @@ class Template:
             return self
         if greeting.hazard:
             facts = self._orders.target, greeting.hazard, _advice(greeting)
-            log.warning("%s %s at import, so each process imports it anew; %s", *facts)
+            log.warning("%s %s at import, so it cannot be forked and each process imports it; %s", *facts)
         self.fixed = bool(set(greeting.libraries) - {"numpy"}) or time.monotonic() > began + _SLOW_IMPORT
         self._orders.preload, self._template, self._unclaimed, self.costly = False, None, child, True
         return self

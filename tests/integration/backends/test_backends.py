@@ -119,7 +119,7 @@ async def test_a_backend_that_fails_fast_is_set_aside_and_tried_again(front, pai
     dispatcher, bad = await front(pair, "--policy=round-robin"), pair[1]
     bad.status = 500
     assert sorted([(await job(dispatcher)).status for _ in range(10)]) == [200] * 5 + [500] * 5
-    await until(lambda: f"setting {bad.name} aside" in dispatcher.log)
+    await until(lambda: f"sending nothing to {bad.name}" in dispatcher.log)
     bad.status = 200
     await until(lambda: states(dispatcher)[bad.name] == "up")
     assert {(await job(dispatcher)).headers["Job-Worker"] for _ in range(2)} == {each.name for each in pair}

@@ -113,7 +113,7 @@ async def test_gunicorns_signals_do_not_stop_it_and_sigusr1_reopens_the_logs(cli
         while "after" not in own.read_text():
             await get(client, up, "/log/after/0")
         up.signal(signal.SIGQUIT)
-        assert await asyncio.to_thread(up.popen.wait, 25) == 0 and "unasked" not in up.log
+        assert await asyncio.to_thread(up.popen.wait, 25) == 0 and "unexpectedly" not in up.log
 
 
 async def test_a_sighup_during_the_imports_waits_for_its_handler(client, done):

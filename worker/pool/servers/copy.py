@@ -180,7 +180,9 @@ class _ServerCall(Call):
         invocation, copy = self._invocation, self._copy
         if invocation.deserted or not (invocation.exchange.websocket and self.connection):
             self.abandon()
-            invocation.fail(Refusal(502, "the application switched protocols unasked"))
+            invocation.fail(
+                Refusal(502, "the application switched protocols, although the client had not asked to")
+            )
             invocation.end()
             return
 
