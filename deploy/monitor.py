@@ -19,7 +19,7 @@ from sizewise.deploy.summary import row, url
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import explain
 
-_SHIPPED = Path(__file__).parent
+_SHIPPED = Path(__file__).resolve().parent
 _GET_PROMETHEUS = "not installed; get it with `apt install prometheus`"
 _GET_GRAFANA = "not installed; get it from https://grafana.com/grafana/download"
 

@@ -42,8 +42,8 @@ def needing_full_install(what: str) -> Iterator[None]:
     try:
         yield
     except ImportError as error:
-        missing = error.name or getattr(error.__cause__, "name", None) or ""
-        if (library := missing.partition(".")[0]) not in _NOT_IN_SERVER:
+        cause = error.__cause__ or error
+        if not isinstance(cause, ModuleNotFoundError) or (library := cause.name) not in _NOT_IN_SERVER:
             raise
         remedy = "install the full package, sizewise (in a clone: pip install .)"
         raise UsageError(f"{what} needs {library}, which sizewise-server leaves out; {remedy}") from None

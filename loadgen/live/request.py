@@ -33,7 +33,7 @@ class RequestOptions:
     """Trust these PEM certificates for https URLs."""
     method: Method | None = None
     """The HTTP method; GET by default, or POST if there is a body."""
-    header: Annotated[tuple[str, ...], Parameter(env_var_split=lambda _, text: text.splitlines())] = ()
+    header: Annotated[tuple[str, ...], Parameter(env_var_split=lambda _, text, **__: text.splitlines())] = ()
     """'NAME: VALUE' to send with every request. Repeat it for each."""
     body: Path | None = None
     """A file to send as every request's body."""

@@ -76,6 +76,7 @@ class ForkSafety:
         """Make ready for forks. Returns what the application does that still makes them unsafe, if anything."""
         self._ready(gc.get_objects())
         hazards = [*["takes a GPU"] * uses_cuda(), *self._files(), *self._belongings()]
+        hazards += ["loads a numpy older than 1.25"] * _has_old_numpy()
         return next(iter(hazards or _lost_threads()), "")
 
     def _ready(self, everything: list[Any]) -> None:
@@ -83,7 +84,7 @@ class ForkSafety:
         for file in [each for each in everything if type(each) in _BUFFERED]:
             with contextlib.suppress(OSError, ValueError):
                 file.flush()  # Or each child would write it again.
-        if numpy := sys.modules.get("numpy.random"):
+        if (numpy := sys.modules.get("numpy.random")) and not _has_old_numpy():
             # A seed that the system gave has 128 bits.
             found = _instances(everything, numpy.BitGenerator)
             entropies = ((each, getattr(each.seed_seq, "entropy", None)) for each in found)
@@ -125,6 +126,12 @@ class ForkSafety:
             os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
             yield "starts a subprocess"
         yield from ("makes a temporary folder" for folder in self._folders if os.path.isdir(folder))  # noqa: PTH112
+
+
+def _has_old_numpy() -> bool:
+    """Its generators do not say whether they were given a seed, so children could all draw the same numbers."""
+    numpy = sys.modules.get("numpy.random")
+    return numpy is not None and not hasattr(numpy.BitGenerator, "seed_seq")
 
 
 def _instances(everything: list[Any], *kinds: type) -> list[Any]:

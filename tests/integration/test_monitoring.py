@@ -19,7 +19,7 @@ from sizewise import deploy
 from tests.deploy.launched import Up, alive
 from tests.integration.processes import until
 
-SHIPPED = Path(deploy.__file__).parent
+SHIPPED = Path(deploy.__file__).resolve().parent
 DASHBOARD = json.loads((SHIPPED / "grafana/dashboards/sizewise.json").read_text())
 QUERIES = [
     target["expr"].replace("$__rate_interval", "1m")
