@@ -17,6 +17,7 @@ from sizewise.config.units import format_time
 from sizewise.errors import SizewiseError, UsageError
 from sizewise.runtime.process import explain
 
+_UNLIMITED = 2**20
 _COLOURS = {"running": "green", "paused": "yellow", "asleep": "blue", "sharing": "cyan"}
 
 
@@ -38,7 +39,7 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
         raise UsageError(f"ADMIN {error}") from None
     console = Console()
     if once or not console.is_terminal:
-        console.print(_screen(address, None))
+        Console(width=_UNLIMITED).print(_screen(address, None))
         return
     first = _screen(address, console.height - 3)
     with (
@@ -54,12 +55,13 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
 
 
 def _screen(address: Address, most: int | None) -> Group:
+    """With `most`, it fits the terminal. Without, every request is shown, and shown whole."""
     found = _fetch(address, "/requests" + ("" if most is None else f"?limit={max(most, 1)}"))
-    table = Table(box=None, pad_edge=False, header_style="bold")
-    for name in "PID", "STATE", "AGE", "CPU", "ESTIMATE", "TENANT":
-        width = {"STATE": 11, "TENANT": 12}.get(name, 8)
-        table.add_column(name, justify="left" if width > 8 else "right", no_wrap=True, width=width)
-    table.add_column("REQUEST", no_wrap=True, max_width=max(Console().width - 67, 12))
+    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="bold", expand=most is not None)
+    for name in "PID", "STATE", "AGE", "CPU", "ESTIMATE":
+        table.add_column(name, justify="left" if name == "STATE" else "right", no_wrap=True, min_width=7)
+    table.add_column("TENANT", no_wrap=True, max_width=None if most is None else 12)
+    table.add_column("REQUEST", no_wrap=True, ratio=1)
     for each in found["requests"]:
         times = ("-" if each[name] is None else format_time(each[name]) for name in ("age", "cpu", "estimate"))
         state = _text(each["state"], _COLOURS.get(each["state"], ""))

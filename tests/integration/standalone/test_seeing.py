@@ -69,6 +69,15 @@ async def test_requests_and_top_show_what_runs_and_no_secret(serve, send, tmp_pa
     assert re.search(rf"{first.pid} +(paused|running)", run(f"top {up.admin}")[0])
 
 
+def test_top_cuts_nothing_off_what_it_prints_once(monkeypatch, capsys):
+    from sizewise.deploy import top
+
+    row = {"pid": 1, "state": "running", "age": 1, "cpu": 1, "estimate": 1, "tenant": "a" * 40, "method": "GET"}
+    monkeypatch.setattr(top, "_fetch", lambda *_: {"states": {}, "requests": [{**row, "target": "/long" * 40}]})
+    top.top("1", once=True)
+    assert f"{'a' * 40} GET {'/long' * 40}" in capsys.readouterr().out
+
+
 def test_top_shows_a_clients_text_as_text(monkeypatch, capsys):
     from sizewise.deploy import top
 
