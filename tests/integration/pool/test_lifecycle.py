@@ -41,13 +41,16 @@ def write(folder, version):
 async def test_a_request_that_has_begun_runs_to_its_end_when_its_client_leaves(
     start, worker, send, tmp_path, direct
 ):
-    front, (begun, waiting) = worker if direct else start.dispatcher([worker]), gates(tmp_path, 2)
-    sent = [send(front, "100s", begun.spin, method="POST")]
+    front, (begun, waiting, later) = worker if direct else start.dispatcher([worker]), gates(tmp_path, 3)
+    first = send(front, "100s", begun.spin, method="POST")
     await begun.process()
-    sent.append(send(front, "900s", waiting.spin))
+    second = send(front, "900s", waiting.spin, method="POST")
     await holding(worker, 2)
-    for each in sent:
-        each.cancel()
+    second.cancel()  # Before the first, whose slot it would get.
+    await holding(worker, 1)
+    first.cancel()
+    later.open()
+    await send(front, "900s", later.spin, method="POST")  # It gets the slot once the hang-up has been seen.
     await holding(worker, 1)
     begun.open()
     await holding(worker, 0)
