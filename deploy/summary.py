@@ -83,7 +83,8 @@ def _front(settings: DispatcherSettings, listen: Address) -> str:
 
 def _kind(worker: WorkerSettings) -> str:
     task = f"{worker.code[0]} {shlex.quote(worker.code[1])}" if worker.code else f"{worker.task or 'cpu'} task"
-    return f"{worker.scheduler}, {task}, speed {worker.speed:g}, {_counted(worker.slots, 'slot')}"
+    speed = "" if worker.code and worker.speed == 1 else f"speed {worker.speed:g}, "
+    return f"{worker.scheduler}, {task}, {speed}{_counted(worker.slots, 'slot')}"
 
 
 def _counted(count: int, noun: str, plural: str = "s") -> str:

@@ -22,7 +22,7 @@ _COLOURS = {"running": "green", "paused": "yellow", "asleep": "blue", "sharing":
 
 
 def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
-    """Show the requests under way, those that have begun first. Ctrl-C ends it.
+    """Show the open requests, with those that have started at the top. Ctrl-C ends it.
 
     Parameters
     ----------
@@ -31,7 +31,7 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
     interval
         The time between updates.
     once
-        Print one table and exit, as when the output is no terminal.
+        Print one table and exit. This is the default if the output is not a terminal.
     """
     try:
         address = Address.parse(admin.removeprefix("http://").rstrip("/"))

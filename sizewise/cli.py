@@ -2,13 +2,18 @@
 
 import os
 import sys
+from typing import TYPE_CHECKING
 
 from cyclopts import App, CycloptsError, Group, Parameter
 from cyclopts.config import Env
+from cyclopts.help import DefaultFormatter, HelpPanel
 
 from sizewise.config.foreign_flags import advice_for
 from sizewise.config.setting_types import as_typed
 from sizewise.errors import SizewiseError, UsageError, needing_full_install, one_line
+
+if TYPE_CHECKING:
+    from rich.console import Console, ConsoleOptions
 
 COMMANDS = {
     "demo": ("sizewise.loadgen.commands.demo:demo", "See the gain on this machine, in under a minute."),
@@ -33,6 +38,16 @@ def _version() -> str:
     return next(installed, "not installed")
 
 
+class _Formatter(DefaultFormatter):
+    """Wraps each flag's text to the terminal, and not where its docstring's lines happen to end."""
+
+    def __call__(self, console: "Console", options: "ConsoleOptions", panel: HelpPanel) -> None:
+        for entry in panel.entries:
+            text = entry.description.primary_renderable
+            text.plain = " ".join(text.plain.split())
+        super().__call__(console, options, panel)
+
+
 def make_app(called: str = "") -> App:
     """A summary spares importing its command. The command `called` has its whole docstring instead."""
     app = App(
@@ -44,6 +59,7 @@ def make_app(called: str = "") -> App:
         default_parameter=Parameter(negative=(), show_default=as_typed),
         group_parameters=Group("Options", sort_key=1),
         help_format="plaintext",
+        help_formatter=_Formatter(),
         result_action="return_value",
     )
     for position, (name, (target, summary)) in enumerate(COMMANDS.items()):

@@ -47,11 +47,11 @@ class Shape(Application):
     scheduler: Annotated[str | None, RESEARCH] = None
     """How a worker chooses which jobs run and which wait; srpt by default."""
     speed: Annotated[Speeds | None, RESEARCH] = None
-    """The work that one slot does in a second. A list such as 2,1,1 gives the workers those speeds in turn. By
-    default, cpu workers are slowed to fit this machine."""
+    """The work that one slot does in a second. A list such as 2,1,1 gives the workers those speeds in turn. The
+    default is 1, except that the built-in cpu task is slowed to fit this machine."""
     slots: Count | None = None
-    """How many requests a worker runs at once. The default is its share of the cores with an application, and
-    otherwise 1."""
+    """How many requests a worker runs at once. With an application, the default is the number of cores divided by
+    the number of workers. With a built-in task it is 1."""
     task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
     """The built-in task for experiments: cpu (the default) uses the CPU, and timer only holds a slot."""
 

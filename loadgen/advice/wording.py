@@ -16,6 +16,7 @@ from sizewise.loadgen.advice.routes import RouteRow, route_rows
 from sizewise.loadgen.advice.scenario import Scenario, overloaded
 from sizewise.loadgen.reports.table import WORDS, printable
 from sizewise.loadgen.results import FORMAT, Measured
+from sizewise.worker.schedulers import floor_for
 
 _GOALS: dict[Goal, tuple[str, str]] = {
     "mean": ("mean", "mean response time"),
@@ -180,6 +181,8 @@ class Advice:
         if overloaded(self.scenario.load):
             yield "But first add workers: at this load no setup keeps up."
         if preemptible:
+            if self.scenario.cluster.fair_share is None and not floor_for(choice.setup.scheduler, None, True):
+                yield "Under this scheduler, clients have no guaranteed share unless you add --fair-share 0.5."
             yield "Add --wsgi MODULE:APP, --asgi MODULE:APP or --serve COMMAND to serve your own code:"
         else:
             copies = self.scenario.cluster.dispatchers

@@ -7,6 +7,7 @@ import os
 import pwd
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 
 from sizewise.errors import UsageError, quoted
 
@@ -33,9 +34,8 @@ def become(user: str | None, group: str | None, files: Iterable[str] = ()) -> No
     except PermissionError:
         raise UsageError("--user and --group need to be started as root") from None
     if not (os.access(sys.executable, os.X_OK) and os.access(__file__, os.R_OK)):
-        raise UsageError(
-            f"--user: {account.pw_name} may not run {sys.executable}, or may not read Sizewise's files"
-        )
+        python = Path(sys.executable).resolve()
+        raise UsageError(f"--user: {account.pw_name} may not run {python}, or may not read Sizewise's files")
     os.environ.update(HOME=account.pw_dir, USER=account.pw_name, LOGNAME=account.pw_name)
     # A change of user hides a process's /proc files from that user, until it runs another program.
     ctypes.CDLL(None).prctl(4, 1, 0, 0, 0)  # PR_SET_DUMPABLE

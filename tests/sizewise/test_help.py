@@ -17,6 +17,10 @@ def test_the_application_leads_and_research_comes_last(command):
     assert {"1GiB", "10ms", "10m", "1h", "127.0.0.0/8,::1"} <= set(re.findall(r"\[default: (.*?)\]", text))
 
 
+def test_a_flags_text_is_not_broken_where_its_docstring_is():
+    assert "in place of {port} in the command." in run("up --help", env={"COLUMNS": "300"})[0]
+
+
 def test_no_default_is_shown_as_python_would(capsys):
     for command in COMMANDS:
         make_app(command)([command, "--help"])

@@ -103,6 +103,12 @@ def test_the_text_shows_what_the_largest_jobs_pay_and_ends_with_a_command(advise
     assert text.splitlines()[-1].strip() == advise(log(), "--load 0.9")["preemptible"]["command"]
 
 
+@pytest.mark.parametrize("load", [0.01, 0.9])
+def test_it_says_if_the_advised_scheduler_has_no_shares(advise, load):
+    text = advise(log(), f"--load {load}", text=True)
+    assert ("no guaranteed share" in text) == (load == 0.01) == ("--scheduler srpt" not in text)
+
+
 @pytest.mark.parametrize(("load", "words"), [(0.01, "too small to be worth"), (0.15, "The gain is small")])
 def test_a_small_gain_is_called_small(advise, load, words):
     assert words in advise(log(), f"--load {load}", text=True).partition("can be preempted")[2]
