@@ -28,12 +28,12 @@ import numpy as np
 import openai
 
 from benchmarks.sizes.kinds import text
-from benchmarks.sizes.llama import README
+from benchmarks.sizes.llama import FLAGS
 from benchmarks.support import llama, peers
 from benchmarks.support.checks import Check, Row, conclude
 from tests.integration.processes import Processes
 
-OURS = {"sizewise": README, "no-affinity": README[:-1], "restart": README}
+OURS = {"sizewise": FLAGS, "no-affinity": FLAGS[:-1], "restart": FLAGS}
 _HAPROXY = partial(
     peers.haproxy, streams=True
 )  # llama.cpp closes a connection after a stream, and does not say so.

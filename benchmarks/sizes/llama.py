@@ -2,7 +2,7 @@
 
     python -m benchmarks.sizes.llama MODEL.gguf [--server PATH]
 
-Short chats, long documents and essays, 160 in all, go one at a time through the README's dispatcher. The same
+Short chats, long documents and essays, 160 in all, go one at a time through a dispatcher with one slot. The same
 requests and times are then put through each other size source.
 """
 
@@ -21,7 +21,7 @@ from benchmarks.support.checks import Check, Row, conclude
 from tests.dispatcher.sizes.driven import Sizes
 from tests.integration.processes import Processes
 
-README = "--backend-slots=1", "--health-path=/health", "--affinity=prompt"
+FLAGS = "--backend-slots=1", "--health-path=/health", "--affinity=prompt"
 MIX = [llama.short_chat] * 38 + [llama.document] * 23 + [llama.essay] * 19
 
 
@@ -36,7 +36,7 @@ def main(model: Path, *, server: str = "llama-server", seed: int = 1, json: bool
     rng = Random(seed)
     asked = [kind(rng) for _ in range(2) for kind in rng.sample(MIX, len(MIX))]
     with llama.Llama(server, model) as backend, Processes() as start, tempfile.NamedTemporaryFile() as log:
-        dispatcher = start.dispatcher([], f"--backend={backend.address}", f"--access-log={log.name}", *README)
+        dispatcher = start.dispatcher([], f"--backend={backend.address}", f"--access-log={log.name}", *FLAGS)
         client = openai.OpenAI(base_url=f"{dispatcher.url}/v1", api_key="none", max_retries=0)
         for request in asked:
             client.chat.completions.create(model="any", seed=seed, **request)
