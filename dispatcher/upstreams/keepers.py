@@ -16,7 +16,7 @@ from sizewise.dispatcher.relaying.relay import Relay
 from sizewise.dispatcher.upstreams.backends import Backend
 from sizewise.dispatcher.upstreams.links import WorkerLink
 from sizewise.http.client import Origin
-from sizewise.runtime.process import connect, explain
+from sizewise.runtime.process import explain
 from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class WorkerKeeper:
             link = WorkerLink(self.name, relay, credentials.secret)
             try:
                 async with asyncio.timeout(relay.settings.heartbeat_timeout):
-                    await connect(lambda: link, self.address, credentials.client, self.host)  # noqa: B023
+                    await link.open(self.address, credentials.client, self.host)
                 reason = await self._use(link, tried)
             except OSError as error:
                 reason = f"cannot connect: {explain(error)}"

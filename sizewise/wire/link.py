@@ -1,11 +1,14 @@
 """One end of a link: batched writes, back-pressure, heartbeats, and closing with a reason."""
 
 import asyncio
+import ssl
 import typing
 from abc import ABC, abstractmethod
 
+from sizewise.config.address import Address
 from sizewise.errors import PeerError, quoted
 from sizewise.runtime.batch import batch
+from sizewise.runtime.process import connect
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Bye, Message
 
@@ -44,6 +47,15 @@ class Link(asyncio.Protocol, ABC):
     def lost(self, reason: str) -> None:
         """Called once, however the link ends."""
 
+    async def open(self, address: Address, tls: ssl.SSLContext | None, name: str) -> None:
+        """Connect to a peer whose certificate, if any, must have this name."""
+        try:
+            await connect(lambda: self, address, tls, name)
+        except asyncio.CancelledError:
+            if hasattr(self, "transport"):  # It had just connected. uvloop then closes it without telling us.
+                self._end("connecting was given up")
+            raise
+
     def send(self, message: Message) -> None:
         """Everything sent in one turn of the event loop goes out in one write."""
         self._outbox.append(encode(message))
@@ -57,7 +69,7 @@ class Link(asyncio.Protocol, ABC):
 
     def flush(self) -> None:
         self._flush_due = False
-        if self._outbox and not self.transport.is_closing():
+        if self._outbox and not (self._closing or self.transport.is_closing()):
             self.transport.write(b"".join(self._outbox))
             self.has_written = True
         self._outbox.clear()
