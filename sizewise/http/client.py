@@ -176,11 +176,18 @@ class Connection(asyncio.Protocol):
                 return
             self._reusable = False
         if self._status:
-            self._deliver(self.call)
+            if self._pieces or self._complete or self._delivered or not self._has_length:
+                self._deliver(self.call)
         elif (received := self._head_bytes + len(data)) > _MAX_HEAD:
             self._fail("the response's head is over 1MiB")
         else:
             self._head_bytes = received
+
+    @property
+    def _has_length(self) -> bool:
+        """Then the head waits for the body's first bytes, which servers such as uvicorn write separately. If the
+        server is lost between the two, the request can still be retried."""
+        return any(name.lower() == b"content-length" for name, _ in self._headers)
 
     def eof_received(self) -> None:
         """A FIN acknowledges all that the server has received. If that is none of the request, it goes again."""

@@ -146,6 +146,20 @@ async def test_only_what_is_safe_to_repeat_is_retried(front, pair, send):
     assert sorted(spare.seen) == ["get", "keyed"]
 
 
+async def test_a_request_is_retried_if_only_the_head_of_its_response_came(front, pair, send):
+    lost, spare = pair
+    spare.crash()
+    lost.headers = {"Content-Length": "4"}
+    dispatcher = await front(pair)
+    request = send(dispatcher, None, "/hold/put?begin", method="PUT", data=b"body")
+    await until(lambda: lost.held)
+    await spare.open()
+    await until(lambda: states(dispatcher)[spare.name] == "up")
+    lost.crash()
+    await spare.release("put")
+    assert (await request).data == b"body"
+
+
 async def test_a_post_that_never_reached_its_backend_goes_to_another(front, pair, send):
     dispatcher = await front(pair, "--policy=round-robin")
     pair[0].crash()
