@@ -74,7 +74,7 @@ class Dispatcher:
             log.warning("stopping with %d jobs unfinished", len(self.relay.flights))
 
     def _unready(self) -> str | None:
-        if self._life.stopping.is_set():
+        if self.front.draining:
             return "draining"
         return None if self.relay.router.members else "no worker is connected"
 

@@ -56,7 +56,7 @@ class Front:
         self.connections: set[Connection] = set()
         self.spool, self.uploading = Spool(settings), 0
         self._ended: list[HttpExchange] = []
-        self._draining = self.encrypted = False
+        self.draining = self.encrypted = False
 
     def open(self, listener: Listener, tls: ssl.SSLContext | None) -> None:
         timeout, self.encrypted = self.settings.client_timeout, tls is not None
@@ -71,7 +71,7 @@ class Front:
 
     def drain(self) -> None:
         """Take no new connections. Those that are open get one more answer each, which closes them."""
-        self._draining = True
+        self.draining = True
         self._listener.close()
         for connection in self.connections:
             if connection.exchange:
@@ -120,7 +120,7 @@ class Front:
         exchange.connection, exchange.endpoints, exchange.modern = connection, connection.endpoints, head.modern
         exchange.request_id, exchange.request_start = f"{self._id_prefix}{job.id:012x}", f"t={time.time():.3f}"
         exchange.shows_worker = self._shows_worker
-        exchange.keep_alive = head.keep_alive and not (self._draining or self._listener.full)
+        exchange.keep_alive = head.keep_alive and not (self.draining or self._listener.full)
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
@@ -193,7 +193,7 @@ class Front:
         """One timer serves every deadline."""
         period = max(min(self.settings.client_timeout / 4, self.settings.timeout / 20, 0.5), 0.002)
         self._sweeper, now = self._loop.call_later(period, self._expire), time.monotonic()
-        if self._draining:
+        if self.draining:
             self._close_websockets()
         for connection in list(self.connections):
             if connection.deadline <= now:
