@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tests.integration.mirrors import APPS
-from tests.integration.peers import settled
+from tests.integration.peers import holding, settled
 from tests.promises.released import unpack
 
 RELEASES = "1fd9b6e", "1e85d8b"
@@ -23,11 +23,14 @@ async def test_requests_pass_whole(start, send, released, old):
         "--wsgi=mirror:wsgi", "--processes=2", cwd=APPS, env=released if old == "worker" else None
     )
     dispatcher = start.dispatcher([worker], env=released if old == "dispatcher" else None)
-    bodies = [bytes([n]) * 10**n for n in range(7)]
+    *bodies, over_the_window = (bytes([n]) * 10**n for n in range(7))
     answers = await asyncio.gather(*(send(dispatcher, path="/echo", method="POST", data=each) for each in bodies))
     assert [each.data for each in answers] == bodies
     assert (await send(dispatcher, path="/raise")).status == 500
     await settled(dispatcher)
+    assert (await send(dispatcher, path="/echo", method="POST", data=over_the_window)).data == over_the_window
+    # After so large a response, a worker of 0.2 sometimes goes on counting the job, even under its own dispatcher.
+    await (holding(dispatcher, 0) if old == "worker" else settled(dispatcher))
 
 
 @pytest.mark.parametrize("released", ["1fd9b6e"], indirect=True)
