@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.support.checks import Check, conclude
 from sizewise.loadgen.simulation.machine import Costs, Machine, Step
 from sizewise.model.job import Job
-from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.processes import ProcessSet, ServerSet
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.runqueue import MeasuredQueue
 from sizewise.worker.schedulers import make_scheduler
@@ -27,13 +27,15 @@ Arrival = tuple[float, str, float, list[Step]]
 """Its time, route, estimated size and steps."""
 
 
-def make_machine(rules: Rules, costs: Costs = Costs()) -> Machine:
-    return Machine(MeasuredQueue(make_scheduler("srpt"), 1.0, SLOTS), ProcessSet(SLOTS), rules, costs)
+def make_machine(rules: Rules, costs: Costs = Costs(), kind: type[ProcessSet] = ProcessSet) -> Machine:
+    return Machine(MeasuredQueue(make_scheduler("srpt"), 1.0, SLOTS), kind(SLOTS), rules, costs)
 
 
-def play(arrivals: list[Arrival], rules: Rules, costs: Costs) -> dict[str, float]:
+def play(
+    arrivals: list[Arrival], rules: Rules, costs: Costs, kind: type[ProcessSet] = ProcessSet
+) -> dict[str, float]:
     """The most processes, and each route's mean and p99 in milliseconds."""
-    machine, times, most = make_machine(rules, costs), {}, 0
+    machine, times, most = make_machine(rules, costs, kind), {}, 0
 
     def run_until(now: float) -> None:
         nonlocal most
@@ -104,6 +106,15 @@ def hanging(rng: Random) -> list[Arrival]:
     return poisson(rng, 20, ("ping", 5, compute(0.0005)), ("down", 10, [("compute", 0.001), ("sleep", 10)]))
 
 
+def model(rng: Random) -> list[Arrival]:
+    return poisson(rng, 200, ("short", 40, compute(0.006)), ("heavy", 4.2, compute(0.3)))
+
+
+def queries(rng: Random) -> list[Arrival]:
+    page = [("compute", 0.002), ("sleep", 0.02), ("compute", 0.002)]
+    return poisson(rng, 200, ("page", 60, page), ("heavy", 4.2, compute(0.3)))
+
+
 COLD = Costs(first_request=0.1)
 CASES = [
     ("tiny", {"tiny": 0.0}, mixed, Costs(), "heavy mean"),
@@ -116,6 +127,8 @@ CASES = [
     ("patience", {"patience": math.inf}, flood, Costs(), "report mean"),
     ("lock_patience", {"lock_patience": 0.1}, locking, Costs(), "order mean"),
     ("reserve", {"reserve": False}, hanging, Costs(), "ping p99"),
+    ("leave_shared", {"leave_shared": False}, model, Costs(), "short mean", ServerSet),
+    ("sleep_memory", {"sleep_memory": 0.0}, queries, Costs(), "heavy mean", ServerSet),
 ]
 
 
@@ -143,9 +156,9 @@ def event_cost(waiting: int) -> float:
 
 def main(*, seeds: int = 2, json: bool = False) -> None:
     rows = []
-    for rule, change, workload, costs, figure in CASES:
+    for rule, change, workload, costs, figure, *kind in CASES:
         kept, dropped = (
-            statistics.mean(play(workload(Random(seed)), rules, costs)[figure] for seed in range(seeds))
+            statistics.mean(play(workload(Random(seed)), rules, costs, *kind)[figure] for seed in range(seeds))
             for rules in (Rules(), replace(Rules(), **change))
         )
         row = {"rule": rule, "workload": workload.__name__, "figure": figure}

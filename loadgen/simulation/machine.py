@@ -14,7 +14,7 @@ from typing import Literal
 
 from sizewise.model.job import Job
 from sizewise.worker.pool.core.pool import Pool
-from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.processes import ProcessSet, ServerSet
 from sizewise.worker.pool.core.request import Command, Process, Request
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.runqueue import MeasuredQueue
@@ -68,7 +68,8 @@ class Machine:
         self._running: list[ModelRequest] = []
         self._finished: list[Job] = []
         self._overhead = self._tend_at = 0.0
-        processes.replace([Process() for _ in range(processes.fewest(False))], False, 0.0)
+        costly = isinstance(processes, ServerSet)
+        processes.replace([Process() for _ in range(processes.fewest(costly))], costly, 0.0)
 
     def submit(self, job: Job, now: float, steps: Iterable[Step] | None = None, guessed: bool = False) -> None:
         """Without `steps`, it only computes. Call `step` first for every `due` up to `now`."""

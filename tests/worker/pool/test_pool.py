@@ -196,3 +196,39 @@ def test_a_request_whose_client_has_left_gets_what_is_left_over_and_still_finish
     machine.submit(wanted, 0.0)
     ended = dict(run_until(machine, 9))
     assert ended[wanted] < 2.1 and ended[wanted] < ended[left] < 2.2
+
+
+def beside_large_requests(scheduler, large):
+    machine = machine_of(scheduler, slots=2, kind=ServerSet)
+    for number in range(large):
+        machine.submit(Job(number, 100.0, work=100.0, route="/large"), 0.0)
+    return machine
+
+
+def state_on_arrival(machine, now, size, steps=None):
+    run_until(machine, now)
+    machine.submit(job := Job(9, size, work=size, route="/small"), now, steps)
+    return machine.requests[job].state
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "large", "size", "expected"),
+    [
+        ("srpt", 2, 0.006, State.RUNNING),
+        ("srpt", 1, 0.006, State.SHARING),
+        ("srpt", 2, 0.001, State.SHARING),
+        ("sjf", 2, 0.006, State.SHARING),
+        ("ps", 2, 0.006, State.SHARING),
+    ],
+)
+def test_a_small_request_leaves_the_shared_copy_only_to_get_a_core(scheduler, large, size, expected):
+    machine = beside_large_requests(scheduler, large)
+    assert state_on_arrival(machine, 0.1, size) is expected
+    assert len(machine.stopped) == (expected is State.RUNNING)
+
+
+def test_a_small_route_that_has_slept_lately_stays_in_the_shared_copy():
+    machine = beside_large_requests("srpt", 2)
+    assert state_on_arrival(machine, 0.1, 0.006, [("compute", 0.006), ("sleep", 0.1)]) is State.RUNNING
+    assert state_on_arrival(machine, 1, 0.006) is State.SHARING
+    assert state_on_arrival(machine, 1 + Rules.sleep_memory, 0.006) is State.RUNNING

@@ -20,6 +20,7 @@
 5. A request that stays passed over gets turns beside the others, from the `StarvationGuard`.
 6. A request whose client has left leaves the scheduler too, and gets the slots that the plan leaves free.
 7. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
+8. So does a small request that can share a copy of a server, unless `Sharing` finds that it should preempt.
 
 Any state can lead to ENDED, and any with a process to INTERRUPTED. `_enter` alone changes a state.
 """
@@ -54,6 +55,7 @@ from sizewise.worker.pool.core.request import (
     State,
 )  # fmt: skip
 from sizewise.worker.pool.core.rules import Rules
+from sizewise.worker.pool.core.sharing import Sharing
 from sizewise.worker.pool.core.sizes import LikeSizes
 from sizewise.worker.pool.core.starvation import StarvationGuard
 from sizewise.worker.runqueue import MeasuredQueue
@@ -74,6 +76,7 @@ class Pool:
         self.preemptions = 0
         self._commands = processes.commands
         self._guard, self._sizes = StarvationGuard(rules), LikeSizes(rules)
+        self._sharing = Sharing(rules, queue.scheduler, processes)
         self._poll = rules.max_poll
         self._deadlines: Heap[Request] = Heap()
         # Which of these holds a request follows from its state.
@@ -87,13 +90,20 @@ class Pool:
     def arrived(self, request: Request, now: float) -> None:
         """Its body is whole. The run queue holds its job, and keeps it until the request has ended."""
         job = request.job
-        if process := self.processes.shared(request):
+        if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
         elif job.size < self._rules.tiny and job.slots == 1 and not (request.guessed or self._must_order(job)):
             self._enter(request, IN_LANE, now)
         else:
             self._sizes.round(job, busy=bool(self.begun or self._unstarted))
             self._enter(request, QUEUED, now)
+
+    def _shared_copy(self, request: Request, now: float) -> Process | None:
+        process = self.processes.shared(request)
+        if process and self.begun:
+            awake = (job for job, each in self.begun.items() if each.state in _SCHEDULED)
+            return None if self._sharing.should_preempt(request, awake, now) else process
+        return process
 
     def _must_order(self, job: Job) -> bool:
         return bool(self._unstarted) and self.queue.scheduler.must_order(job)
@@ -104,6 +114,7 @@ class Pool:
             return
         if state is not ASLEEP and not runnable:
             self._poll = rules.min_poll
+            self._sharing.slept(job, now)
         if state is RUNNING and not request.unwanted:
             self.queue.charge(job, cpu * self.queue.speed)
         else:
@@ -265,7 +276,7 @@ class Pool:
 
     def _find_process(self, request: Request, now: float) -> None:
         processes, allowed = self.processes, self.limits.allows(request)
-        if process := processes.shared(request):
+        if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
         elif allowed and (process := processes.vacant()):
             self._start(request, process, RUNNING, now)

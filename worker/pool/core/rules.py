@@ -5,7 +5,7 @@
 | Rule            | Workload                                    | Figure                |  With | Without |
 |-----------------|---------------------------------------------|-----------------------|------:|--------:|
 | `tiny`          | 0.5 ms and 200 ms requests at load 0.8      | heavy mean, ms        |   367 |     398 |
-| `lane_patience` | 1.5 ms requests are most of the work        | their p99, ms         |    17 |     270 |
+| `lane_patience` | 1.5 ms requests are most of the work        | their p99, ms         |    23 |     257 |
 | `alike`         | one route with noisy estimates at load 0.9  | p99, ms               |   212 |     361 |
 | `overrun`       | a burst of one route, whose costs scatter   | processes             |     3 |      10 |
 | `first_overrun` | the same, and each process loads for 100 ms | processes             |     3 |      30 |
@@ -14,6 +14,8 @@
 | `patience`      | 100 ms reports in an overload of 10 ms ones | report mean, ms       | 3,240 |  17,300 |
 | `lock_patience` | a 300 ms request holds a 3 ms one's lock    | the 3 ms mean, ms     |    42 |      60 |
 | `reserve`       | a route sleeps for 10 s                     | another's p99, ms     |     6 |   6,750 |
+| `leave_shared`  | 6 ms and 300 ms requests to a server        | the 6 ms mean, ms     |     7 |       9 |
+| `sleep_memory`  | the same, but the small ones await a query  | heavy mean, ms        |   553 |     801 |
 """
 
 import math
@@ -43,6 +45,10 @@ class Rules:
     """A passed-over request gets a `turn` after `patience`, or after `lock_patience` if it may hold a lock."""
     unwanted_patience: float = 1.0
     """The same as `patience`, for a request whose client has left. It must still finish."""
+    leave_shared: bool = True
+    """Whether a small request may leave the shared copies of a server, to preempt large ones."""
+    sleep_memory: float = 10.0
+    """For how long a route's small requests stay in the shared copies, after one was found asleep outside them."""
     reserve: bool = True
     """Whether the last processes are kept for routes that have none."""
 
