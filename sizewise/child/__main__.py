@@ -23,7 +23,6 @@ from sizewise.child.fork_safety import ForkSafety
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
 from sizewise.child.loading import describe, has_socket_io, load, sources, warm_up
 from sizewise.child.log_files import renew_logs, reopen_logs
-from sizewise.child.numeric import loaded_libraries
 from sizewise.child.prometheus import reuse_metric_files
 from sizewise.child.stacks import show_stack_on_signal
 from sizewise.child.template import fork_on_demand
@@ -70,7 +69,6 @@ def main() -> None:
     gc.collect()
     hazard = "" if orders.preload is False else safety.prepare()
     greeting = Greeting(os.getpid(), hazard=hazard, flaw=flaw, sources=sources(), socket_io=has_socket_io())
-    greeting.libraries = loaded_libraries()
     gc.freeze()  # A collection writes to every object that it visits, and so would copy every shared page.
     if orders.preload or (orders.preload is None and not hazard):
         greet(channel, msgspec.structs.replace(greeting, template=True))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 
-from sizewise.child.numeric import uses_cuda
+from sizewise.child.numeric import loaded_libraries, uses_cuda
 
 CLIENT = b"sizewise-client"
 """The last header of each request to an ASGI child: the `Connection` that it came on, in JSON."""
@@ -54,7 +54,11 @@ class Greeting(msgspec.Struct):
     error: str = ""
     """Why the process is of no use."""
 
+    @property
+    def has_model(self) -> bool:
+        return any(each != "numpy" for each in self.libraries)
+
 
 def greet(channel: socket.socket, greeting: Greeting) -> None:
-    greeting.gpu = uses_cuda()  # By now an ASGI lifespan has run, too.
+    greeting.libraries, greeting.gpu = loaded_libraries(), uses_cuda()  # By now an ASGI lifespan has run, too.
     channel.sendall(msgspec.json.encode(greeting) + b"\n")

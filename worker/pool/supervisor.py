@@ -21,7 +21,7 @@ from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
 from sizewise.worker.pool.app_process import AppProcess, Generation, Loader
-from sizewise.worker.pool.core.processes import ProcessSet
+from sizewise.worker.pool.core.processes import SLOW_START, ProcessSet
 from sizewise.worker.pool.ending import see_out
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import SourceChangedError
@@ -90,7 +90,10 @@ class Supervisor:
 
     async def _make_first(self, generation: Generation) -> list[AppProcess]:
         """The fewest that a pool has, or as many as memory allows. One goes first, so that bad code fails once."""
+        began = time.monotonic()
         fresh, making = [await generation.make()], []
+        if time.monotonic() > began + SLOW_START:
+            generation.costly = generation.fixed = True
         try:
             fitting = spare_memory() / (2 * _private_memory(fresh[0]) + 1)
             self._resize(generation, fresh[0], 1 + int(min(fitting, 2**16)))

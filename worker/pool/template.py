@@ -19,6 +19,7 @@ from sizewise.child.numeric import REMEDIES, thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.worker.pool.app_process import AppProcess
+from sizewise.worker.pool.core.processes import SLOW_START
 from sizewise.worker.pool.ending import see_out
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import Sources
@@ -26,8 +27,8 @@ from sizewise.worker.pool.spawner import Spawned, Spawner
 
 log = logging.getLogger(__name__)
 
-_SLOW_IMPORT = 3.0
-"""Seconds. A burst would be over before a process that takes longer could help with it."""
+_LOADING = 0.3
+"""Seconds. If a lifespan takes longer, and a library for models has been imported, then it loads a model."""
 
 
 class NewChild(NamedTuple):
@@ -65,6 +66,7 @@ class Template:
         self._settings, self._folder, self._sources = settings, spawner.folder(), Sources()
         self._limits = thread_limits(settings.threads_per_request or 1)
         self.costly, self.single, self.fixed = True, False, False
+        self._told_of_limits = self._has_forked = False
         self._unclaimed: NewChild | None = None
         self._control: socket.socket | None = None
         self._template: Spawned | None = None
@@ -80,13 +82,7 @@ class Template:
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
         self._sources = await asyncio.to_thread(Sources, greeting.sources)
-        if greeting.libraries and self._limits:
-            limits = " ".join(f"{name}={value}" for name, value in self._limits.items())
-            log.warning(
-                "limiting each request's threads, so %s runs with %s (--threads-per-request)",
-                greeting.libraries[0],
-                limits,
-            )
+        self._tell_of_limits(greeting)
         if greeting.socket_io:
             self._suit_socket_io()
         if greeting.template:
@@ -97,9 +93,28 @@ class Template:
         if greeting.hazard:
             facts = self._orders.target, greeting.hazard, _advice(greeting)
             log.warning("%s %s at import, so it cannot be forked and each process imports it; %s", *facts)
-        self.fixed = bool(set(greeting.libraries) - {"numpy"}) or time.monotonic() > began + _SLOW_IMPORT
+        self.fixed = greeting.has_model or time.monotonic() > began + SLOW_START
         self._orders.preload, self._template, self._unclaimed, self.costly = False, None, child, True
         return self
+
+    def _tell_of_limits(self, greeting: Greeting) -> None:
+        if greeting.libraries and self._limits and not self._told_of_limits:
+            self._told_of_limits = True
+            facts = greeting.libraries[0], " ".join(f"{name}={value}" for name, value in self._limits.items())
+            log.warning("limiting each request's threads, so %s runs with %s (--threads-per-request)", *facts)
+
+    def _judge_first_fork(self, greeting: Greeting, took: float) -> None:
+        """FastAPI's manual has a model loaded in the lifespan, which runs after the fork."""
+        self._has_forked = True
+        self._tell_of_limits(greeting)
+        if self._orders.interface == "asgi" and greeting.has_model and took > _LOADING:
+            self.fixed = True
+            if not greeting.gpu:
+                log.warning(
+                    "%s seems to load a model in its lifespan, so each process holds its own copy; "
+                    "to share one copy, load the model at import",
+                    self._orders.target,
+                )
 
     def _suit_socket_io(self) -> None:
         """It keeps its sessions in memory, and a poll must be woken by a request to the same process."""
@@ -118,7 +133,10 @@ class Template:
         if child := self._unclaimed:
             self._unclaimed = None
         elif self._template:
+            began = time.monotonic()
             child = await self._fork()
+            if not self._has_forked:
+                self._judge_first_fork(child.greeting, time.monotonic() - began)
         else:
             await asyncio.to_thread(self._sources.check)
             spawned, child = await self._spawn()

@@ -2,9 +2,11 @@
 
 import asyncio
 import json
+import sys
 
 import pytest
 
+from sizewise.worker.pool.core.processes import SLOW_START
 from tests.deploy.launched import Up
 from tests.integration.processes import until
 from tests.integration.standalone.test_stopping import get
@@ -73,3 +75,46 @@ async def test_a_process_that_holds_a_gpu_is_never_multiplied_unasked(client, tm
 def test_min_processes_are_there_before_the_first_request(tmp_path):
     with up_with(tmp_path, "", "--min-processes=7") as up:
         assert up.status()["worker"]["pool"]["processes"] == 7
+
+
+LIFESPAN = """
+import asyncio, os, time
+async def app(scope, receive, send):
+    if scope["type"] == "lifespan":
+        await receive()
+        {load}
+        try:
+            os.mkdir("first")
+        except FileExistsError:
+            while not os.path.exists("go"):
+                await asyncio.sleep(0.01)
+        await send({{"type": "lifespan.startup.complete"}})
+        return await receive()
+    end = time.thread_time() + 0.1
+    while time.thread_time() < end:
+        pass
+    await send({{"type": "http.response.start", "status": 200}})
+    await send({{"type": "http.response.body", "body": b"[%d]" % os.getpid()}})
+"""
+
+
+@pytest.mark.parametrize(
+    ("flag", "load"),
+    [
+        ("--asgi=app:app", "import onnxruntime"),
+        (f"--serve={sys.executable} -m uvicorn app:app --port {{port}}", f"time.sleep({SLOW_START})"),
+    ],
+    ids=["a model in a lifespan", "a slow server"],
+)
+async def test_the_first_copy_serves_while_the_others_load_and_no_burst_adds_one(client, tmp_path, flag, load):
+    (tmp_path / "onnxruntime.py").write_text("import time; time.sleep(0.4)")
+    (tmp_path / "app.py").write_text(LIFESPAN.format(load=load))
+    with Up("--port=0", "--admin=0", "--slots=2", flag, cwd=tmp_path) as up:
+        await get(client, up.wait_ready(), "/")  # Now its size is known to be large.
+        assert len(await pids_in_a_burst(client, up)) == 1
+        (tmp_path / "go").touch()
+        await until(lambda: up.status()["worker"]["pool"]["processes"] == 4)
+        await asyncio.gather(*(get(client, up, f"/{name}") for name in "abcdefgh"))
+        assert up.status()["worker"]["pool"]["started"] == 4
+        told = [text in up.log for text in ("load the model at import", "--threads-per-request")]
+        assert told == ["asgi" in flag] * 2

@@ -15,6 +15,8 @@ from sizewise.worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, 
 IDLE_TIMEOUT = 15.0
 """Seconds after which a forked child that is not needed retires. A process that was costly to start stays: its
 source may change meanwhile, and nothing shows what a server's event loop still has to do."""
+SLOW_START = 3.0
+"""Seconds. A burst would be over before a process that takes longer to start could help with it."""
 _MAX_SESSIONS = 100_000
 RETRY = 1.0
 SHARED_SIZE, RESERVE_SIZE = 0.01, 0.05
@@ -42,7 +44,7 @@ class ProcessSet:
         """`fixed` is for processes that are not to be started on demand: how many, unless the user has said."""
         least, most = self._asked
         self.most = most or (least or fixed if fixed else max(self._usual_most, least or 0))
-        self._least = least or (self.most if fixed else None)
+        self._least, self._fixed = least or (self.most if fixed else None), bool(fixed)
 
     @property
     def count_is_given(self) -> bool:
@@ -216,7 +218,8 @@ class ServerSet(ProcessSet):
         job = request.job
         small = job.size <= RESERVE_SIZE if last_resort else job.size < SHARED_SIZE and not request.guessed
         suits = (small or request.websocket) and job.route not in self._silent.values()
-        if suits or (len(self.members) == 1 and not (self.starting or self.can_grow)):
+        no_other_soon = self._fixed or not (self.starting or self.can_grow)
+        if suits or (len(self.members) == 1 and no_other_soon):
             copies = self.shared_copies
             return copies[0] if len(copies) == 1 else min(copies, key=_load, default=None)
         return None
