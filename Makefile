@@ -13,7 +13,7 @@ demo: install
 install: $(VENV)/.has-base
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

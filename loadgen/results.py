@@ -10,7 +10,6 @@ from typing import Any
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from sizewise.model.job import FLOOD, Job
 
@@ -184,6 +183,8 @@ class Measured:
 
 def interval(samples: Sequence[float]) -> float:
     """Half the width of the 95% confidence interval for the mean of independent samples."""
+    from scipy.special import stdtrit  # It doubles the time that a command takes to start.
+
     return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 

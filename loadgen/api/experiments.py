@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
-from sizewise.loadgen import theory
 from sizewise.loadgen.api import keywords as kw
 from sizewise.loadgen.api.runs import Run
 from sizewise.loadgen.api.sweeps import swept
@@ -118,6 +117,8 @@ def predict(*setups: Given, **keywords: Unpack[Keywords]) -> list[Run]:
     Setups and keywords are as for `simulate`. A run's `method` names its formula; with none, its `mean` is None.
     Raises `SizewiseError`.
     """
+    from sizewise.loadgen import theory  # Only this needs scipy's solvers, which are slow to import.
+
     with _study(_plain, keywords) as study:
         chosen = parse_setups(setups)
         runs = [theory.predict(setup, study.cluster, each) for each in study.workloads() for setup in chosen]

@@ -7,8 +7,18 @@ import pytest
 
 import sizewise
 from sizewise.cli import make_app
+from sizewise.loadgen.advice import ranking
 
 SIZES = "bimodal:small=20ms,large=400ms,p=0.1"
+
+
+@pytest.fixture
+def only_todays_setup(monkeypatch):
+    """Simulating the other candidates takes most of the time, and has no bearing on how the log is read."""
+    every = ranking.candidates
+    monkeypatch.setattr(
+        ranking, "candidates", lambda of: [each for each in every(of) if each.name in ("jsq/fcfs", of.today.setup)]
+    )
 
 
 @pytest.fixture
@@ -39,7 +49,7 @@ def advise(tmp_path, capsys):
         ("jsq/ps", {"workers": 1, "slots": 2, "named": False}, "shared"),
     ],
 )
-def test_the_setup_and_the_load_are_found_with_no_flag(advise, setup, shape, model):
+def test_the_setup_and_the_load_are_found_with_no_flag(advise, only_todays_setup, setup, shape, model):
     advice, busy = advise(setup, **shape)
     today, workers, slots = advice["today"], shape.get("workers", 4), shape.get("slots", 1)
     assert (today["setup"], today["waiting"], today["workers"], today["slots"]) == (setup, model, workers, slots)
@@ -50,13 +60,13 @@ def test_the_setup_and_the_load_are_found_with_no_flag(advise, setup, shape, mod
 
 @pytest.mark.parametrize("setup", ["round-robin/ps", "round-robin/fcfs"])
 @pytest.mark.parametrize(("named", "exact"), [(False, True), (True, False), (False, False)])
-def test_the_load_is_found_without_servers_or_milliseconds(advise, setup, named, exact):
+def test_the_load_is_found_without_servers_or_milliseconds(advise, only_todays_setup, setup, named, exact):
     advice, busy = advise(setup, "--workers=4", named=named, exact=exact)
     assert advice["load"] == pytest.approx(busy / 4, rel=0.15)
 
 
 @pytest.mark.parametrize("setup", ["jsq/fcfs", "round-robin/fcfs", "jsq/ps"])
-def test_short_waits_are_found_behind_whole_seconds(advise, setup):
+def test_short_waits_are_found_behind_whole_seconds(advise, only_todays_setup, setup):
     advice, busy = advise(setup, workers=2, exact=False, load=0.4, jobs=700)
     assert advice["load"] == pytest.approx(busy / 2, rel=0.15)
     assert advice["today"]["replayed_mean"] == pytest.approx(advice["today"]["logged_mean"], rel=0.25)
