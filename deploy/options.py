@@ -21,9 +21,9 @@ _USUAL_FILE = "gunicorn.conf.py"
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Account:
-    user: Annotated[str | None, ACCESS] = None
+    user: Annotated[str | None, ACCESS, Parameter(metavar="NAME")] = None
     """Run as this user, once the port is open."""
-    group: Annotated[str | None, ACCESS] = None
+    group: Annotated[str | None, ACCESS, Parameter(metavar="NAME")] = None
     """Run as this group; the user's own if not given."""
 
 

@@ -52,7 +52,9 @@ def up(
     if deployment.standalone:
         start(deployment, options)
     elif any(each.listen.descriptor is not None for each in deployment.layout.dispatchers):
-        raise UsageError("an inherited socket works with `up` and an application alone, or with `dispatcher`")
+        raise UsageError(
+            "an inherited socket does not work with a cluster; use it with `up --wsgi` or `dispatcher`"
+        )
     else:
         become(options.account.user, options.account.group)
         remark(options)

@@ -39,7 +39,7 @@ def _queue_order(settings: DispatcherSettings, traffic: Traffic) -> Callable[[Jo
     if settings.queue_scheduler is None:
         return None
     if not has_slots(settings):
-        raise UsageError("a dispatcher's --scheduler orders the queue before backends, so it needs --backend-slots")
+        raise UsageError("a dispatcher's --scheduler orders the queue for backends, so it needs --backend-slots")
     if ":" not in (spec := Spec.parse(settings.queue_scheduler)).name:
         raise UsageError("a dispatcher's --scheduler takes MODULE:CLASS; the built-in orders are --policy queue-*")
     if not callable(

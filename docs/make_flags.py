@@ -26,14 +26,24 @@ def _choices(hint: object) -> Iterator[str]:
         yield from [each] if get_origin(hint) is Literal else _choices(each)
 
 
+def _placeholder(argument: Argument) -> str:
+    kinds = {argument.hint, *get_args(argument.hint)}
+    if bool in kinds:
+        return ""
+    return "|".join(_choices(argument.hint)) or argument.parameter.metavar or ("PATH" if Path in kinds else "TEXT")
+
+
 def _cells(argument: Argument) -> tuple[str, ...]:
     parameter, default = argument.parameter, argument.field_info.default
-    value = "" if argument.is_flag() else "|".join(_choices(argument.hint)) or parameter.metavar or "VALUE"
     names = argument.names if argument.name == "--preload" else parameter.name
     show = parameter.show_default if callable(parameter.show_default) else as_typed
     shown = None if default is argument.field_info.empty else show(default)
     meaning = " ".join(parameter.help.split()).replace("*", "\\*")
-    cells = f"`{' '.join([', '.join(names), value]).strip()}`", f"`{shown}`" if shown else "", meaning
+    cells = (
+        f"`{' '.join([', '.join(names), _placeholder(argument)]).strip()}`",
+        f"`{shown}`" if shown else "",
+        meaning,
+    )
     return tuple(each.replace("|", "\\|") for each in cells)
 
 

@@ -64,7 +64,7 @@ def worker(*, settings: WorkerSettings = WorkerSettings()) -> None:
             f"--listen {settings.listen} needs a secret (--secret-file or {SECRET_VARIABLE}), or --insecure"
         )
     if settings.http and not (settings.insecure or settings.http.is_loopback):
-        raise UsageError(f"--http {settings.http} asks for no secret, so it needs --insecure")
+        raise UsageError(f"--http {settings.http} is open to the network without a secret, so it needs --insecure")
     # Only built-in tasks need timers that are finer than uvloop's.
     with asyncio.Runner(loop_factory=uvloop.new_event_loop if settings.code else fine_loop) as runner:
         allow_many_files()
@@ -102,7 +102,7 @@ def _check_application(settings: WorkerSettings) -> None:
         if getattr(settings, name) is not None and kind not in kinds:
             raise UsageError(f"--{key_of(name)} goes with {' or '.join(f'--{each}' for each in kinds)}")
     if settings.affinity and not RequestKey.parse(settings.affinity):
-        raise UsageError(f"--affinity takes header:NAME or cookie:NAME for copies, not {quoted(settings.affinity)}")
+        raise UsageError(f"--affinity takes header:NAME or cookie:NAME here, not {quoted(settings.affinity)}")
     if settings.root_path and not settings.root_path.startswith("/"):
         raise UsageError(f"--root-path takes a path such as /shop, not {quoted(settings.root_path)}")
 

@@ -44,7 +44,7 @@ class Shape(Application):
     workers: Copies | None = None
     """How many Sizewise workers to start; unlike gunicorn's, each runs many processes. The default is one for every
     16 cores with an application, and otherwise 4."""
-    scheduler: Annotated[str | None, RESEARCH] = None
+    scheduler: Annotated[str | None, RESEARCH, Parameter(metavar="SPEC")] = None
     """How a worker chooses which jobs run and which wait; srpt by default."""
     speed: Annotated[Speeds | None, RESEARCH] = None
     """The work that one slot does in a second. A list such as 2,1,1 gives the workers those speeds in turn. The

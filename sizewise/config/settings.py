@@ -59,7 +59,7 @@ class Settings:
     spool_dir: Annotated[Path | None, _LIMITS] = None
     """The folder for temporary files, which hold request bodies over 256KiB; TMPDIR or /var/tmp by default."""
     max_spooled_bytes: Annotated[Bytes | None, _LIMITS] = None
-    """The most disk space for those temporary files; nine tenths of the free space by default."""
+    """The most disk space for request bodies in --spool-dir; nine tenths of the free space by default."""
     max_header_size: Annotated[Bytes, _LIMITS] = 64 * 2**10
     """The most bytes of headers in one request, up to 1MiB. A request with more gets 431."""
     max_connections: Annotated[Count, _LIMITS] = 16_000
@@ -84,7 +84,7 @@ class Settings:
     trust_proxy: Annotated[tuple[str, ...], ACCESS, Parameter(metavar="CIDR")] = ("127.0.0.0/8", "::1")
     """Accept X-Forwarded-* and Forwarded headers from these addresses, or give none. Repeat the flag for each."""
 
-    tenant: Annotated[str, _SHARES] = "client"
+    tenant: Annotated[str, _SHARES, Parameter(metavar="KEY")] = "client"
     """How to tell one customer from another: client (the IP address), header:NAME, cookie:NAME or none."""
     fair_share: Annotated[Probability | None, _SHARES] = None
     """The fraction of an equal share that each tenant and route is guaranteed; 0.5 by default. 0 turns the
@@ -97,7 +97,7 @@ class Settings:
     show_tenants: Annotated[bool, _SHARES] = False
     """Show tenants' keys in logs, metrics and pages. By default only their hashes are shown."""
 
-    expect_sizes: Annotated[str | None, RESEARCH] = None
+    expect_sizes: Annotated[str | None, RESEARCH, Parameter(metavar="SPEC")] = None
     """The distribution of sizes, for policies and schedulers that need it. By default it is learned."""
     expect_rate: Annotated[Positive | None, RESEARCH] = None
     """The expected requests a second: the whole cluster's for a dispatcher, and its own for a worker. By default it
@@ -121,31 +121,31 @@ class Settings:
 class DispatcherSettings(Settings):
     listen: HostPort = Address(LOOPBACK, 8080)
     """Where to listen for HTTP requests: HOST:PORT, unix:PATH, or fd://N for an inherited socket."""
-    worker: tuple[str, ...] = ()
+    worker: Annotated[tuple[str, ...], Parameter(metavar="HOST:PORT")] = ()
     """A worker's HOST:PORT, or dns:NAME:PORT for every address of a DNS name. Repeat the flag for each."""
-    backend: Annotated[tuple[str, ...], _BACKENDS] = ()
+    backend: Annotated[tuple[str, ...], _BACKENDS, Parameter(metavar="URL")] = ()
     """Send requests to this HTTP server, instead of to workers: a URL, dns:URL or unix:PATH. Repeat the flag for
     each."""
     backend_slots: Annotated[Slots | None, _BACKENDS] = None
     """How many requests to send to one backend at once. auto finds the fewest that give its full throughput."""
     queue_scheduler: Annotated[str | None, RESEARCH, Parameter(name=("--queue-scheduler", "--scheduler"))] = None
     """A scheduler of your own, as MODULE:CLASS, whose rank orders the requests that wait for a backend's slot."""
-    health_path: Annotated[str | None, _BACKENDS] = None
+    health_path: Annotated[str | None, _BACKENDS, Parameter(metavar="PATH")] = None
     """Check each backend's health with a GET of this path. By default, the check only opens a connection."""
     backend_host: Annotated[Literal["client", "backend"], _BACKENDS] = "client"
     """Which Host header a backend gets: the client's, or the host in the backend's own URL."""
-    affinity: Annotated[str | None, _BACKENDS] = None
+    affinity: Annotated[str | None, _BACKENDS, Parameter(metavar="KEY")] = None
     """Prefer the backend that has served the same prompt, header:NAME or cookie:NAME, unless it is too busy. Under
     --asgi and --serve, requests with the same header or cookie always go to the same process."""
-    policy: Annotated[str | None, RESEARCH] = None
+    policy: Annotated[str | None, RESEARCH, Parameter(metavar="SPEC")] = None
     """How to choose a worker; guarded-least-delay by default. For backends the default is jsq, or queue-boost if
     they have slots."""
-    size_from: str = "auto"
+    size_from: Annotated[str, Parameter(metavar="SPEC")] = "auto"
     """Where sizes come from: auto, header, learned, body-length or json:field=NAME. auto uses the Job-Size header
     if there is one, and otherwise the learned size."""
-    access_log: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    access_log: Annotated[str | None, Parameter(metavar="PATH", allow_leading_hyphen=True)] = None
     """Append a line for each request to this file; - is standard output."""
-    access_log_format: str = "json"
+    access_log_format: Annotated[str, Parameter(metavar="FORMAT")] = "json"
     """The access log's format: json, combined, or a template with nginx's variables, such as '$uri $status'."""
     hide_worker_headers: Annotated[bool, ACCESS] = False
     """Do not add the Job-Worker and Server-Timing headers to responses."""
@@ -163,7 +163,7 @@ class DispatcherSettings(Settings):
     """How long a worker, or a backend's health check, may go without answering before it counts as down."""
     upstream_ca: Annotated[Path | None, ACCESS] = None
     """Connect to workers with TLS, and trust these PEM certificates. They are also used for https backends."""
-    expect_values: Annotated[str | None, RESEARCH] = None
+    expect_values: Annotated[str | None, RESEARCH, Parameter(metavar="SPEC")] = None
     """The distribution of values, for policies that need it. By default it is learned."""
 
 
@@ -193,8 +193,8 @@ class Application:
     """The most application processes for one worker. The default is 32 or 4 × slots, whichever is more. For --asgi
     and --serve it is 2 × slots + 2."""
     min_processes: Annotated[Count | None, _PROCESSES] = None
-    """How many application processes to start at boot and keep. The default is slots + 1, or slots + 2 if they are
-    slow to start."""
+    """How many application processes to start at boot and keep. The default is slots + 1 if they are simply forked,
+    and otherwise slots + 2."""
     threads_per_request: Annotated[Count | None, _PROCESSES] = None
     """Give each request this many slots, and let libraries such as torch use as many threads; 1 by default."""
     size_is: Annotated[Literal["cpu", "wall"] | None, _PROCESSES] = None
@@ -211,7 +211,7 @@ class Application:
     """End a request, with 504, once it has used this much CPU time."""
     start_timeout: Annotated[Duration | None, _PROCESSES] = None
     """How long a --serve process may take to answer on its port; a minute by default."""
-    root_path: Annotated[str | None, _PROCESSES] = None
+    root_path: Annotated[str | None, _PROCESSES, Parameter(metavar="PATH")] = None
     """The URL path under which the application is mounted, such as /shop; the variable SCRIPT_NAME by default."""
 
     @property
@@ -227,7 +227,7 @@ class WorkerSettings(Settings, Application):
     """Where to listen for connections from dispatchers."""
     http: HostPort | None = None
     """Also listen here for plain HTTP requests, so that another proxy can send to this worker."""
-    scheduler: Annotated[str, RESEARCH] = DEFAULT_SCHEDULER
+    scheduler: Annotated[str, RESEARCH, Parameter(metavar="SPEC")] = DEFAULT_SCHEDULER
     """How the worker chooses which jobs run and which wait."""
     speed: Annotated[Positive, RESEARCH] = 1.0
     """The work that one slot does in a second. A cpu worker of speed 0.1 uses a tenth of a core."""
@@ -235,10 +235,10 @@ class WorkerSettings(Settings, Application):
     """How many requests run at once. For an application, give the number of cores."""
     task: Annotated[Literal["cpu", "timer"] | None, RESEARCH] = None
     """The built-in task for experiments: cpu (the default) uses the CPU, and timer only holds a slot."""
-    affinity: Annotated[str | None, _PROCESSES] = None
+    affinity: Annotated[str | None, _PROCESSES, Parameter(metavar="KEY")] = None
     """Under --asgi and --serve, send requests with the same header:NAME or cookie:NAME to the same process."""
     report_gap: Annotated[Time, RESEARCH] = 0.0005
-    """The least time between the worker's reports of its state, multiplied by the number of dispatchers. The gap
-    grows while the machine's cores are full."""
+    """After it reports its state, the worker waits this long for each connected dispatcher before it reports again.
+    It waits longer while the machine's cores are full."""
     insecure: Annotated[bool, ACCESS] = False
     """Allow listening on an address other than loopback without a secret."""

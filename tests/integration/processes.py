@@ -103,10 +103,11 @@ class Processes(ExitStack):
 
 async def until(condition, timeout=30):
     """Wait for the condition to give something true, and return that."""
-    deadline = time.monotonic() + timeout
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition did not come true"
-        await asyncio.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < timeout, "the condition did not come true"
+        await asyncio.sleep(min(max(waited / 20, 0.01), 0.1))  # Asking for a status costs both sides CPU time.
     return result
 
 

@@ -53,6 +53,11 @@ def test_every_command_line_of_the_manual_is_understood(words):
     assert command.__name__ == words[0] or "--help" in words
 
 
+def test_the_reference_gives_a_switch_no_value():
+    page = (Path(__file__).parents[2] / "docs/flags.md").read_text()
+    assert all(f"| `{flag}` |" in page for flag in ("--reload", "--preload, --no-preload", "--chdir PATH"))
+
+
 def test_the_reference_of_flags_is_current():
     docs = Path(__file__).parents[2] / "docs"
     assert (docs / "flags.md").read_text() == runpy.run_path(docs / "make_flags.py")["page"]()
