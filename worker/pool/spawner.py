@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from sizewise.runtime.process import restore_file_limit
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.reaper import Reaper
 
-_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_LIBC = ctypes.CDLL(None)
 
 
 class Exit(NamedTuple):
@@ -42,16 +44,19 @@ class Spawner:
         signal.signal(signal.SIGCHLD, lambda *_: self._loop.call_soon_threadsafe(self._collect))
         # Orphans come to us, as they would if we were process 1. So a template's children can outlive it: the
         # kernel hangs up on a stopped group that has no parent in its session.
-        with contextlib.suppress(AttributeError):
-            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+        _LIBC.prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
     def folder(self) -> Path:
         """Where the code is now. All processes of one version run there, wherever a link may lead later."""
         return resolved(self._home)
 
-    def spawn(self, command: Sequence[str], folder: Path, **options: Any) -> Spawned:
-        """In a process group of its own. Raises `OSError`."""
-        process = subprocess.Popen(command, process_group=0, cwd=folder, preexec_fn=restore_file_limit, **options)
+    def spawn(self, command: Sequence[str], folder: Path, watches_us: bool = False, **options: Any) -> Spawned:
+        """In a process group of its own. Raises `OSError`.
+
+        We may be killed before the reaper hears of it. So the kernel ends it with us, unless it `watches_us`.
+        """
+        prepare = restore_file_limit if watches_us else partial(_prepare_to_die_with, os.getpid())
+        process = subprocess.Popen(command, process_group=0, cwd=folder, preexec_fn=prepare, **options)
         tree = ProcessTree(process.pid, self.reaper)
         self._spawned[process.pid] = Spawned(process, tree, self._loop.create_future())
         return self._spawned[process.pid]
@@ -72,3 +77,10 @@ class Spawner:
                 elif pid == self.reaper.process.pid:
                     self.reaper.process.returncode = status
                     self.reaper.start()
+
+
+def _prepare_to_die_with(parent: int) -> None:
+    restore_file_limit()
+    _LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
+    if os.getppid() != parent:
+        os._exit(1)

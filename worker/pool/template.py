@@ -167,7 +167,7 @@ class Template:
             command = sys.executable, "-P", "-u", "-m", "sizewise.child", orders, str(theirs.fileno())
             options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], "env": os.environ | self._limits}
             try:
-                spawned = self._spawner.spawn(command, self._folder, **options)
+                spawned = self._spawner.spawn(command, self._folder, watches_us=True, **options)
             except OSError as error:
                 ours.close()
                 raise self._failure(error.strerror) from None

@@ -179,6 +179,18 @@ async def test_a_runaway_in_node_is_ended_and_no_copy_outlives_the_worker(start,
     await until(lambda: all(map(gone, copies)))
 
 
+async def test_a_copy_ends_with_its_worker_even_if_the_reaper_does_nothing(start):
+    worker = start.worker(f"--serve={sys.executable} -m http.server --bind 127.0.0.1 {{port}}", "--processes=1")
+    [reaper] = [each for each in family(worker) if each.cmdline()[-1].endswith("reaper.py")]
+    [copy] = set(family(worker)) - {reaper}
+    reaper.suspend()
+    try:
+        worker.signal(signal.SIGKILL)
+        await until(lambda: gone(copy))
+    finally:
+        reaper.resume()
+
+
 @pytest.mark.parametrize(
     ("flags", "causes"),
     [
