@@ -69,9 +69,11 @@ class Dispatcher:
         await stack.enter_async_context(serve_admin(listener, telemetry, self._unready, page))
 
     async def drain(self) -> None:
+        """Closes every connection in the end, so that no request comes while a worker in this process stops."""
         self.front.drain()
         if not await self._life.drain(lambda: self.front.idle, self.relay.settings.grace) and self.relay.flights:
             log.warning("stopping with %d jobs unfinished", len(self.relay.flights))
+        await self.front.close()
 
     def _unready(self) -> str | None:
         if self.front.draining:

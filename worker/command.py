@@ -193,4 +193,6 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
         await life.drain(lambda: not (links.open or queue.jobs) and (not front or front.idle), settings.grace)
         if queue.jobs:
             log.warning("stopping with %d jobs unfinished", len(queue.jobs))
+        if front:
+            await front.close()
         await life.drain(task.finish, settings.grace)

@@ -11,6 +11,7 @@ import asyncio
 import contextlib
 import itertools
 import signal
+import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -36,6 +37,10 @@ class Run:
         self.accepted: dict[str, str] = {}
         self.events: Counter[str] = Counter()
 
+    def _failed(self, cause: str) -> None:
+        self.events["failed requests"] += 1
+        print("a request failed:", cause, file=sys.stderr)
+
     async def serve(self, interface: str, done: Path) -> None:
         flags = "--port=0", f"--{interface}=lifelong:{interface}", "--max-requests=500"
         with Up(*flags, cwd=APPS, env={"DONE": str(done)}).wait_ready() as up:
@@ -58,18 +63,19 @@ class Run:
             [kind] = self.rng.choices(list(kinds), list(kinds.values()))
             try:
                 await (self._talk(session) if kind == "websocket" else self._ask(session, kind))
-            except aiohttp.ClientError:
+            except aiohttp.ClientError as error:
                 if self.stopping:
                     return
-                self.events["failed requests"] += 1
+                self._failed(f"{interface} {kind}: {error!r}")
 
     async def _ask(self, session: aiohttp.ClientSession, kind: str) -> None:
         name, seconds = next(self.names), 0.002 if kind == "executor" else self.rng.uniform(0, 0.5)
         path, body = ("thread", _UPLOAD) if kind == "upload" else (kind, b"")
         async with session.post(f"/{path}/{name}/{seconds:.3f}", data=body) as response:
-            self.events["failed requests"] += response.status != 200
             if response.status == 200:
                 self.accepted[name] = kind
+            else:
+                self._failed(f"{kind}, stopping={self.stopping}: {await response.text()}")
 
     async def _talk(self, session: aiohttp.ClientSession) -> None:
         async with session.ws_connect("/") as socket:
@@ -77,9 +83,10 @@ class Run:
                 with contextlib.suppress(ConnectionError):
                     await socket.send_str(name)
                 if (await socket.receive()).data != name:
-                    self.events[
-                        "WebSockets closed with 1012" if socket.close_code == 1012 else "failed requests"
-                    ] += 1
+                    if socket.close_code == 1012:
+                        self.events["WebSockets closed with 1012"] += 1
+                    else:
+                        self._failed(f"a WebSocket closed with {socket.close_code}")
                     return
                 self.accepted[name] = "websocket"
 

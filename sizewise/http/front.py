@@ -30,8 +30,8 @@ log = logging.getLogger(__name__)
 
 _TCP_NOTSENT_LOWAT = 25
 """Linux's number. A Python that was built on old headers, as conda-forge's is, lacks the name."""
-_FIRST_REQUEST = 1.0
-"""Seconds for which a drain waits for a new connection's request."""
+_NEXT_REQUEST = 1.0
+"""Seconds for which a drain waits for a request on a connection that has just been made or used."""
 
 
 class Front:
@@ -85,15 +85,15 @@ class Front:
 
     @property
     def idle(self) -> bool:
-        """A connection that has only just been made is about to bring a request."""
-        new_since = time.monotonic() - _FIRST_REQUEST + self.settings.client_timeout
+        """A connection that has only just been made or used may be about to bring a request."""
+        new_since = time.monotonic() - _NEXT_REQUEST + self.settings.client_timeout
         return (
             self._listener.idle
             and not self._ended
             and not any(
                 each.exchange
                 or each.transport.get_write_buffer_size()
-                or (not (each.served or each.closing) and each.deadline > new_since)
+                or (not each.closing and each.deadline > new_since)
                 for each in self.connections
             )
         )

@@ -1,8 +1,10 @@
 """Nothing accepted is lost to a stop, a reload or an idle spell. Expected values are gunicorn's and uvicorn's."""
 
 import asyncio
+import contextlib
 import signal
 import sys
+from http.client import HTTPConnection
 
 import psutil
 import pytest
@@ -55,6 +57,22 @@ async def test_work_that_outlives_its_response_gets_the_grace(client, done, flag
             await get(client, up, f"/{kind}/{kind}/2.5")
         assert await stopped(up) == 0
         assert sorted(done.read_text().split()) == kinds and "killing" not in up.log
+
+
+@pytest.mark.parametrize("command", ["up", "worker"])
+async def test_no_connection_stays_open_to_bring_a_request_while_background_work_ends(start, done, command):
+    with contextlib.ExitStack() as stack:
+        if command == "up":
+            server = stack.enter_context(up_with(done, WSGI))
+        else:
+            server = start.worker(WSGI, "--http=0", cwd=APPS, env={"DONE": str(done)})
+        connection = HTTPConnection(server.url.removeprefix("http://"), timeout=20)
+        stack.callback(connection.close)
+        connection.request("GET", "/thread/long/600")
+        assert connection.getresponse().read()
+        server.signal(signal.SIGTERM)
+        assert connection.sock.recv(1) == b"" and server.popen.poll() is None
+        server.signal(signal.SIGINT)
 
 
 async def test_a_slow_lifespan_shuts_down_in_every_copy(done):
