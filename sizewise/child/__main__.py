@@ -23,6 +23,7 @@ from sizewise.child.fork_safety import ForkSafety
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
 from sizewise.child.loading import describe, has_socket_io, load, sources, warm_up
 from sizewise.child.log_files import renew_logs, reopen_logs
+from sizewise.child.numeric import limit_tokenizers
 from sizewise.child.prometheus import reuse_metric_files
 from sizewise.child.stacks import show_stack_on_signal
 from sizewise.child.template import fork_on_demand
@@ -61,6 +62,7 @@ def main() -> None:
             hooks = Hooks(Path(orders.gunicorn_config) if orders.gunicorn_config else None)
             application, serve = _prepare(orders)
             flaw = warm_up()
+            limit_tokenizers()
     except (Exception, SystemExit) as error:
         if orders.tracebacks:
             traceback.print_exc()

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import Any
 
 _FAMILIES = (
     # Each of these falls back on the first, so setting some would override a user who has set another.
@@ -16,7 +17,7 @@ REMEDIES = {
     "tensorflow": "its threads cannot be avoided",
     "jax": "its threads cannot be avoided",
     "torch": "use torch.set_num_threads(1), or leave OMP_NUM_THREADS unset",
-    "tokenizers": "set TOKENIZERS_PARALLELISM=false",
+    "tokenizers": "set TOKENIZERS_PARALLELISM=false, or from version 1 on call tokenizers.set_max_threads(1)",
     "sklearn": "leave OMP_NUM_THREADS unset, and pass n_jobs=1",
     "numpy": "leave OMP_NUM_THREADS and OPENBLAS_NUM_THREADS unset",
 }
@@ -30,6 +31,16 @@ def thread_limits(threads: int) -> dict[str, str]:
         switches = {"TOKENIZERS_PARALLELISM": "false", "ORT_DISABLE_TELEMETRY": "1"}
         limits |= {name: value for name, value in switches.items() if name not in os.environ}
     return limits
+
+
+def limit_tokenizers() -> None:
+    """After the import. From version 1 on it reads no variable. A limit that the application has set stays."""
+    tokenizers: Any = sys.modules.get("tokenizers")
+    limit = os.environ.get("RAYON_NUM_THREADS", "").lstrip("0")
+    if hasattr(tokenizers, "set_max_threads") and limit.isdecimal():
+        chosen = tokenizers.get_max_threads()
+        tokenizers.set_max_threads(None)
+        tokenizers.set_max_threads(int(limit) if chosen == tokenizers.get_max_threads() else chosen)
 
 
 def loaded_libraries() -> list[str]:

@@ -50,6 +50,20 @@ async def test_libraries_get_a_thread_for_each_slot_unless_the_user_has_chosen(
         assert list(map(variables.get, names)) == expected and up.log.count("--threads-per-request") == 1
 
 
+TOKENIZERS_1 = """
+import os
+def set_max_threads(count): os.environ["THREADS"] = str(count or 8)
+def get_max_threads(): return int(os.environ.get("THREADS", 8))
+"""
+
+
+@pytest.mark.parametrize(("choice", "expected"), [("", "1"), ("tokenizers.set_max_threads(3)", "3")])
+async def test_tokenizers_that_reads_no_variable_is_limited_too(client, tmp_path, choice, expected):
+    (tmp_path / "tokenizers.py").write_text(TOKENIZERS_1)
+    with up_with(tmp_path, f"import tokenizers; {choice}") as up:
+        assert json.loads(await get(client, up, "/"))[1]["THREADS"] == expected
+
+
 async def test_a_model_that_cannot_be_forked_is_named_and_gets_a_fixed_pool(client, tmp_path):
     (tmp_path / "onnxruntime.py").write_text(f"import ctypes; {NATIVE_THREAD}")
     with up_with(tmp_path, "import onnxruntime") as up:
