@@ -78,6 +78,11 @@ def advise(
         size_noise = 0.0 if scenario.learned else 0.5
     if rank_by == "value" and not scenario.valued:
         raise UsageError("--rank-by value needs jobs that differ in value: name their column with --value-column")
+    if p99 and not scenario.timed:
+        raise UsageError(
+            "--p99 needs the time that each request took, and this log has only counts such as bytes: "
+            "log that time, as nginx's $request_time does, or give --size-unit"
+        )
     if out:
         claim(out)
         if (out / _CLUSTER_FILE).exists():
