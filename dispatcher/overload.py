@@ -28,7 +28,7 @@ _DISPROVED = 1.1
 """A client that waits this many times as long as those that left shows that their patience is not the rule."""
 _SHORTEST_PATIENCE, _PATIENCE_LASTS = 1.0, 120.0
 """Seconds. A client that leaves sooner has changed its mind, and has not timed out."""
-_WITNESSES, _MAX_ROUTES, _MAX_TENANTS = 3, 1000, 16
+_MIN_TENANTS, _MAX_ROUTES, _MAX_TENANTS = 3, 1000, 16
 """Tenants that must have left a route before that says anything of other tenants; and bounds on the table."""
 _TRY_AGAIN = 10.0
 """Seconds after which a route whose jobs all seem too large gets one through, so that its size is learned anew."""
@@ -65,7 +65,7 @@ class Patience:
         if own := self._of(tenants.get(job.tenant), now):
             return own
         others = [waited for each in tenants.values() if (waited := self._of(each, now))]
-        return max(others) if len(others) >= _WITNESSES else math.inf
+        return max(others) if len(others) >= _MIN_TENANTS else math.inf
 
     @staticmethod
     def _of(entry: tuple[float, float] | None, now: float) -> float:

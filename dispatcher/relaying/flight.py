@@ -79,7 +79,7 @@ class Upstream(ABC):
     def shed(self, flight: Flight) -> None:
         """See that the flight is refused, or tell the relay that it has begun and is `kept`."""
 
-    def absolves(self, flight: Flight) -> bool:
+    def is_blameless(self, flight: Flight) -> bool:
         """Whether the flight cannot be why it was lost: it was leaving anyway, or was gone before that began."""
         return False
 

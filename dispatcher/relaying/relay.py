@@ -1,7 +1,7 @@
 """The live dispatcher's core: every request that is accepted gets exactly one answer.
 
-A flight is in `flights` from `submit` until `_land`, and however it ends it passes through `_land` once. While it
-has an upstream, its job is counted on that upstream's view, and `_release` takes it off the very same view.
+A flight is in `flights` from `submit` until `_finish`, and however it ends it passes through `_finish` once. While
+it has an upstream, its job is counted on that upstream's view, and `_release` takes it off the very same view.
 """
 
 import asyncio
@@ -29,9 +29,9 @@ from sizewise.model.job import ANYWHERE, Job
 from sizewise.model.request import Request
 from sizewise.model.shares import DEFAULT_FLOOR
 
-_BENCHED = 4
+_SECOND_WORKER_WAIT = 4
 """Heartbeat timeouts for which a job that is too risky for the last worker waits for a second one."""
-_SECOND_THOUGHTS = 0.05
+_AFFINITY_RECHECK = 0.05
 """Seconds after which a job that waits for its favourite asks again whether that is worth it."""
 
 
@@ -55,9 +55,9 @@ class Relay:
         )
         self.offered = self._queue_floor = 0.0
         """The first is all the work that has arrived: by its estimate, until it has been measured."""
-        self._benched: dict[Flight, asyncio.TimerHandle] = {}
+        self._awaiting_upstream: dict[Flight, asyncio.TimerHandle] = {}
         """Those that wait for a worker to come up."""
-        self._thinking = self._guarding = False
+        self._recheck_due = self._guarding = False
 
     @property
     def tasks(self) -> str:
@@ -112,7 +112,7 @@ class Relay:
                 self.overload.patience.left(exchange.job, time.monotonic())
             if flight.attempt:
                 flight.attempt.abandon()
-            self._land(flight)
+            self._finish(flight)
 
     # From the upstreams.
 
@@ -135,7 +135,7 @@ class Relay:
         flight.exchange.write(body, last)
         self._progress(flight, body, last)
 
-    def bounce(self, flight: Flight, headers: HeaderList) -> bool:
+    def requeue_if_busy(self, flight: Flight, headers: HeaderList) -> bool:
         """Its backend is busy. Returns whether it has gone back to the queue, so that the answer is not needed."""
         assert flight.upstream and flight.attempt
         if flight.slotless or not self.throttling.refused(flight, flight.upstream, headers):
@@ -156,7 +156,7 @@ class Relay:
         if flight.upstream and refusal.outcome == "application_error":
             self.roster.failed(flight.upstream)
         flight.exchange.fail(refusal)
-        self._land(flight)
+        self._finish(flight)
 
     def lost(self, flight: Flight, reason: str, delivered: bool) -> None:
         """No answer will come. Unless the whole request was `delivered`, it cannot have run."""
@@ -174,15 +174,15 @@ class Relay:
             return
         flight.tried += (upstream.view,)
         if too_risky(flight, self.router.members):
-            self._benched[flight] = asyncio.get_running_loop().call_later(
-                _BENCHED * self.settings.heartbeat_timeout,
+            self._awaiting_upstream[flight] = asyncio.get_running_loop().call_later(
+                _SECOND_WORKER_WAIT * self.settings.heartbeat_timeout,
                 give_up,
                 "two workers have failed while running it, so it is not sent to the last one",
             )
         self._send_again(flight, now)
 
     def _send_again(self, flight: Flight, now: float) -> None:
-        if flight not in self._benched:
+        if flight not in self._awaiting_upstream:
             self._route(flight, now)
         if flight.job in self.flights:  # It may have come back while its worker was being asked to shed it.
             self.kept(flight)
@@ -195,7 +195,7 @@ class Relay:
 
     def hand_over(self, flight: Flight) -> None:
         """The exchange has become a tunnel, which holds no slot and has no deadline."""
-        self._land(flight)
+        self._finish(flight)
 
     # Sending.
 
@@ -203,7 +203,7 @@ class Relay:
         job, router = flight.job, self.router
         if flight.slotless or job.slots > 1 or job.placement is not ANYWHERE or not router.members:
             if not (able := router.able(job)):
-                self._strand(flight)
+                self._await_upstream(flight)
                 return
             if flight.slotless:
                 self._send(flight, min(able, key=lambda view: (view in flight.tried, view.used / view.slots)), now)
@@ -216,15 +216,15 @@ class Relay:
     def _unhold(self, now: float) -> None:
         for job, view in self.router.unhold(now):
             self._send(self.flights[job], view, now)
-        if self.affinity and self.router.held.items and not self._thinking:
-            self._thinking = True
-            asyncio.get_running_loop().call_later(_SECOND_THOUGHTS, self._think_again)
+        if self.affinity and self.router.held.items and not self._recheck_due:
+            self._recheck_due = True
+            asyncio.get_running_loop().call_later(_AFFINITY_RECHECK, self._recheck_affinity)
 
-    def _think_again(self) -> None:
-        self._thinking = False
+    def _recheck_affinity(self) -> None:
+        self._recheck_due = False
         self._unhold(time.monotonic())
 
-    def _strand(self, flight: Flight) -> None:
+    def _await_upstream(self, flight: Flight) -> None:
         """Nothing is up that could serve it. A question about the servers' state has its answer in that."""
 
         def give_up() -> None:
@@ -234,7 +234,7 @@ class Relay:
             self.refused(flight, Refusal(503, f"no {what} for the job{waited}" + (why and f": {why}"), "no_worker"))
 
         if patience := 0.0 if flight.slotless else self.settings.queue_timeout:
-            self._benched[flight] = asyncio.get_running_loop().call_later(patience, give_up)
+            self._awaiting_upstream[flight] = asyncio.get_running_loop().call_later(patience, give_up)
         else:
             give_up()
 
@@ -261,10 +261,12 @@ class Relay:
         for job in [job for job in router.held.items if not is_served(job)]:
             if job in router.held.items:
                 router.held.discard(job)
-                self._strand(self.flights[job])
-        freed = [each for each in self._benched if is_served(each.job) and not too_risky(each, router.members)]
+                self._await_upstream(self.flights[job])
+        freed = [
+            each for each in self._awaiting_upstream if is_served(each.job) and not too_risky(each, router.members)
+        ]
         for flight in sorted(freed, key=lambda each: router.rank(each.job)):
-            if timer := self._benched.pop(flight, None):
+            if timer := self._awaiting_upstream.pop(flight, None):
                 timer.cancel()
                 self._route(flight, now)
         self._unhold(now)
@@ -298,9 +300,9 @@ class Relay:
                 self.estimator.learn(exchange, work)
             if self.router.limits_slots and exchange.status < 400 and not exchange.declared:
                 self._slotless.learn(flight.job.route, exchange.service, time.monotonic())
-            self._land(flight, work)
+            self._finish(flight, work)
 
-    def _land(self, flight: Flight, work: float | None = None) -> None:
+    def _finish(self, flight: Flight, work: float | None = None) -> None:
         job, now = flight.job, time.monotonic()
         del self.flights[job]
         self.admission.leave(flight.exchange)
@@ -308,7 +310,7 @@ class Relay:
             flight.exchange.source = None
         if flight.upstream:
             self._release(flight, job.size if work is None else work, now)
-        elif timer := self._benched.pop(flight, None):
+        elif timer := self._awaiting_upstream.pop(flight, None):
             timer.cancel()
         else:
             self._deferrals.waiting.discard(flight)

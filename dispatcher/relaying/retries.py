@@ -42,7 +42,7 @@ class Retries:
         settings = self.settings
         if flight.exchange.started:
             return "its response had begun"
-        blamed = delivered and not lost.absolves(flight)
+        blamed = delivered and not lost.is_blameless(flight)
         # One that has been lost before does not wait for the only worker to come back, and perhaps kill it again.
         if not _able(flight, members) and ((blamed and flight.retries) or not settings.queue_timeout):
             return "no other worker can take the job"

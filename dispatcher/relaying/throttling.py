@@ -48,7 +48,7 @@ class Throttling:
         )
         if not any(view.serves(job) and view.name not in job.placement.refused_by for view in willing):
             rested, flight.rested = flight.rested, ()
-            self._acquit([each for each, _ in rested])
+            self._end_backoff([each for each, _ in rested])
             return False
         if not self._retries.spend():
             flight.rested = ()
@@ -62,7 +62,9 @@ class Throttling:
             self._in_doubt.add(upstream)
             self._roster.rest(upstream, min(max(until - time.monotonic(), 0.0), _IN_DOUBT))
         if all(view.name in flight.job.placement.refused_by for view in self._router.able(flight.job)):
-            self._acquit([each for each in self._in_doubt if each.view.name not in flight.job.placement.refused_by])
+            self._end_backoff(
+                [each for each in self._in_doubt if each.view.name not in flight.job.placement.refused_by]
+            )
 
     def accepted(self, flight: Flight) -> None:
         self.total += 1
@@ -73,7 +75,7 @@ class Throttling:
                 self._in_doubt.discard(upstream)
                 self._roster.rest(upstream, left)
 
-    def _acquit(self, upstreams: list[Upstream]) -> None:
+    def _end_backoff(self, upstreams: list[Upstream]) -> None:
         for upstream in upstreams:
             if upstream in self._in_doubt:
                 self._in_doubt.discard(upstream)

@@ -94,7 +94,7 @@ class Learned(Estimator):
             if not route.known:
                 source = next((each for each in route.families if each.known and each.members > 1), home)
         exchange.route, exchange.job.route, exchange.guessed = home, home.name, not home.known
-        sizing.whole = whole = home.curious and (bool(exchange.body) or exchange.target != route.key[1])
+        sizing.whole = whole = home.wants_samples and (bool(exchange.body) or exchange.target != route.key[1])
         sizing.features = self._read(exchange, None if whole else source) if whole or source.places else None
         if source.known:
             sizing.cell, sizing.factor = cell, factor = source.cell(len(exchange.body), sizing.features)

@@ -21,7 +21,7 @@ _FIRST_GAP, _LAST_GAP = 2, 2048
 _EFFORT = 1500
 """Values that growing a tree may go through for each request. That is under a millisecond."""
 _CLEARLY = 0.9
-"""The share of the plain mean's error that a rival must get below."""
+"""The share of the plain mean's error that a candidate must get below."""
 _WORST = math.log(8)
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(tuple[Features, float]).decode
 
@@ -31,24 +31,24 @@ def _miss(work: float, estimate: float) -> float:
     return miss if miss < _WORST else _WORST
 
 
-class _Rival:
+class _Candidate:
     def __init__(self, root: Step, names: list[str], error: float) -> None:
         self.root, self.names, self.error = root, names, error
 
 
 class Predictor:
     __slots__ = (
-        "_age", "_by_length", "_due", "_growing", "_mean", "_plain_error", "_rivals", "_samples", "_usual_error",
-        "chosen", "error", "known", "places",
+        "_age", "_by_length", "_candidates", "_due", "_growing", "_mean", "_plain_error", "_samples",
+        "_usual_error", "chosen", "error", "known", "places",
     )  # fmt: skip
 
     def __init__(self) -> None:
         self._mean = Mean()
         self._by_length: dict[int, Mean] = {}
-        self._rivals: dict[str, _Rival] = {}
-        self.chosen: _Rival | None = None
+        self._candidates: dict[str, _Candidate] = {}
+        self.chosen: _Candidate | None = None
         self.places: set[str] = set()
-        """Where the rivals' features are."""
+        """Where the candidates' features are."""
         self.error = self._usual_error = self._plain_error = 0.0
         """How far off the estimates have been, as a logarithm: lately, for long, and the plain mean's lately."""
         self.known = self._age = 0
@@ -58,13 +58,13 @@ class Predictor:
         self._growing: Generator[int, None, None] | None = None
 
     @property
-    def curious(self) -> bool:
+    def wants_samples(self) -> bool:
         """Whether it wants all of the next request's features, for the next tree."""
         return self._due <= _SAMPLES
 
     @property
     def _bar(self) -> float:
-        """The error that a rival must stay below. At first a hint has the benefit of the doubt."""
+        """The error that a candidate must stay below. At first a hint has the benefit of the doubt."""
         return _CLEARLY * self._plain_error + (0.03 if self.known < _FEWEST else 0.0)
 
     @property
@@ -101,49 +101,49 @@ class Predictor:
         self._usual_error += (miss - self._usual_error) / (self._age if self._age < 128 else 128)
         self._due -= 1
         if miss > self._usual_error + 0.25:
-            self._take_surprise(miss)
+            self._handle_large_miss(miss)
         if self._due <= 0 or self._growing:
-            self._study()
+            self._refit()
 
     def _compete(self, features: Features, work: float, miss: float, hint: str | None) -> float:
         """Returns the chosen one's miss."""
-        if hint in features and "hint" not in self._rivals:
-            self._enter("hint", _Rival(Power(hint, 1.0, branches={None: Mean()}), [hint], 0.0))
+        if hint in features and "hint" not in self._candidates:
+            self._enter("hint", _Candidate(Power(hint, 1.0, branches={None: Mean()}), [hint], 0.0))
         chosen, self.chosen, least = self.chosen, None, self._bar
-        for rival in self._rivals.values():
-            leaf, factor = leaf_of(rival.root, features)
+        for candidate in self._candidates.values():
+            leaf, factor = leaf_of(candidate.root, features)
             its = _miss(work, leaf.value * factor) if leaf.count else 0.0
             leaf.add(work / factor)
-            rival.error += (its - rival.error) / MEMORY
-            if rival is chosen:
+            candidate.error += (its - candidate.error) / MEMORY
+            if candidate is chosen:
                 miss = its
-            if rival.error <= least:
-                self.chosen, least = rival, rival.error
+            if candidate.error <= least:
+                self.chosen, least = candidate, candidate.error
         return miss
 
-    def _enter(self, role: str, rival: _Rival | None) -> None:
-        self._rivals.pop(role, None)
-        if rival:
-            self._rivals[role] = rival
-        self.places = places_of(name for each in self._rivals.values() for name in each.names)
-        best = min(self._rivals.values(), key=lambda each: each.error, default=None)
+    def _enter(self, role: str, candidate: _Candidate | None) -> None:
+        self._candidates.pop(role, None)
+        if candidate:
+            self._candidates[role] = candidate
+        self.places = places_of(name for each in self._candidates.values() for name in each.names)
+        best = min(self._candidates.values(), key=lambda each: each.error, default=None)
         self.chosen = best if best and best.error <= self._bar else None
 
-    def _take_surprise(self, miss: float) -> None:
+    def _handle_large_miss(self, miss: float) -> None:
         """If the costs have changed, start again. If only a few requests are of a new kind, look sooner."""
         if self._age > 48 and self.error > 1.3 * self._usual_error + 0.25:
             self.forget_samples()
             self._age, self._due = 0, 24
-        elif miss > 4 * self._usual_error + 0.7 and not self.curious:
+        elif miss > 4 * self._usual_error + 0.7 and not self.wants_samples:
             self._due = max(self._due - _LAST_GAP // 4, _SAMPLES)
 
-    def _study(self) -> None:
+    def _refit(self) -> None:
         if not self._growing:
             self._due = min(max(self._age // 6, _FIRST_GAP) if self._age < _SAMPLES else self._age, _LAST_GAP)
             if not self._samples or len(self._samples) < _FEWEST:
                 return
             self._growing = self._grow(list(self._samples))
-            if not self.curious:
+            if not self.wants_samples:
                 self._samples = None
         effort = 0
         for more in self._growing:
@@ -161,4 +161,4 @@ class Predictor:
         error = sum(_miss(work, leaf.value * factor) for (leaf, factor), work in recent) / len(recent)
         # The others' errors are running means that began at 0.
         error *= 1 - (1 - 1 / MEMORY) ** self.known
-        self._enter("tree", _Rival(root, [name for name, _ in gains.most_common()], error))
+        self._enter("tree", _Candidate(root, [name for name, _ in gains.most_common()], error))

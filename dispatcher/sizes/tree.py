@@ -76,9 +76,9 @@ def grow(rows: Sequence[Row], gains: Counter[str], depth: int = _DEPTH) -> Gener
 
     `gains` gets what each feature has explained.
     """
-    costs = _tamed([cost for _, cost in rows])
+    costs = _winsorized([cost for _, cost in rows])
     if len(usual := [row for row, cost in zip(rows, costs, strict=True) if abs(row[1] - cost) < _ODD]) < len(rows):
-        rows, costs = usual, _tamed([cost for _, cost in usual])
+        rows, costs = usual, _winsorized([cost for _, cost in usual])
     leaf, centre, count = Mean.of([math.exp(cost) for cost in costs]), fmean(costs), len(rows)
     spread = sum((cost - centre) ** 2 for cost in costs) + count * _NEGLIGIBLE
     if not depth or count < 2 * _FEWEST or spread < 1.2 * count * _NEGLIGIBLE:
@@ -100,7 +100,7 @@ def grow(rows: Sequence[Row], gains: Counter[str], depth: int = _DEPTH) -> Gener
         return leaf
     gains[best.name] += round(100 * best_gain)
     if isinstance(best, Power):
-        _straighten(best, quantities[best.name])
+        _refit_without_outliers(best, quantities[best.name])
     parts: defaultdict[Hashable, list[Row]] = defaultdict(list)
     for features, cost in rows:
         branch, power = best.follow(features.get(best.name))
@@ -135,13 +135,13 @@ def _by_quantity(name: str, points: list[tuple[float, float]], count: int) -> It
     values, costs = zip(*points, strict=True)
     if values[0] == values[-1] and len(points) == count:
         return
-    tamed = _tamed(values)
-    centre = fmean(tamed)
-    offsets = [value - centre for value in tamed]
+    winsorized = _winsorized(values)
+    centre = fmean(winsorized)
+    offsets = [value - centre for value in winsorized]
     if (variance := sum(map(mul, offsets, offsets))) > 1e-9:
         exponent = sum(map(mul, offsets, costs)) / variance
         beyond = _BEYOND / max(abs(exponent) / 2, 1)
-        power = Power(name, exponent, centre, tamed[-1] - beyond, tamed[0] + beyond)
+        power = Power(name, exponent, centre, winsorized[-1] - beyond, winsorized[0] + beyond)
         yield power, exponent**2 * variance, _PRICE_OF_POWER
     below = [*values[1:], values[-1] - 2 * _BEYOND]  # The last threshold only asks whether it is there.
     cuts = [
@@ -154,7 +154,7 @@ def _by_quantity(name: str, points: list[tuple[float, float]], count: int) -> It
         yield Threshold(name, (values[above - 1] + below[above - 1]) / 2), gain, _PRICE_OF_THRESHOLD
 
 
-def _straighten(power: Power, points: list[tuple[float, float]]) -> None:
+def _refit_without_outliers(power: Power, points: list[tuple[float, float]]) -> None:
     """Fit it again without the points that lie far off, such as cache hits."""
     misses = [cost - power.follow(value)[1] for value, cost in points]
     middle = median(misses)
@@ -165,7 +165,7 @@ def _straighten(power: Power, points: list[tuple[float, float]]) -> None:
         power.exponent = sum((value - centre) * cost for value, cost in near) / variance
 
 
-def _tamed(values: Sequence[float]) -> list[float]:
+def _winsorized(values: Sequence[float]) -> list[float]:
     """With the highest and the lowest drawn in, so that one odd value cannot decide anything."""
     if len(values) < _FEWEST:
         return list(values)

@@ -44,7 +44,7 @@ class _BackendAttempt(Call):
             self._backend.note_refusal(status)
             if status in BUSY:
                 self._flight.timing_unreliable, self._answered = True, True
-                if self._relay.bounce(self._flight, headers):
+                if self._relay.requeue_if_busy(self._flight, headers):
                     return
         if status != 101:
             self._relay.respond(self._flight, status, reason, headers, body, last)

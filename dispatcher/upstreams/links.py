@@ -245,7 +245,7 @@ class WorkerLink(Link, Upstream):
                 attempt.credit = asyncio.Semaphore(UPLOAD_WINDOW // CHUNK) if request.windowed else None
                 attempt.upload = asyncio.create_task(attempt.send_body())
         if flight.tried:
-            self._ask(flight.sent)  # The answers settle `absolves`.
+            self._ask(flight.sent)  # The answers settle `is_blameless`.
             request.suspect = flight.unbegun = self._tells_starts
         self.send(request)
         return attempt
@@ -259,7 +259,7 @@ class WorkerLink(Link, Upstream):
     def can_shed(self, flight: Flight) -> bool:
         return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
 
-    def absolves(self, flight: Flight) -> bool:
+    def is_blameless(self, flight: Flight) -> bool:
         return self.retiring or flight.unbegun or self.view.reported_at < self._asked <= flight.sent
 
     def _ask(self, now: float) -> None:

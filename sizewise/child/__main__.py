@@ -78,7 +78,7 @@ def main() -> None:
             return
         channel, greeting = forked, Greeting(os.getpid())
         renew_logs()
-        safety.mend()
+        safety.after_fork()
     os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.
     show_stack_on_signal()
     try:

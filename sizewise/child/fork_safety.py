@@ -90,7 +90,7 @@ class ForkSafety:
             entropies = ((each, getattr(each.seed_seq, "entropy", None)) for each in found)
             self._bit_generators = [each for each, entropy in entropies if type(entropy) is int and entropy >> 96]
 
-    def mend(self) -> None:
+    def after_fork(self) -> None:
         """In a new child."""
         for generator in self._unseeded:
             generator.seed()

@@ -19,7 +19,7 @@ from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
 from sizewise.wire.codec import CHUNK, WINDOW
 from sizewise.worker.pool.app_process import AppProcess
-from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.ending import await_exit
 from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.spawner import Spawned, Spawner
 
@@ -63,7 +63,9 @@ class Command:
             spawned.tree.kill()
             return
         self._leftovers.add(
-            task := asyncio.create_task(see_out(spawned.tree, self._settings.timeout, "--timeout", spawned.ended))
+            task := asyncio.create_task(
+                await_exit(spawned.tree, self._settings.timeout, "--timeout", spawned.ended)
+            )
         )
         task.add_done_callback(self._leftovers.discard)
 

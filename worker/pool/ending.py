@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 _POLL = 0.02
 
 
-async def see_out(
+async def await_exit(
     tree: ProcessTree,
     patience: float,
     flag: str,

@@ -22,7 +22,7 @@ from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
 from sizewise.worker.pool.app_process import AppProcess, Generation, Loader
 from sizewise.worker.pool.core.processes import SLOW_START, ProcessSet
-from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.ending import await_exit
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import SourceChangedError
 from sizewise.worker.pool.spawner import Spawner
@@ -45,7 +45,7 @@ class Supervisor:
         )
         self._alive: set[AppProcess] = set()
         self._generation: Generation | None = None
-        self._chores: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
         self._started = self._crashed = 0
         self._short_of_memory = self._told_of_change = self.draining = False
         self._loading = asyncio.Lock()
@@ -79,14 +79,14 @@ class Supervisor:
         try:
             fresh = await self._make_first(generation)
         except BaseException:
-            self._run_chore(generation.close())
+            self._run_in_background(generation.close())
             raise
         old, self._generation, self._told_of_change = self._generation, generation, False
         for process in list(self._alive):
-            self._see_out(process)
+            self._start_grace(process)
         self.processes.replace(map(self._adopt, fresh), generation.costly, time.monotonic())
         if old:
-            self._run_chore(old.close())
+            self._run_in_background(old.close())
 
     async def _make_first(self, generation: Generation) -> list[AppProcess]:
         """The fewest that a pool has, or as many as memory allows. One goes first, so that bad code fails once."""
@@ -132,7 +132,7 @@ class Supervisor:
 
     def spawn(self) -> None:
         assert self._generation
-        self._run_chore(self._spawn(self._generation))
+        self._run_in_background(self._spawn(self._generation))
 
     async def _spawn(self, generation: Generation) -> None:
         process = None
@@ -197,14 +197,14 @@ class Supervisor:
 
     def dismiss(self, process: AppProcess) -> None:
         if not process.gone.is_set():
-            self._see_out(process)
+            self._start_grace(process)
             process.dismiss()
 
     def reopen_logs(self) -> None:
         for process in self._alive:
             process.reopen_logs()
 
-    def _see_out(self, process: AppProcess) -> None:
+    def _start_grace(self, process: AppProcess) -> None:
         """Its grace begins."""
 
         def routes() -> list[str]:
@@ -212,12 +212,14 @@ class Supervisor:
 
         if process.tree and not process.ending:
             process.ending = True
-            self._run_chore(see_out(process.tree, self.settings.grace, "--grace", process.gone.wait(), routes))
+            self._run_in_background(
+                await_exit(process.tree, self.settings.grace, "--grace", process.gone.wait(), routes)
+            )
 
     def _exited(self, process: AppProcess) -> None:
         self._alive.discard(process)
         if process.tree and (self.hooks.has("child_exit") or "PROMETHEUS_MULTIPROC_DIR" in os.environ):
-            self._run_chore(self._clean_up_after(process.tree))
+            self._run_in_background(self._clean_up_after(process.tree))
         if not process.retired:
             self._crashed += 1
             pid = process.tree and process.tree.pid
@@ -244,28 +246,28 @@ class Supervisor:
             else:
                 self.dismiss(process)
         if self._generation:
-            self._run_chore(self._generation.close())
+            self._run_in_background(self._generation.close())
 
     @property
     def finished(self) -> bool:
-        return not self._chores
+        return not self._tasks
 
     async def stop(self) -> None:
         self.finish()
         try:
-            if self._chores and self._dismissed_at:
+            if self._tasks and self._dismissed_at:
                 await asyncio.wait(
-                    self._chores, timeout=max(self._dismissed_at + _EXIT_TIMEOUT - time.monotonic(), 0)
+                    self._tasks, timeout=max(self._dismissed_at + _EXIT_TIMEOUT - time.monotonic(), 0)
                 )
-            for chore in self._chores:
-                chore.cancel()
-            await asyncio.gather(*self._chores, return_exceptions=True)
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
         finally:
             self._spawner.close()
 
-    def _run_chore(self, chore: Coroutine[Any, Any, None]) -> None:
-        self._chores.add(task := asyncio.create_task(chore))
-        task.add_done_callback(self._chores.discard)
+    def _run_in_background(self, step: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(step))
+        task.add_done_callback(self._tasks.discard)
 
 
 def _private_memory(process: AppProcess) -> int:

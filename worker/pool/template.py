@@ -20,7 +20,7 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.core.processes import SLOW_START
-from sizewise.worker.pool.ending import see_out
+from sizewise.worker.pool.ending import await_exit
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import Sources
 from sizewise.worker.pool.spawner import Spawned, Spawner
@@ -158,7 +158,7 @@ class Template:
                 self._control.send(b".")
         if template := self._template:
             # Its exit handlers run after its children have had their grace.
-            await see_out(template.tree, 2 * self._settings.grace + 1, "--grace", asyncio.shield(template.ended))
+            await await_exit(template.tree, 2 * self._settings.grace + 1, "--grace", asyncio.shield(template.ended))
 
     async def _spawn(self) -> tuple[Spawned, NewChild]:
         ours, theirs = socket.socketpair()
