@@ -37,6 +37,7 @@ SERVERS = {
         "Sizewise": sizewise("--asgi=predictor:fastapi()"),
         "uvicorn": _UVICORN,
         "uvicorn, one thread a model": [*_ONE_THREAD, *_UVICORN],
+        f"the same with --workers {CORES}": [*_ONE_THREAD, *_UVICORN, f"--workers={CORES}"],
     },
 }
 
@@ -85,7 +86,7 @@ def compare(
     rows = [{"case": case, "server": name, **alone(command, given)} for name, command in servers.items()]
     with ExitStack() as stack:
         up = [stack.enter_context(serving(command, APPS, SHORT, **given)) for command in servers.values()]
-        turns = [[throughput(server, 1) for server in up] for _ in range(1 + rounds)][1:]  # The first warms up.
+        turns = [[throughput(server, 3) for server in up] for _ in range(1 + rounds)][1:]  # The first warms up.
         per_second = np.mean(turns, axis=0)
         rates = rates_for(0.8, MIX, dict.fromkeys(MIX, CORES / per_second[0]))
         offered = [[server.offer(rates, duration, seed) for server in up] for seed in range(rounds)]
@@ -102,7 +103,7 @@ def compare(
     return list(map(rounded, rows)), checks
 
 
-def main(*libraries: str, duration: float = 6, rounds: Count = 2, json: bool = False) -> None:
+def main(*libraries: str, duration: float = 6, rounds: Count = 3, json: bool = False) -> None:
     rows, checks = [], []
     for library in libraries or ("torch", "onnxruntime", "lightgbm"):
         with tempfile.TemporaryDirectory() as folder:

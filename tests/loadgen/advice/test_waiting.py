@@ -82,6 +82,6 @@ def test_the_routes_show_who_gains_and_who_pays(advise):
     assert items["means"][advice["preemptible"]["setup"]] < items["means"]["round-robin/ps"] / 2
 
 
-def test_a_wrong_model_is_warned_of(advise):
+def test_a_wrong_model_is_warned_of(advise, only_todays_setup):
     text = " ".join(advise("round-robin/ps", "--waiting=none", text=True)[0].split())
     assert "disagrees with the log" in text and "cannot tell CPU from waiting on I/O" in text
