@@ -1,7 +1,8 @@
-"""Sizewise beside an application: the names that it leaves free, and the package sizewise-server."""
+"""Sizewise beside an application: the names that it leaves free, and how its two packages are built."""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -10,15 +11,16 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from hatchling.builders.sdist import SdistBuilder
+from hatchling.builders.wheel import WheelBuilder
 
 from tests.deploy.launched import Up
 from tests.integration.runs import run
 
 ROOT = Path(__file__).parents[2]
 NAMES = "worker", "dispatcher", "deploy", "loadgen"
-FULL, SERVER = (
-    tomllib.loads((at / "pyproject.toml").read_text())["project"] for at in (ROOT, ROOT / "deploy/server")
-)
+PROJECTS = {"sizewise": ".", "sizewise-server": "deploy/server"}
+FULL, SERVER = (tomllib.loads((ROOT / at / "pyproject.toml").read_text())["project"] for at in PROJECTS.values())
 LAYOUTS = {"module": "{}.py", "package": "{}/__init__.py", "folder": "{}/tasks.py"}
 EDITABLE = """
 import sys, importlib.machinery as machinery
@@ -85,17 +87,93 @@ def test_the_two_packages_agree():
     assert SERVER["optional-dependencies"]["asgi"] == FULL["optional-dependencies"]["asgi"]
 
 
+def build(project, target, folder):
+    """Builds an "sdist", or a "standard" or "editable" wheel."""
+    builder = SdistBuilder if target == "sdist" else WheelBuilder
+    [file] = builder(str(project)).build(directory=str(folder), versions=[target.replace("sdist", "standard")])
+    return Path(file)
+
+
+def contents(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        return {each.filename: (each.CRC, each.external_attr) for each in archive.infolist()}
+
+
 @pytest.fixture(scope="module")
-def server_only(tmp_path_factory):
+def wheels(tmp_path_factory):
+    return {name: build(ROOT / at, "standard", tmp_path_factory.mktemp(name)) for name, at in PROJECTS.items()}
+
+
+@pytest.fixture(scope="module")
+def without_links(tmp_path_factory):
+    """The source as `git clone -c core.symlinks=false` leaves it: each link is a file that names its target."""
+    folder = tmp_path_factory.mktemp("checkout")
+    for name in "sizewise", "src", *NAMES:
+        shutil.copytree(ROOT / name, folder / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "pyproject.toml", "README.md", "LICENSE", ".gitignore":
+        shutil.copy(ROOT / name, folder)
+    for link in folder / "src/sizewise", *(folder / "sizewise" / name for name in NAMES):
+        target = link.readlink()
+        link.unlink()
+        link.write_text(str(target))
+    return folder
+
+
+@pytest.mark.parametrize("name", PROJECTS)
+def test_builds_are_the_same_without_links_and_from_the_sdist(name, wheels, without_links, tmp_path):
+    project = without_links / PROJECTS[name]
+    assert contents(build(project, "standard", tmp_path)) == contents(wheels[name])
+    sdist = build(project, "sdist", tmp_path)
+    assert sdist.read_bytes() == build(ROOT / PROJECTS[name], "sdist", tmp_path / "with links").read_bytes()
+    subprocess.run(["tar", "-xf", sdist], cwd=tmp_path, check=True)
+    unpacked = tmp_path / sdist.name.removesuffix(".tar.gz")
+    assert contents(build(unpacked, "standard", tmp_path)) == contents(wheels[name])
+
+
+@pytest.mark.parametrize("name", PROJECTS)
+def test_an_editable_install_needs_links_and_says_so(name, without_links, tmp_path):
+    with pytest.raises(SystemExit, match="needs symbolic links"):
+        build(without_links / PROJECTS[name], "editable", tmp_path)
+
+
+def test_the_wheels_hold_the_same_code_in_different_files(wheels):
+    full, server = contents(wheels["sizewise"]), contents(wheels["sizewise-server"])
+    assert not full.keys() & server.keys()
+    code = {name: file for name, file in full.items() if name.startswith("sizewise/")}
+    assert {f"sizewise/{name}/__init__.py" for name in NAMES} <= code.keys()
+    assert {name: server[f"_sizewise_server/{name}"] for name in code} == code
+
+
+def imported_from(folder):
+    """The folder from which a Python that has only `folder` for its site-packages imports our code."""
+    source = f"import site; site.addsitedir({str(folder)!r}); import worker; print(worker.__file__)"
+    said = subprocess.check_output([sys.executable, "-I", "-S", "-c", source], text=True)
+    return Path(said.strip()).parents[2]
+
+
+@pytest.mark.parametrize(("removed", "left"), [("sizewise", "_sizewise_server"), ("sizewise-server", ".")])
+def test_the_full_package_wins_and_either_works_when_the_other_is_removed(wheels, tmp_path, removed, left):
+    for wheel in wheels.values():
+        shutil.unpack_archive(wheel, tmp_path, "zip")
+    assert imported_from(tmp_path) == tmp_path
+    for name in contents(wheels[removed]):  # The empty folders stay, as some do after a real uninstall.
+        (tmp_path / name).unlink()
+    assert imported_from(tmp_path) == tmp_path / left
+
+
+@pytest.mark.parametrize("name", PROJECTS)
+def test_an_editable_install_runs_the_checkout(name, wheels, tmp_path):
+    if name == "sizewise":
+        shutil.unpack_archive(wheels["sizewise-server"], tmp_path, "zip")
+    shutil.unpack_archive(build(ROOT / PROJECTS[name], "editable", tmp_path), tmp_path, "zip")
+    assert imported_from(tmp_path) == ROOT / "src"
+
+
+@pytest.fixture(scope="module")
+def server_only(wheels, tmp_path_factory):
     """Variables under which Python has the wheel of sizewise-server, and lacks the libraries that it leaves out."""
-    folder = tmp_path_factory.mktemp("server")
-    build = sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={folder}"
-    subprocess.run(build, cwd=ROOT / "deploy/server", check=True, capture_output=True)
-    zipfile.ZipFile(*folder.glob("*.whl")).extractall(folder)
-    assert {each.name for each in folder.iterdir() if each.is_dir()} == {
-        "sizewise",
-        f"sizewise_server-{SERVER['version']}.dist-info",
-    }
+    shutil.unpack_archive(wheels["sizewise-server"], folder := tmp_path_factory.mktemp("server"), "zip")
+    assert python("import sizewise; print(sizewise.__file__)", folder).startswith(f"{folder}/_sizewise_server/")
     for requirement in FULL["dependencies"][len(SERVER["dependencies"]) :]:
         name = re.match(r"\w+", requirement)[0]
         (folder / f"{name}.py").write_text("raise ModuleNotFoundError(name=__name__)")
