@@ -161,7 +161,7 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
             from sizewise.worker.telemetry import Telemetry
 
             admin = Listener(settings.admin)
-            serving = serve_admin(admin, Telemetry(service), lambda: "draining" if links.draining else None)
+            serving = serve_admin(admin, Telemetry(service), lambda: "draining" if links.draining else task.problem)
             await stack.enter_async_context(serving)
             addresses["admin"] = admin.address
 

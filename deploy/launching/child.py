@@ -73,7 +73,9 @@ class Child:
         environment |= {"PWD": str(folder)} if folder else {}  # With its links, for the worker to follow.
         try:
             self._lifeline, theirs = socket.socketpair()
-            with theirs:
+            with theirs, contextlib.ExitStack() as unless_started:
+                unless_started.enter_context(self._lifeline)
+                self._reading = unless_started.enter_context(self._lifeline.dup())
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", *arguments],
                     cwd=folder,
@@ -84,6 +86,7 @@ class Child:
                     pass_fds=[theirs.fileno()],
                     process_group=0,  # Ctrl-C reaches only the launcher, which then knows why its children end.
                 )
+                unless_started.pop_all()
         except OSError as error:
             raise SizewiseError(f"cannot start {name}: {error.strerror}") from None
         self.pid = self._process.pid
@@ -151,7 +154,7 @@ class Child:
 
     async def _follow(self) -> None:
         pipe, _ = await asyncio.get_running_loop().connect_read_pipe(lambda: self.stderr, self._process.stderr)
-        reader, writer = await asyncio.open_connection(sock=self._lifeline.dup())
+        reader, writer = await asyncio.open_connection(sock=self._reading)
         with self._lifeline, contextlib.closing(pipe), contextlib.closing(writer):
             async for line in reader:
                 self._lines.put_nowait(line)

@@ -15,13 +15,12 @@ from sizewise.config.clusterfile import anchored, dispatcher_file, key_of
 from sizewise.config.settings import DispatcherSettings, Settings, WorkerSettings
 from sizewise.deploy.launching.child import Child, Surroundings
 from sizewise.errors import SizewiseError, UsageError
+from sizewise.runtime.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
 FREE_PORT = Address(LOOPBACK, 0)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
-"""Seconds before a restart. The pause doubles while each process dies younger than the longest pause."""
 _RELOAD_TIMEOUT = 30.0
 
 
@@ -62,15 +61,18 @@ class Member(ABC):
         await self.child.stop(self.grace if drain else None)
 
     async def _keep(self) -> None:
-        pause = 0.0
+        backoff = Backoff()
         while True:
-            born = time.monotonic()
             await self.child.wait()
-            young = time.monotonic() - born < _LONGEST_PAUSE
-            pause = min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE) if young else _FIRST_PAUSE
-            log.warning("%s (process %d) %s; restarting it in %g s", self.name, self.pid, self.child.ending, pause)
-            await asyncio.sleep(pause)
-            self.spawn()
+            why = f"{self.name} (process {self.pid}) {self.child.ending}"
+            while why:
+                log.warning("%s; restarting it in %.2g s", why, pause := backoff.failed(time.monotonic()))
+                await asyncio.sleep(pause)
+                try:
+                    self.spawn()
+                    why = ""
+                except Exception as error:
+                    why = str(error) or repr(error)
             try:
                 await self.ready()
             except SizewiseError:

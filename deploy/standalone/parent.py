@@ -12,6 +12,11 @@ import signal
 import sys
 import time
 
+if __name__ == "__main__":  # Under -S, our package is not on the path. It is in a clone's root, or one further up.
+    sys.path += [__file__.rsplit("/", up)[0] for up in (3, 4)]
+
+from sizewise.runtime.backoff import Backoff
+
 SERVING = "SIZEWISE_SERVING"
 """For a process that replaces another: its number, its channel, and then DESCRIPTORS."""
 PASSED_ON = {
@@ -26,15 +31,13 @@ PASSED_ON = {
 }
 HEEDED = {*PASSED_ON, signal.SIGCHLD}
 """Blocked from before the first fork, and taken one by one."""
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
-"""Seconds before a restart. The pause doubles while each process dies younger than the longest pause."""
 
 
 class _Child:
     def __init__(self, number: int, pid: int, channel: int) -> None:
         self.number, self.pid, self.channel = number, pid, channel
-        self.born, self.pause = time.monotonic(), 0.0
-        """While `pid` is 0, `born` lies ahead."""
+        self.backoff = Backoff()
+        """While `pid` is 0, this says when to start it."""
 
     def was_ready(self) -> bool:
         os.set_blocking(self.channel, False)
@@ -54,13 +57,17 @@ class _Parent:
 
     def run(self) -> int:
         while self._children:
-            due = min([each.born for each in self._children if not each.pid], default=time.monotonic() + 3600)
+            retries = [each.backoff.retry_at for each in self._children if not each.pid]
+            due = min(retries, default=time.monotonic() + 3600)
             if got := signal.sigtimedwait(HEEDED, max(due - time.monotonic(), 0)):
                 self._pass_on(got.si_signo)
             self._collect()
             for child in self._children:
-                if not child.pid and child.born <= time.monotonic():
-                    self._start(child)
+                if not child.pid and child.backoff.retry_at <= time.monotonic():
+                    try:
+                        self._start(child)
+                    except Exception as error:
+                        _retry(child, f"cannot start a serving process: {error}")
         return self._status
 
     def _pass_on(self, number: int) -> None:
@@ -76,12 +83,15 @@ class _Parent:
 
     def _collect(self) -> None:
         """As process 1, it also inherits what a killed process leaves behind."""
-        while any(each.pid for each in self._children) and (found := os.waitpid(-1, os.WNOHANG))[0]:
-            for child in [each for each in self._children if each.pid == found[0]]:
-                self._ended(child, os.waitstatus_to_exitcode(found[1]))
+        try:
+            while (found := os.waitpid(-1, os.WNOHANG))[0]:
+                for child in [each for each in self._children if each.pid == found[0]]:
+                    self._ended(child, os.waitstatus_to_exitcode(found[1]))
+        except ChildProcessError:
+            pass
 
     def _ended(self, child: _Child, status: int) -> None:
-        pid, child.pid, now = child.pid, 0, time.monotonic()
+        pid, child.pid = child.pid, 0
         failed_at_boot = not child.was_ready() and status >= 0  # One that was killed may yet boot.
         if self._stopping or failed_at_boot or not status:
             self._children.remove(child)
@@ -89,16 +99,8 @@ class _Parent:
             if not self._stopping:
                 self._pass_on(signal.SIGTERM)
             return
-        young = now - child.born < _LONGEST_PAUSE
-        child.pause = min(max(2 * child.pause, _FIRST_PAUSE), _LONGEST_PAUSE) if young else _FIRST_PAUSE
-        child.born = now + child.pause
         ending = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-        line = f"sizewise: the serving process {pid} {ending}; restarting it in {child.pause:g} s\n"
-        if not os.fork():  # Standard error may block.
-            try:
-                os.write(2, line.encode())
-            finally:
-                os._exit(0)
+        _retry(child, f"the serving process {pid} {ending}")
 
     def _start(self, child: _Child) -> None:
         import socket
@@ -106,11 +108,24 @@ class _Parent:
         if os.path.isdir(folder := os.environ["PWD"]):  # The link may lead to a new release by now.  # noqa: PTH112
             os.chdir(folder)
         ours, theirs = socket.socketpair()
-        with theirs:
+        with ours, theirs:
             theirs.set_inheritable(True)
             variables = {**os.environ, SERVING: f"{child.number} {theirs.fileno()} {self._descriptors}"}
             child.pid = os.posix_spawn(self._command[0], self._command, variables, setpgroup=0)
-        child.channel = ours.detach()
+            child.channel = ours.detach()
+
+
+def _retry(child: _Child, why: str) -> None:
+    line = f"sizewise: {why}; restarting it in {child.backoff.failed(time.monotonic()):.2g} s\n"
+    try:
+        if os.fork():  # Standard error may block.
+            return
+    except OSError:
+        return
+    try:
+        os.write(2, line.encode())
+    finally:
+        os._exit(0)
 
 
 def _main(descriptors: str, *words: str) -> int:

@@ -18,11 +18,13 @@ def fork() -> int:
 def fork_on_demand(control: socket.socket) -> socket.socket | None:
     """Returns in each child, with its socket. In the template it returns None, once the worker is done with it.
 
-    The worker says so with a byte and no socket. We then wait for the last child, since the application's exit
+    The worker says so with another byte than "+". We then wait for the last child, since the application's exit
     handlers are about to run. If the worker has died we kill them, in case its reaper has died with it.
     """
     usual = signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then leaves no zombie.
-    while (received := socket.recv_fds(control, 1, 1))[1]:
+    while (received := socket.recv_fds(control, 1, 1))[0] == b"+":
+        if not received[1]:  # We are out of descriptors. The kernel has closed the socket, so the worker knows.
+            continue
         channel = socket.socket(fileno=received[1][0])
         channel.set_inheritable(False)
         try:
@@ -31,8 +33,9 @@ def fork_on_demand(control: socket.socket) -> socket.socket | None:
                 signal.signal(signal.SIGCHLD, usual or signal.SIG_DFL)
                 control.close()
                 return channel
-        except OSError as error:
-            greet(channel, Greeting(error=f"cannot fork: {error.strerror}"))
+        except Exception as error:
+            with contextlib.suppress(OSError):
+                greet(channel, Greeting(error=f"cannot fork: {error!r}"))
         channel.close()
     if received[0]:
         with contextlib.suppress(ChildProcessError):

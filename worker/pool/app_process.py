@@ -16,6 +16,8 @@ from sizewise.worker.pool.spawner import Spawner
 class AppProcess(Process, ABC):
     tree: ProcessTree | None = None
     says_gpu = False
+    start_error: OSError | None = None
+    """Set before `exited` by one that starts only for a request, and could not."""
     on_exit: Callable[["AppProcess"], None] = staticmethod(lambda _: None)
 
     def __init__(self) -> None:
@@ -25,7 +27,8 @@ class AppProcess(Process, ABC):
         self.ending = False
 
     @abstractmethod
-    def serve(self, invocation: Invocation) -> None: ...
+    def serve(self, invocation: Invocation) -> None:
+        """If this raises, the process has not got the request."""
 
     @abstractmethod
     def dismiss(self) -> None:
@@ -84,7 +87,7 @@ class Generation(Protocol):
     """Whether a process is too costly to start on demand, as one that loads a model is."""
 
     async def make(self) -> AppProcess:
-        """Raises `UsageError`; or `SourceChangedError` if the process would run other code than the first."""
+        """Leaves nothing behind if it raises. `SourceChangedError` says that it would run other code."""
 
     async def close(self) -> None:
         """Returns once all that it has made has ended."""

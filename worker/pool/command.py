@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import logging
 import os
 import shlex
@@ -17,6 +18,7 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.errors import Refusal, UsageError, quoted
 from sizewise.http.exchange import Exchange
 from sizewise.http.headers import forwarded
+from sizewise.runtime.spool import Body
 from sizewise.wire.codec import CHUNK, WINDOW
 from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.ending import await_exit
@@ -29,6 +31,8 @@ _HOLD = 0.25
 """Seconds, while it is not stopped. The first output waits this long for the exit status, so that a failure is
 still a 502."""
 _LOGGED_ERRORS = 16 * 2**10
+_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN
+"""A start that fails with one of these is tried again. Any other error lies in the program or in the request."""
 
 
 def program(flag: str, command: str, folder: Path) -> list[str]:
@@ -103,11 +107,16 @@ class _ProgramRunner(AppProcess):
             stdin = PIPE if isinstance(body, bytes) else body.rewound()
             spawned = self._command.spawn(stdin=stdin, stdout=PIPE, stderr=PIPE, env=variables)
         except OSError as error:
-            invocation.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
-            invocation.end()
+            if error.errno in _SHORTAGES:
+                self.start_error = error
+                self.dismiss()
+                invocation.driver.undelivered(invocation)
+            else:
+                invocation.fail(Refusal(502, f"the command could not be started: {error.strerror}"))
+                invocation.end()
         else:
             self._execution = _Execution(invocation, spawned)
-            self._task = asyncio.create_task(self._execution.run(self._command))
+            self._task = asyncio.create_task(self._execution.run(self._command, body))
             self._task.add_done_callback(self._forget)
 
     def _forget(self, task: asyncio.Task[None]) -> None:
@@ -151,11 +160,11 @@ class _Execution:
         for pipe in self._pipes:  # A process that has left the group may still hold them.
             pipe.close()
 
-    async def run(self, command: Command) -> None:
+    async def run(self, command: Command, body: Body) -> None:
         invocation, (process, tree, ended) = self._invocation, self._spawned
         name, feed = command.argv[0], None
         try:
-            if isinstance(body := invocation.exchange.body, bytes):
+            if isinstance(body, bytes):
                 feed, _ = await asyncio.get_running_loop().connect_write_pipe(asyncio.Protocol, process.stdin)
                 feed.write(body)
                 feed.write_eof()

@@ -108,6 +108,8 @@ class ProcessTree:
                 if not (runner or member.background) and (stat if alone else _stat(f"{thread}/stat"))[:1] == [b"R"]:
                     runner = f"{thread}/stat"
                 unseen += [(int(child), member.background) for child in _read(f"{thread}/children").split()]
+        if not (members or _stat("/proc/self/stat")):  # We are out of descriptors, and have seen nothing.
+            return True
         ended = [member for pid, member in self._members.items() if pid not in members]
         if reaped and not any(member.background for member in ended):
             uncounted = min(max(reaped - sum(each.cpu + each.reaped for each in ended), 0.0), now - self._began)

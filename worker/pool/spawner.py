@@ -6,11 +6,13 @@ import ctypes
 import os
 import signal
 import subprocess
+import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sizewise.runtime.backoff import Backoff
 from sizewise.runtime.folder import named_folder, resolved
 from sizewise.runtime.process import restore_file_limit
 from sizewise.worker.pool.process_tree import ProcessTree
@@ -37,7 +39,7 @@ class Spawned(NamedTuple):
 class Spawner:
     def __init__(self, chdir: Path | None) -> None:
         self._home = named_folder() / (chdir or "")
-        self.reaper = Reaper()
+        self.reaper, self._reaper_backoff = Reaper(), Backoff()
         self._spawned: dict[int, Spawned] = {}
         self._loop = asyncio.get_running_loop()
         # uvloop keeps this signal from `add_signal_handler`.
@@ -76,7 +78,13 @@ class Spawner:
                         spawned.ended.set_result(Exit(status, usage.ru_utime + usage.ru_stime))
                 elif pid == self.reaper.process.pid:
                     self.reaper.process.returncode = status
-                    self.reaper.start()
+                    self._restart_reaper()
+
+    def _restart_reaper(self) -> None:
+        try:
+            self.reaper.start()
+        except Exception:
+            self._loop.call_later(self._reaper_backoff.failed(time.monotonic()), self._restart_reaper)
 
 
 def _prepare_to_die_with(parent: int) -> None:

@@ -50,6 +50,8 @@ class Supervisor:
         self._short_of_memory = self._told_of_change = self.draining = False
         self._loading = asyncio.Lock()
         self._dismissed_at: float | None = None
+        self._last_failure: str | None = "the application is still loading"
+        """What has gone wrong since a process last started."""
         if not Path("/proc/thread-self/children").exists():
             log.warning(
                 "this kernel has no /proc/PID/task/*/children, so programs that a request starts seem to be idle"
@@ -58,6 +60,10 @@ class Supervisor:
     @property
     def folder(self) -> Path:
         return self._spawner.folder()
+
+    @property
+    def problem(self) -> str | None:
+        return None if self.processes.members else self._last_failure
 
     @cached_property
     def hooks(self) -> Hooks:
@@ -124,7 +130,7 @@ class Supervisor:
 
     def _adopt(self, process: AppProcess) -> AppProcess:
         self._alive.add(process)
-        self._started += 1
+        self._started, self._last_failure = self._started + 1, None
         process.on_exit = self._exited
         if process.gone.is_set():
             asyncio.get_running_loop().call_soon(self._exited, process)
@@ -142,20 +148,28 @@ class Supervisor:
                 self.processes.resize(len(self.processes.members))
             elif self._has_memory():
                 process = await self._make(generation)
-        except UsageError as error:
+        except Exception as error:
             if generation is self._generation:
-                log.error("%s; trying again in a second", error)
+                self._note_failed_start(error)
         self.processes.spawned(process, time.monotonic())
         if process and (generation is not self._generation or self._dismissed_at):
             self.processes.retire(process)
             self.dismiss(process)
         self.changed()
 
+    def _note_failed_start(self, error: Exception) -> None:
+        """The log gets each cause once, however often the start is tried."""
+        why = str(error) if isinstance(error, UsageError) else f"cannot start a process: {error!r}"
+        if why != self._last_failure:
+            log.error("%s; trying again", why, exc_info=None if isinstance(error, UsageError | OSError) else error)
+        self._last_failure = why
+
     async def _make(self, generation: Generation) -> AppProcess | None:
         try:
             return self._adopt(await generation.make())
         except SourceChangedError as file:
             if not (self.processes.members or self._loading.locked()):
+                self._last_failure = "the application is loading again"
                 log.warning("%s has changed, and no process is left with the old code; loading the new", file)
                 await self.load()
             elif not self._told_of_change:
@@ -220,12 +234,18 @@ class Supervisor:
         self._alive.discard(process)
         if process.tree and (self.hooks.has("child_exit") or "PROMETHEUS_MULTIPROC_DIR" in os.environ):
             self._run_in_background(self._clean_up_after(process.tree))
-        if not process.retired:
+        if process.retired:
+            return
+        if process.start_error:
+            self._note_failed_start(process.start_error)
+            self.processes.back_off(time.monotonic())
+        else:
             self._crashed += 1
             pid = process.tree and process.tree.pid
-            log.warning("the application's process %s exited unexpectedly, and is being replaced", pid)
-            self.processes.retire(process)
-            self.changed()
+            self._last_failure = f"the application's process {pid} exited unexpectedly, and is being replaced"
+            log.warning("%s", self._last_failure)
+        self.processes.retire(process)
+        self.changed()
 
     async def _clean_up_after(self, tree: ProcessTree) -> None:
         while tree.running:

@@ -56,6 +56,10 @@ class PoolTask(Task):
         self._watcher: Watcher | None = None
         supervisor.changed = self._decide_soon
 
+    @property
+    def problem(self) -> str | None:
+        return self._supervisor.problem
+
     async def start(self) -> None:
         self._supervisor.hooks.run("on_starting")
         if self._settings.reload:

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import NamedTuple, Self
 
 import msgspec
@@ -35,6 +35,15 @@ class NewChild(NamedTuple):
     channel: socket.socket
     tree: ProcessTree
     greeting: Greeting
+
+    @contextlib.contextmanager
+    def killed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.tree.kill()
+            self.channel.close()
+            raise
 
 
 def root_path_of(settings: WorkerSettings) -> str:
@@ -76,15 +85,17 @@ class Template:
         began = time.monotonic()
         spawned, child = await self._spawn()
         greeting = child.greeting
-        if greeting.flaw and strict:
-            child.channel.close()
-            raise self._failure(greeting.flaw)
+        with child.killed_on_error():
+            if greeting.flaw and strict:
+                raise self._failure(greeting.flaw)
+            self._sources = await asyncio.to_thread(Sources, greeting.sources)
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
-        self._sources = await asyncio.to_thread(Sources, greeting.sources)
         self._tell_of_limits(greeting)
         if greeting.socket_io:
             self._suit_socket_io()
+        if self._control:  # That of a template that has ended.
+            self._control.close()
         if greeting.template:
             self._template, self._control = spawned, child.channel
             self.costly = self._orders.interface == "asgi"  # A lifespan may load anything.
@@ -139,14 +150,11 @@ class Template:
                 self._judge_first_fork(child.greeting, time.monotonic() - began)
         else:
             await asyncio.to_thread(self._sources.check)
-            spawned, child = await self._spawn()
-            try:  # An import takes long enough for a change to land in it.
+            _, child = await self._spawn()
+            with child.killed_on_error():  # An import takes long enough for a change to land in it.
                 await asyncio.to_thread(self._sources.check)
-            except BaseException:
-                spawned.tree.kill()
-                child.channel.close()
-                raise
-        process = await self._adopt(child)
+        with child.killed_on_error():
+            process = await self._adopt(child)
         process.says_gpu = child.greeting.gpu
         return process
 
@@ -168,9 +176,9 @@ class Template:
             options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], "env": os.environ | self._limits}
             try:
                 spawned = self._spawner.spawn(command, self._folder, watches_us=True, **options)
-            except OSError as error:
+            except Exception as error:
                 ours.close()
-                raise self._failure(error.strerror) from None
+                raise self._failure(error.strerror if isinstance(error, OSError) else repr(error)) from None
         try:
             return spawned, NewChild(ours, spawned.tree, await self._greeting(ours))
         except BaseException:

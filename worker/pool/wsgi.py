@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import signal
 import socket
 import time
@@ -48,16 +47,22 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         self._timer: asyncio.TimerHandle | None = None
 
     def serve(self, invocation: Invocation) -> None:
-        self._invocation, exchange = invocation, invocation.exchange
+        exchange, body = invocation.exchange, invocation.exchange.body
         invocation.begin(self, self.tree, self.tree.begin_request(invocation.began))
-        if not isinstance(body := exchange.body, bytes):
-            with contextlib.suppress(OSError), socket.socket(fileno=os.dup(self._descriptor)) as channel:
-                socket.send_fds(channel, [_BODY_FILE], [body.rewound()])
         head = exchange.method, exchange.target, forwarded(exchange), exchange.client, exchange.secure
         request = Submit(0, 0, 0, 1, 1, *head, len(body), body if isinstance(body, bytes) else b"", exchange.peer)
         request.endpoints, request.modern = exchange.endpoints, exchange.modern
         request.request_id, request.request_start = exchange.request_id, exchange.request_start
-        self._transport.write(encode(request))
+        frame = encode(request)
+        if not isinstance(body, bytes):
+            channel = socket.socket(fileno=self._descriptor)  # Borrowed, since no descriptor may be free.
+            try:
+                with contextlib.suppress(OSError):
+                    socket.send_fds(channel, [_BODY_FILE], [body.rewound()])
+            finally:
+                channel.detach()
+        self._transport.write(frame)
+        self._invocation = invocation
 
     def dismiss(self) -> None:
         self._transport.write_eof()

@@ -23,6 +23,11 @@ class Task(ABC):
     def __init__(self, queue: RunQueue) -> None:
         self.queue = queue
 
+    @property
+    def problem(self) -> str | None:
+        """Why no process can serve now. It is None for a pool that is only full, or is recycling a process."""
+        return None
+
     async def start(self) -> None:  # noqa: B027
         """Raises `UsageError` if the user's code cannot be run."""
 

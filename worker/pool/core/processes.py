@@ -10,6 +10,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
+from sizewise.runtime.backoff import Backoff
 from sizewise.worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
 
 IDLE_TIMEOUT = 15.0
@@ -18,7 +19,8 @@ source may change meanwhile, and nothing shows what a server's event loop still 
 SLOW_START = 3.0
 """Seconds. A burst would be over before a process that takes longer to start could help with it."""
 _MAX_SESSIONS = 100_000
-RETRY = 1.0
+_LONGEST_PAUSE = 2.0
+"""Seconds between attempts to start a process. Requests may be waiting, so it is shorter than a restart's."""
 SHARED_SIZE, RESERVE_SIZE = 0.01, 0.05
 """Seconds of CPU time: the most that a request may need to share a copy; and if it can get no copy of its own."""
 SHARED_LOAD = 0.6
@@ -38,7 +40,7 @@ class ProcessSet:
         """Whether a process takes more than a fork to start."""
         self.starting = 0
         self._idle: list[Process] = []
-        self._retry_at: float | None = None
+        self._backoff, self._backing_off = Backoff(_LONGEST_PAUSE), False
 
     def resize(self, fixed: int | None = None) -> None:
         """`fixed` is for processes that are not to be started on demand: how many, unless the user has said."""
@@ -66,7 +68,7 @@ class ProcessSet:
     def can_grow(self) -> bool:
         count = len(self.members) + self.starting
         wanted = self.starting < max(self.slots // 2, 1) or count < (self._least or 0)
-        return wanted and count < self.most and self._retry_at is None
+        return wanted and count < self.most and not self._backing_off
 
     def grow(self) -> None:
         if self.can_grow:
@@ -110,7 +112,12 @@ class ProcessSet:
             self._add(process, now)
             self._top_up()
         else:
-            self._retry_at = now + RETRY
+            self.back_off(now)
+
+    def back_off(self, now: float) -> None:
+        """Start no process for a while."""
+        self._backoff.failed(now)
+        self._backing_off = True
 
     def replace(self, fresh: Iterable[Process], costly: bool, now: float) -> None:
         """These run new code, and all the others retire."""
@@ -133,8 +140,7 @@ class ProcessSet:
 
     def tend(self, now: float) -> None:
         """To be called several times a second."""
-        if self._retry_at is not None and now >= self._retry_at:
-            self._retry_at = None
+        self._backing_off = now < self._backoff.retry_at
         self._top_up()
         if not self.costly and len(self.members) > self.fewest(self.costly):
             unused = (each for each in self.members if not each.requests)

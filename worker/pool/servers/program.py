@@ -58,7 +58,11 @@ class _Program:
             return await self._start()
         copy = await self._start()  # It may compile as it starts, so its sources are taken afterwards.
         named = [str(self._folder / self._words[0]), shutil.which(self._words[0]) or ""]
-        self._sources = await asyncio.to_thread(Sources, itertools.chain(named, code_in(self._folder)))
+        try:
+            self._sources = await asyncio.to_thread(Sources, itertools.chain(named, code_in(self._folder)))
+        except BaseException:
+            copy.kill()
+            raise
         return copy
 
     async def _start(self) -> ServerProcess:
@@ -74,11 +78,10 @@ class _Program:
             raise UsageError(f"--serve: cannot start {words[0]}: {error.strerror}") from None
         try:
             origin = await self._await_start(spawned, port)
-            probes = await _heeds_probes(origin)
+            copy = ServerProcess(spawned.tree, origin, spawned.tree.terminate_server, await _heeds_probes(origin))
         except BaseException:
             spawned.tree.kill()
             raise
-        copy = ServerProcess(spawned.tree, origin, spawned.tree.terminate_server, probes)
         spawned.ended.add_done_callback(lambda _: copy.exited())
         return copy
 
