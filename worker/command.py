@@ -30,6 +30,7 @@ from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.task import PoolTask
 from sizewise.worker.runqueue import MeasuredQueue, RunQueue
 from sizewise.worker.schedulers import floor_for, make_scheduler, with_shares
+from sizewise.worker.schedulers.guarded import Guarded
 from sizewise.worker.service import Worker
 from sizewise.worker.tasks.base import Task
 from sizewise.worker.tasks.cpu import Cpu
@@ -88,7 +89,7 @@ def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
         raise UsageError(f"--threads-per-request takes at most --slots, which is {settings.slots}")
     traffic = expected_traffic(settings)
     floor = floor_for(settings.scheduler, settings.fair_share, bool(settings.code))
-    scheduler = with_shares(make_scheduler(settings.scheduler, traffic), floor)
+    scheduler = Guarded(lambda: with_shares(make_scheduler(settings.scheduler, traffic), floor))
     if threads > 1 and not scheduler.wide:
         raise UsageError(f"{settings.scheduler} cannot give a request several slots (--threads-per-request)")
     if scheduler.elastic and settings.code:

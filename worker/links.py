@@ -2,6 +2,7 @@
 
 import asyncio
 import hmac
+import itertools
 import logging
 import math
 import secrets
@@ -51,12 +52,14 @@ log = logging.getLogger(__name__)
 _HANDSHAKE_TIMEOUT = 10.0
 _MAX_UNVERIFIED = 256
 _MAX_UNREAD = 64 * 2**20
+_JOB_IDS = itertools.count(2**62)
+"""Each dispatcher numbers its own jobs, and so does the front of --http, from 0. These clash with none."""
 
 
 class _LinkExchange(Exchange):
     def __init__(self, link: "_DispatcherLink", request: Submit) -> None:
         self._link, self.id = link, request.id
-        job = Job(request.id, request.size, 0.0, request.value, request.slots, request.work)
+        job = Job(next(_JOB_IDS), request.size, time.monotonic(), request.value, request.slots, request.work)
         job.route, job.tenant, job.weight, job.priority = (
             request.route,
             request.tenant,
@@ -198,7 +201,12 @@ class _DispatcherLink(Link):
             case Submit():
                 self._submit(message)
             case Upload() if exchange := self.exchanges.get(message.id):
-                self._upload(exchange, message.data)
+                try:
+                    self._upload(exchange, message.data)
+                except PeerError:
+                    raise
+                except Exception as error:
+                    self._worker.fail(exchange, error)
             case Credit() if exchange := self.exchanges.get(message.id):
                 exchange.grant(message.size)
             case Cancel() if exchange := self.exchanges.pop(message.id, None):
@@ -208,8 +216,7 @@ class _DispatcherLink(Link):
                 self._worker.withdraw(exchange)
                 self.report()
             case Shed() if exchange := self.exchanges.get(message.id):
-                self._worker.shed(exchange)
-                if message.id in self.exchanges:
+                if not self._worker.shed(exchange):
                     self.send(Kept(message.id))
             case Subscribe():
                 self._worker.reporter.subscribe(self.peer, message)
@@ -229,13 +236,13 @@ class _DispatcherLink(Link):
             raise PeerError(f"job {request.id} is already here, or its body is longer than it says")
         settings = self._worker.settings
         exchange = self.exchanges[request.id] = _LinkExchange(self, request)
-        if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
-            self._links.proxies.identify(exchange)
-        if request.client and not request.tenant:  # Nor does it classify.
-            self._links.classifier.classify(exchange)
-        self.peer.count(request.id, request.size, now := time.monotonic())
-        exchange.deadline = now + settings.timeout
+        self.peer.count(request.id, request.size, exchange.job.arrival)
+        exchange.deadline = exchange.job.arrival + settings.timeout
         try:
+            if request.headers and not request.peer:  # The dispatcher is of a release that checks none.
+                self._links.proxies.identify(exchange)
+            if request.client and not request.tenant:  # Nor does it classify.
+                self._links.classifier.classify(exchange)
             if request.length > (settings.max_body or math.inf):
                 raise Refusal(413, f"the body is over the worker's limit of {settings.max_body} bytes (--max-body)")
             if max(request.size, request.work) > settings.max_size:
@@ -244,8 +251,11 @@ class _DispatcherLink(Link):
                 exchange.incoming = IncomingBody(self._links.spool, exchange.job, request.length)
                 exchange.incoming.append(request.body)
             self._worker.submit(exchange, uploading=exchange.incoming is not None)
-        except Refusal as refusal:
-            exchange.fail(refusal)
+        except Exception as error:
+            if isinstance(error, Refusal):
+                exchange.fail(error)
+            else:
+                self._worker.fail(exchange, error)
             self._worker.reporter.departed(exchange.job)
             self._links.announce()
 

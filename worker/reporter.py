@@ -10,6 +10,7 @@ from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
 from sizewise.worker.runqueue import RunQueue
 from sizewise.worker.schedulers.fair import Fair
+from sizewise.worker.schedulers.guarded import Guarded
 from sizewise.worker.schedulers.ranks import SRPT
 
 _LISTED = 32
@@ -69,9 +70,10 @@ class Reporter:
         self._idle_queues: list[Peer] = []
         self._probes: dict[int, dict[Peer, int | None]] = {}
         self._probe_ids = itertools.count()
-        self._foreseeable = (
-            type(queue.scheduler.inner if isinstance(queue.scheduler, Fair) else queue.scheduler) is SRPT
-        )
+        scheduler = queue.scheduler
+        while isinstance(scheduler, Guarded | Fair):
+            scheduler = scheduler.inner
+        self._foreseeable = type(scheduler) is SRPT
         self._streak, self._typical = 0, 0.0
 
     def subscribe(self, peer: Peer, wants: Subscribe) -> None:

@@ -1,6 +1,10 @@
-"""The live worker: admits exchanges, gives them to its task, and keeps the accounts that it reports."""
+"""The live worker: admits exchanges, gives them to its task, and keeps the accounts that it reports.
 
-import itertools
+An unexpected exception is caught where its request is known, and goes to `Worker.fail`.
+"""
+
+import asyncio
+import logging
 import time
 from collections.abc import Iterable
 from random import Random
@@ -13,7 +17,10 @@ from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.runtime.overruns import Overruns
 from sizewise.worker.reporter import Reporter
+from sizewise.worker.schedulers.guarded import Guarded
 from sizewise.worker.tasks.base import Task
+
+log = logging.getLogger(__name__)
 
 
 class Worker:
@@ -24,16 +31,15 @@ class Worker:
         self.reporter = Reporter(self.queue, Random())
         self.completed = 0
 
-        task.departed = self._departed
+        assert isinstance(guarded := self.queue.scheduler, Guarded)
+        task.departed, task.failed, self._failed = self._departed, self.fail, guarded.failed
+        guarded.on_error = lambda job, error: self.fail(self._exchanges[job], error)
         self._traffic = traffic if self.queue.scheduler.learns and traffic.learns else None
-        self._admission = AdmissionQueue(
-            settings.max_jobs,
-            settings.max_queued_bytes,
-            lambda each: task.can_shed(each.job),
-            self.queue.scheduler.floor,
-        )
+        limits = settings.max_jobs, settings.max_queued_bytes
+        self._admission = AdmissionQueue(*limits, self._can_shed, self.queue.scheduler.floor)
         self._exchanges: dict[Job, Exchange] = {}
-        self._ids = itertools.count()
+        self._admitted: set[Exchange] = set()
+        """Those that came through `submit`."""
         self._overruns = Overruns(task.ages, lambda job, age: self._exchanges[job].overran(age / self.queue.speed))
 
     @property
@@ -50,32 +56,63 @@ class Worker:
             raise Refusal(400, f"Job-Slots is {job.slots}, but this worker gives a job at most {self.widest}")
         for shed in self._admission.enter(exchange):
             shed.fail(full())
-            self.task.withdraw(shed.job)
+            self.withdraw(shed)
+        self._admitted.add(exchange)
         self.accept(exchange, uploading)
 
     def accept(self, exchange: Exchange, uploading: bool = False) -> None:
-        """Past the limits, for a job that has been admitted in this process already."""
-        job = exchange.job
-        job.id, exchange.worker = next(self._ids), self.name
+        """Past the limits, for a job that has been admitted in this process already. It has its id and arrival."""
+        job, exchange.worker = exchange.job, self.name
         self._exchanges[job] = exchange
-        self.task.submit(exchange, uploading)
+        try:
+            self.task.submit(exchange, uploading)
+        except Exception as error:
+            self.fail(exchange, error)
         if job.work > job.size:
             self._overruns.watch()
 
     def withdraw(self, exchange: Exchange) -> None:
-        if exchange.job in self._exchanges:
-            self.task.withdraw(exchange.job)
+        if exchange.job in self._exchanges and exchange.job not in self._failed:
+            try:
+                self.task.withdraw(exchange.job)
+            except Exception as error:
+                self.fail(exchange, error)
 
-    def shed(self, exchange: Exchange) -> None:
-        """Refuse the job after all, if it is still waiting."""
-        if exchange.job in self._exchanges and self.task.can_shed(exchange.job):
+    def shed(self, exchange: Exchange) -> bool:
+        """Refuse the job after all, if it is still waiting. Returns whether it was."""
+        if refused := exchange.job in self._exchanges and self._can_shed(exchange):
             exchange.fail(full())
             self.withdraw(exchange)
+        return refused
+
+    def _can_shed(self, exchange: Exchange) -> bool:
+        return exchange.job not in self._failed and self.task.can_shed(exchange.job)
+
+    def fail(self, exchange: Exchange, error: Exception) -> None:
+        """Log the exception. The request ends with a 500 once the caller has finished what it is changing."""
+        if exchange.job not in self._failed:
+            self._failed.add(exchange.job)
+            log.error("internal error in %r", exchange.path, exc_info=error)
+            asyncio.get_running_loop().call_soon(self._end_failed, exchange)
+
+    def _end_failed(self, exchange: Exchange) -> None:
+        try:
+            exchange.fail(Refusal(500, "internal error; the worker's log has it"))
+        finally:
+            if exchange.job in self.queue.jobs:
+                self.task.abort(exchange.job)
+            elif exchange.job in self._exchanges:  # The task never took it.
+                self._departed(exchange, None)
+            else:
+                self._failed.discard(exchange.job)
 
     def _departed(self, exchange: Exchange, work: float | None) -> None:
         del self._exchanges[job := exchange.job]
-        self._admission.leave(exchange)
-        exchange.body = b""
+        self._failed.discard(job)
+        if exchange in self._admitted:
+            self._admitted.remove(exchange)
+            self._admission.leave(exchange)
+            exchange.body = b""
         if self.reporter.peers:
             self.reporter.departed(job)
         if work is not None:

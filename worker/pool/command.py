@@ -181,6 +181,9 @@ class _Execution:
                 if text:
                     log.info("standard error of %s: %r", name, text)
                 self._send(rest, True, ending.cpu - tree.of_programs)
+        except Exception as error:
+            invocation.crash(error)
+            tree.kill()
         finally:
             self._close_pipes()
             tree.resume()

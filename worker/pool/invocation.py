@@ -2,6 +2,7 @@
 
 import select
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 from sizewise.errors import Refusal
@@ -34,6 +35,7 @@ class Driver(Protocol):
     """The task, as an invocation needs it."""
 
     wall_time: bool
+    failed: Callable[[Exchange, Exception], None]
 
     def ended(self, invocation: "Invocation") -> None: ...
 
@@ -84,16 +86,30 @@ class Invocation(Request):
     # From the execution. Each `cpu` is the process's own account, since its clock may lag on another core.
 
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool, cpu: float) -> None:
-        if self._stamp(last, cpu):
-            self.exchange.respond(status, reason, headers, body, last)
+        try:
+            if self._stamp(last, cpu):
+                self.exchange.respond(status, reason, headers, body, last)
+        except Exception as error:
+            self.crash(error)
 
     def write(self, body: bytes, last: bool, cpu: float) -> None:
-        if self._stamp(last, cpu):
-            self.exchange.write(body, last)
+        try:
+            if self._stamp(last, cpu):
+                self.exchange.write(body, last)
+        except Exception as error:
+            self.crash(error)
 
     def fail(self, refusal: Refusal) -> None:
-        if self._stamp(True, 0.0):
-            self.exchange.fail(refusal)
+        try:
+            if self._stamp(True, 0.0):
+                self.exchange.fail(refusal)
+        except Exception as error:
+            self.crash(error)
+
+    def crash(self, error: Exception) -> None:
+        """Our own code has raised. The client gets a 500, and no more of the response."""
+        self.deserted = True
+        self.driver.failed(self.exchange, error)
 
     def end(self) -> None:
         self.exchange.source = None

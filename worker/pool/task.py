@@ -124,12 +124,12 @@ class PoolTask(Task):
 
     def submit(self, exchange: Exchange, uploading: bool) -> None:
         job, now = exchange.job, time.monotonic()
-        job.arrival, job.work = now, math.inf
+        job.work = math.inf
         job.slots = max(job.slots, self._settings.threads_per_request or 1)
         job.route = job.route or exchange.path  # No dispatcher has classified it, or one of an older release.
         invocation = self._invocations[job] = Invocation(exchange, self)
-        invocation.session = self._supervisor.session_of(exchange)
         self.queue.add(job, now, held=True)
+        invocation.session = self._supervisor.session_of(exchange)
         if not uploading:
             self._pool.arrived(invocation, now)
         self._decide_soon()
@@ -161,6 +161,15 @@ class PoolTask(Task):
                 self._interrupt(invocation, "its client has left (--on-hangup)", now)
             self._decide_soon()
 
+    def abort(self, job: Job) -> None:
+        if (invocation := self._invocations[job]).process:
+            invocation.deserted = True
+            invocation.resume()
+            self._interrupt(invocation, "an internal error has ended it", time.monotonic())
+            self._decide_soon()
+        else:
+            self._depart(invocation, None)
+
     def reader_changed(self, invocation: Invocation) -> None:
         # A scheduler that never preempts keeps the slot for it, and so keeps its locks safe.
         if self.wall_time and self.queue.scheduler.preemptive:
@@ -176,7 +185,10 @@ class PoolTask(Task):
 
     def ended(self, invocation: Invocation) -> None:
         if self._settings.max_memory:
-            self._supervisor.check_memory(cast(AppProcess, invocation.process), self._settings.max_memory)
+            try:
+                self._supervisor.check_memory(cast(AppProcess, invocation.process), self._settings.max_memory)
+            except Exception as error:
+                invocation.crash(error)
         self.busy_seconds += invocation.exchange.service
         self._depart(invocation, invocation.exchange.service * self.queue.speed)
 
@@ -234,18 +246,32 @@ class PoolTask(Task):
         while again:
             again = False
             for command, subject in pool.decide(now):
-                if command is START:
-                    subject.exchange.announce_start()
-                    subject.process.serve(subject)
-                else:
-                    self._carry_out(command, subject, now)
-                    again = again or command is SAMPLE
+                try:
+                    if command is START:
+                        subject.exchange.announce_start()
+                        subject.process.serve(subject)
+                    else:
+                        self._carry_out(command, subject, now)
+                except Exception as error:
+                    self._command_failed(command, subject, error, now)
+                again = again or command is SAMPLE
         if pool.wake_at < self._timer_at and not self._stopped:  # One that is early does no harm.
             if self._timer:
                 self._timer.cancel()
             self._timer, self._timer_at = call_at(self._loop, pool.wake_at, self._wake), pool.wake_at
         self.preemptions = pool.preemptions
-        self.changed()
+        if self.changed:
+            self.changed()
+
+    def _command_failed(self, command: Command, subject: Any, error: Exception, now: float) -> None:
+        if not isinstance(subject, Invocation):
+            log.error("internal error in the pool", exc_info=error)
+            return
+        subject.crash(error)
+        if command is START and subject.process:
+            subject.end()
+        elif command is SAMPLE:  # The pool would ask again and again.
+            self._pool.sampled(subject, 0.0, True, now)
 
     def _carry_out(self, command: Command, subject: Any, now: float) -> None:
         match command:
@@ -256,7 +282,7 @@ class PoolTask(Task):
                 subject.tree.stop()
             case Command.RESUME if subject.tree:
                 subject.tree.resume()
-            case Command.INTERRUPT:
+            case Command.INTERRUPT if subject.process:
                 exchange, why = subject.exchange, subject.why_interrupted
                 log.warning("interrupting %s %r: %s", exchange.method, exchange.target[:200].decode("latin-1"), why)
                 if "--on-hangup" not in why:

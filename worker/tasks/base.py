@@ -14,7 +14,9 @@ class Task(ABC):
     name: str
     departed: Callable[[Exchange, float | None], None]
     """Set by the worker, to be told that a job has left the run queue, with its true size if it has finished."""
-    changed: Callable[[], None] = staticmethod(lambda: None)
+    failed: Callable[[Exchange, Exception], None]
+    """Set by the worker, to be told of an unexpected exception. It answers the request, and then calls `abort`."""
+    changed: Callable[[], None] | None = None
     """Set by the links, to be told that a state report would now say something else."""
     preemptions = 0
     busy_seconds = 0.0
@@ -72,6 +74,10 @@ class Task(ABC):
     @abstractmethod
     def withdraw(self, job: Job) -> None:
         """Nobody waits for the job. It departs, unless the user's code has begun on it."""
+
+    def abort(self, job: Job) -> None:
+        """Like `withdraw`, but the user's code is interrupted."""
+        self.withdraw(job)
 
     @abstractmethod
     def can_shed(self, job: Job) -> bool:

@@ -30,7 +30,7 @@ class Timer(Task):
 
     def submit(self, exchange: Exchange, uploading: bool) -> None:
         job = exchange.job
-        job.arrival = now = self._answer_finished()
+        now = self._answer_finished()
         if math.isinf(job.work):
             job.work = job.size
         self._exchanges[job] = exchange
@@ -88,7 +88,10 @@ class Timer(Task):
             exchange = self._exchanges.pop(job)
             exchange.service = job.work / self.queue.speed
             exchange.queue = max(now - job.arrival - exchange.service, 0.0)
-            exchange.respond(*_DONE)
+            try:
+                exchange.respond(*_DONE)
+            except Exception as error:
+                self.failed(exchange, error)
             self.departed(exchange, job.work)
         if stall:
             self.queue.stall(now)
@@ -106,5 +109,5 @@ class Timer(Task):
             running = {unit for unit, _, _ in plan}
             self.preemptions += sum(unit in self.queue.jobs and unit not in running for unit, _, _ in self._plan)
             self._plan, news = plan, True
-        if news:
+        if news and self.changed:
             self.changed()
