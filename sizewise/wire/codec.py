@@ -9,7 +9,7 @@ from sizewise.errors import PeerError
 from sizewise.wire.messages import Message
 
 MAX_FRAME = 2 * 2**20
-"""AdmissionQueue for a chunk of body together with the largest head that the HTTP front accepts."""
+"""Room for a chunk of body together with the largest head that the HTTP front accepts."""
 CHUNK = 64 * 2**10
 """Bodies travel in pieces of at most this size, so that a large one does not hold up other jobs."""
 WINDOW = 4 * CHUNK
@@ -45,25 +45,33 @@ class Decoder:
         self._needed = 0
 
     def feed(self, data: bytes) -> Iterator[Message]:
+        """The messages that come before a bad frame are given before its error is raised."""
+        messages: list[Message] = []
         if self._pending:
             self._pending += data
             if len(self._pending) < self._needed:
-                return
+                return iter(messages)
             data, self._pending = bytes(self._pending), bytearray()
         start, end = 0, 4
         while end <= len(data):
             [length] = _LENGTH.unpack_from(data, start)
             if length > self.limit:
                 too_large = f"a frame of {length} bytes is over the limit of {self.limit}"
-                raise PeerError(_other_protocol(data[start:end]) or too_large)
+                return self._stop_at(data[start:], messages, _other_protocol(data[start:end]) or too_large)
             if (end := end + length) > len(data):
                 break
             try:
-                message: Message = _unpack(data[start + 4 : end])
+                messages.append(_unpack(data[start + 4 : end]))
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-                raise PeerError(f"malformed frame: {error}") from None
-            yield message
+                return self._stop_at(data[start:], messages, f"malformed frame: {error}")
             start, end = end, end + 4
         if start < len(data):
             self._pending += data[start:]
             self._needed = end - start
+        return iter(messages)
+
+    def _stop_at(self, rest: bytes, before: list[Message], problem: str) -> Iterator[Message]:
+        if not before:
+            raise PeerError(problem)
+        yield from before
+        yield from self.feed(rest)  # One of those may have raised the limit.

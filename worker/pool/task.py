@@ -198,7 +198,8 @@ class PoolTask(Task):
         self._pool.ended(invocation, invocation.exchange.service, now)
         self.queue.remove(job, now)
         self.departed(invocation.exchange, work)
-        self._decide_soon()
+        if self._invocations or self._pool.processes.commands or self.changed:  # Else nothing is left to decide.
+            self._decide_soon()
 
     def _tend(self) -> None:
         self._tending, now = self._loop.call_later(_TEND_PERIOD, self._tend), time.monotonic()
@@ -239,7 +240,8 @@ class PoolTask(Task):
 
     def _wake(self) -> None:
         self._timer_at = math.inf
-        self._decide_soon()
+        if self._invocations:
+            self._decide_soon()
 
     def _decide(self) -> None:
         pool, now, self._due, again = self._pool, time.monotonic(), False, not self._stopped

@@ -50,18 +50,27 @@ class ProcessLimits:
     def forget_holders(self) -> None:
         """New code has processes of its own, whatever the old ones are doing."""
         self._holders: set[Request] = set()
-        self.held: dict[str, int] = {}
+        self._uncounted: set[Request] = set()
+        """Holders are only counted once processes are short, or somebody asks."""
+        self._routes: dict[str, int] = {}
         """By route; and below, by flow and by tenant."""
         self._flows: dict[_Flow, int] = {}
         self._tenants = Holdings(self._scheduler.floor)
         for flow in self._waiting_in:
             self._refile(flow)
 
+    @property
+    def held(self) -> dict[str, int]:
+        """The processes that each route holds."""
+        self._count_all()
+        return self._routes
+
     def allows(self, request: Request) -> bool:
         free, job = self._limit - len(self._holders), request.job
         if free > self._most_kept + self._spare or len(self._holders) < self._slots:
             return True
-        idle = {route: time for route, time in self._quick.items() if route not in self.held}
+        self._count_all()
+        idle = {route: time for route, time in self._quick.items() if route not in self._routes}
         if job.route in idle:
             return free > (idle[job.route] > 2 * min(idle.values()))
         if (job.tenant, job.route) in self._flows:
@@ -77,11 +86,12 @@ class ProcessLimits:
         while (top := self._neediest.peek())[0] != self._need(flow := top[1]):
             self._refile(flow)
         first, needy = self.waiting.peek()[1], self._waiting_in[flow].peek()[1]
-        route_share = self._scheduler.floor * self._tenants.held.get(flow[0], 0) / (len(self.held) or 1)
+        route_share = self._scheduler.floor * self._tenants.held.get(flow[0], 0) / (len(self._routes) or 1)
         owed = self._tenants.is_within_share(needy.job, self._limit, 1) or self._flows.get(flow, 0) < route_share
         return next(filter(self.allows, (needy, first) if owed else (first, needy)), None)
 
     def add_waiting(self, request: Request) -> None:
+        self._count_all()
         job = request.job
         self.waiting.push(rank := (self._scheduler.rank(job), job.arrival), request)
         self._waiting_in.setdefault(flow := (job.tenant, job.route), Heap()).push(rank, request)
@@ -103,7 +113,10 @@ class ProcessLimits:
 
     def acquire(self, request: Request) -> None:
         self._holders.add(request)
-        self._count(request, 1)
+        if self._waiting_in:
+            self._count(request, 1)
+        else:
+            self._uncounted.add(request)
 
     def release(self, request: Request, took: float) -> None:
         if request not in self._holders:
@@ -115,12 +128,19 @@ class ProcessLimits:
             self._quick[request.job.route] = took
             if len(self._quick) > _MAX_QUICK_ROUTES:
                 del self._quick[max(self._quick, key=self._quick.__getitem__)]
-        self._count(request, -1)
+        if request in self._uncounted:
+            self._uncounted.remove(request)
+        else:
+            self._count(request, -1)
+
+    def _count_all(self) -> None:
+        while self._uncounted:
+            self._count(self._uncounted.pop(), 1)
 
     def _count(self, request: Request, change: int) -> None:
         job = request.job
-        if count := self.held.pop(job.route, 0) + change:
-            self.held[job.route] = count
+        if count := self._routes.pop(job.route, 0) + change:
+            self._routes[job.route] = count
         if count := self._flows.pop(flow := (job.tenant, job.route), 0) + change:
             self._flows[flow] = count
         self._tenants.change(job, change)
@@ -142,6 +162,6 @@ class ProcessLimits:
     def _need(self, flow: _Flow) -> tuple[object, ...]:
         """Lowest first, in the order of the table above."""
         (tenant, route), (rank, first) = flow, self._waiting_in[flow].peek()
-        quickness = math.inf if route in self.held else self._quick.get(route, math.inf)
+        quickness = math.inf if route in self._routes else self._quick.get(route, math.inf)
         held = self._tenants.held.get(tenant, 0) / first.job.weight if flow in self._flows else 0.0
         return quickness, held, tenant in self._tenants.held, self._flows.get(flow, 0), rank

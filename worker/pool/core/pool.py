@@ -22,6 +22,7 @@
 7. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
 8. So does a small request that can share a copy of a server, unless `Sharing` finds that it should preempt.
 
+A tiny request that is alone goes straight to FAST.
 Any state can lead to ENDED, and any with a process to INTERRUPTED. `_enter` alone changes a state.
 """
 
@@ -92,11 +93,18 @@ class Pool:
         job = request.job
         if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
-        elif job.size < self._rules.tiny and job.slots == 1 and not (request.guessed or self._must_order(job)):
-            self._enter(request, IN_LANE, now)
-        else:
+        elif (
+            job.size >= self._rules.tiny
+            or job.slots > 1
+            or request.guessed
+            or (self._unstarted and self.queue.scheduler.must_order(job))
+        ):
             self._sizes.round(job, busy=bool(self.begun or self._unstarted))
             self._enter(request, QUEUED, now)
+        elif len(self.queue.jobs) == 1 and (process := self.processes.vacant()):  # It is alone here.
+            self._start(request, process, FAST, now)
+        else:
+            self._enter(request, IN_LANE, now)
 
     def _shared_copy(self, request: Request, now: float) -> Process | None:
         process = self.processes.shared(request)
@@ -104,9 +112,6 @@ class Pool:
             awake = (job for job, each in self.begun.items() if each.state in _SCHEDULED)
             return None if self._sharing.should_preempt(request, awake, now) else process
         return process
-
-    def _must_order(self, job: Job) -> bool:
-        return bool(self._unstarted) and self.queue.scheduler.must_order(job)
 
     def sampled(self, request: Request, cpu: float, runnable: bool, now: float) -> None:
         job, state, rules = request.job, request.state, self._rules
@@ -165,7 +170,7 @@ class Pool:
             self._enter(request := self._deadlines.pop(), INTERRUPTED, now)
             self._commands.append((INTERRUPT, request))
         if not self._ask_for_samples(now):
-            while ((self.begun or self._unstarted) and self._follow_plan(now)) or self._run_lane(now):
+            while ((self.begun or self._unstarted) and self._follow_plan(now)) or (self._lane and self._run_lane(now)):
                 pass
         self.wake_at = self._next_wake()
         commands = self._commands.copy()
@@ -305,8 +310,6 @@ class Pool:
     def _run_lane(self, now: float) -> bool:
         """It has the free slots, at least one; and one more if all are. Returns whether it has overflowed."""
         lane, fast, overflowed = self._lane, self.fast, False
-        if not lane:
-            return False
         running = sum([each.state is RUNNING for each in self.begun.values()]) if self.begun else 0
         width = max(self.queue.slots - running, 1) + (not running)
         while lane:
