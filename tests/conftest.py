@@ -1,13 +1,51 @@
 import asyncio
+import gc
 import signal
 
 import aiohttp
 import pytest
 
-from tests.integration.processes import Processes
+from tests.integration.processes import Process, Processes
 
 # A shell's background job ignores SIGINT, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+LOST_EXCEPTION = "exception was never retrieved"
+"""asyncio logs this for a task or a future whose failure nobody has seen."""
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_process_loses_an_exception():
+    """Each process that a test starts is checked as it is closed, whichever fixture or test has started it."""
+
+    def close(process, unchecked=Process.close):
+        try:
+            log = process.log
+        except FileNotFoundError:  # It has been closed before.
+            log = ""
+        unchecked(process)
+        assert LOST_EXCEPTION not in log, log
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Process, "close", close)
+        yield
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_teardown():
+    try:
+        return (yield)
+    finally:
+        gc.collect(1)  # A task in a cycle tells only now. A full collection would be too slow for each test.
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """The same, for the test's own event loop and for processes that write to its standard error."""
+    report = yield
+    if report.when == "teardown" and report.passed and LOST_EXCEPTION in report.caplog + report.capstderr:
+        report.outcome, report.longrepr = "failed", f"an {LOST_EXCEPTION}; the captured output has it"
+    return report
 
 
 @pytest.fixture

@@ -31,7 +31,8 @@ class Worker:
         self.reporter = Reporter(self.queue, Random())
         self.completed = 0
 
-        assert isinstance(guarded := self.queue.scheduler, Guarded)
+        guarded = self.queue.scheduler
+        assert isinstance(guarded, Guarded)
         task.departed, task.failed, self._failed = self._departed, self.fail, guarded.failed
         guarded.on_error = lambda job, error: self.fail(self._exchanges[job], error)
         self._traffic = traffic if self.queue.scheduler.learns and traffic.learns else None

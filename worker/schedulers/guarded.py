@@ -1,7 +1,7 @@
 """The error boundary around a live worker's scheduler, which may be the user's code.
 
-A scheduler that has raised may be half-way through a change, so it is never used again. A fresh one gets the jobs one
-by one. The job of the failed call is at fault, and so is any job at which the fresh scheduler raises.
+A scheduler that has raised may be half-way through a change, so it is never used again. A fresh one gets the jobs
+one by one. The job of the failed call is at fault, and so is any job at which the fresh scheduler raises.
 """
 
 import contextlib
