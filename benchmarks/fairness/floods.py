@@ -8,6 +8,7 @@
 | lying | The same on a 100 ms route, with `Job-Size: 0.1ms` | The same |
 | routes | 12 clients on a 50 ms `/export` | A 200 ms `/checkout`, from the same address |
 | priority | The same, with `--priority '/checkout=10'` | The same |
+| reports | The same, while 6 more clients ask for a 2 s report | The same |
 | sleepers | 80 requests that each sleep for 4 s | 10 ms of sleep on the same route |
 | backends | One API key with 64 requests open, at two backends that each batch 8 | Another key's first token |
 
@@ -19,7 +20,7 @@ import statistics
 import subprocess
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -43,13 +44,17 @@ class Case:
     flags: tuple[str, ...] = ()
     most: float = 3.0
     """Times the idle time, with 10 ms more."""
+    beside: str = ""
+    """A large route that is flooded first, so that some of its requests are paused."""
 
 
+PRIORITY = Case(12, "/export", ("/checkout",), source=FLOODER, flags=("--priority=/checkout=10",), most=1.3)
 CASES = {
     "small": Case(64, "/tick", ("/small", "/medium", "/large")),
     "lying": Case(64, "/medium", ("/small", "/medium", "/large"), "Job-Size: 0.1ms"),
     "routes": Case(12, "/export", ("/checkout",), source=FLOODER),
-    "priority": Case(12, "/export", ("/checkout",), source=FLOODER, flags=("--priority=/checkout=10",), most=1.3),
+    "priority": PRIORITY,
+    "reports": replace(PRIORITY, beside="/huge"),
     "sleepers": Case(80, "/wait?4", ("/wait?0.01",)),
 }
 
@@ -69,14 +74,15 @@ def flood(name: str, case: Case, seconds: float, with_peers: bool) -> tuple[list
     for label, command in {"Sizewise": ours(*case.flags), **(GUNICORNS if with_peers else {})}.items():
         with serving(command, APPS) as server:
             idle = asyncio.run(times(server, case, 0))
-            options = "-t1", f"-c{case.clients}", "-d120s", "--timeout=120s", "-H", case.header
-            with subprocess.Popen([peers.find("wrk"), *options, server.url + case.flooded]) as wrk:
-                try:
-                    time.sleep(1)
-                    psutil.cpu_percent()
-                    flooded, busy = asyncio.run(times(server, case, seconds)), psutil.cpu_percent()
-                finally:
-                    wrk.kill()
+            with ExitStack() as floods:
+                for clients, target in (6, case.beside), (case.clients, case.flooded):
+                    if target:
+                        options = "-t1", f"-c{clients}", "-d120s", "--timeout=120s", "-H", case.header
+                        wrk = subprocess.Popen([peers.find("wrk"), *options, server.url + target])
+                        floods.callback(floods.enter_context(wrk).kill)
+                        time.sleep(1)
+                psutil.cpu_percent()
+                flooded, busy = asyncio.run(times(server, case, seconds)), psutil.cpu_percent()
         for target, taken in flooded.items():
             before, during = statistics.median(idle[target]), statistics.median(taken)
             figures = {"idle": before, "flooded": during, "worst": max(taken), "cpu_%": busy}
@@ -168,7 +174,7 @@ def main(
         run = (
             partial(backends, 3 * seconds)
             if name == "backends"
-            else partial(flood, name, CASES[name], seconds, gunicorn and name != "priority")
+            else partial(flood, name, CASES[name], seconds, gunicorn and not CASES[name].flags)
         )
         tables[name], more = run()
         checks += more

@@ -232,3 +232,30 @@ def test_a_small_route_that_has_slept_lately_stays_in_the_shared_copy():
     assert state_on_arrival(machine, 0.1, 0.006, [("compute", 0.006), ("sleep", 0.1)]) is State.RUNNING
     assert state_on_arrival(machine, 1, 0.006) is State.SHARING
     assert state_on_arrival(machine, 1 + Rules.sleep_memory, 0.006) is State.RUNNING
+
+
+@pytest.mark.parametrize("reports", [0, 6])
+@pytest.mark.parametrize("first_estimate", [0.05, 0.2])
+def test_a_priority_keeps_its_core_while_its_own_tenant_floods(first_estimate, reports):
+    """Exports whose size was guessed too large are passed over, as long reports are, and get turns out of rank."""
+    machine, times, exports, now = machine_of(slots=2), [], [], 0.0
+
+    def send(route, work, size=None, priority=1.0):
+        machine.submit(Job(0, size or work, now, work=work, tenant="a", route=route, priority=priority), now)
+
+    for number in range(reports):  # Each is smaller than the last, and so has begun before it is paused.
+        run_until(machine, now := now + 0.01)
+        send(f"/report/{number}", 100.0 - number)
+    for _ in range(12):
+        run_until(machine, now := now + 0.0001)
+        send("/export", 0.05, first_estimate)
+    send("/checkout", 0.2, priority=10)
+    while now < 10:
+        for job in machine.step():
+            now = machine.now
+            (times if job.priority > 1 else exports).append(now - job.arrival)
+            send(job.route, job.work, priority=job.priority)
+        check_invariants(machine)
+    assert max(times) <= 1.3 * 0.2
+    assert 0.05 * len(exports) > 0.25 * now  # More than their share, which is an eleventh of a core.
+    assert all(each.cpu > 0.1 for each in machine.requests.values() if "report" in each.job.route)

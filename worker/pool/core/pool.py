@@ -17,7 +17,7 @@
 2. The requests in the scheduler's plan run, and the other awake ones are paused.
 3. A request that is found asleep leaves the scheduler, so another gets its slot. It is never paused.
 4. A sleeper that is found awake returns with its age. If the plan then passes it over, it is paused like any other.
-5. A request that stays passed over gets turns beside the others, from the `StarvationGuard`.
+5. A request that stays passed over gets turns out of rank, from the `StarvationGuard`.
 6. A request whose client has left leaves the scheduler too, and gets the slots that the plan leaves free.
 7. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
 8. So does a small request that can share a copy of a server, unless `Sharing` finds that it should preempt.
@@ -170,7 +170,9 @@ class Pool:
             self._enter(request := self._deadlines.pop(), INTERRUPTED, now)
             self._commands.append((INTERRUPT, request))
         if not self._ask_for_samples(now):
-            while ((self.begun or self._unstarted) and self._follow_plan(now)) or (self._lane and self._run_lane(now)):
+            while ((self.begun or self._unstarted) and self._follow_plan(now)) or (
+                self._lane and self._run_lane(now)
+            ):
                 pass
         self.wake_at = self._next_wake()
         commands = self._commands.copy()
@@ -224,6 +226,9 @@ class Pool:
         passed_over = [each for each in self.begun.values() if each.state in _SCHEDULED and each not in chosen]
         if self.queue.scheduler.preemptive and (passed_over or self._unstarted):
             if extra := self._turn_out_of_rank(passed_over, now):
+                if displaced := self._guard.displace(extra, chosen):
+                    chosen.remove(displaced)
+                    passed_over.append(displaced)
                 chosen.append(extra)
             to_pause = [each for each in passed_over if each.state is RUNNING and each is not extra]
             if unchecked := [each for each in to_pause if each.sampled_at < now]:  # They may be asleep.

@@ -3,10 +3,13 @@
 A paused request may hold a lock that a sleeping one wants, and nothing shows who waits for whom. And under lasting
 load, a request that is only a little larger than the rest would never run. So one request at a time may run beside
 those that have the slots. At worst the machine is then shared as it would be without a scheduler.
+
+The kernel knows nothing of `--priority`, and may take such a turn from any core. So while a request of a higher
+priority runs, the turn is taken in the slot of one of the tenant's other requests, and the two alternate there.
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from sizewise.worker.pool.core.request import PAUSED, RUNNING, Request
 from sizewise.worker.pool.core.rules import Rules
@@ -17,11 +20,14 @@ class StarvationGuard:
         self._rules = rules
         self._current: Request | None = None
         self._until = 0.0
+        self._next_turn = -math.inf
 
     def choose(self, passed_over: Collection[Request], sleepers: Iterable[Request], now: float) -> Request | None:
         """The one of `passed_over` that is to run all the same."""
         if self._current in passed_over and now < self._until:
             return self._current
+        if now < self._next_turn:
+            return None
         rules = self._rules
         fell_asleep = (each.since for each in sleepers if each.since < now - rules.lock_patience)
         blocked_at = max(fell_asleep, default=-math.inf)
@@ -37,3 +43,13 @@ class StarvationGuard:
         first = min(passed_over, key=due, default=None)
         self._current, self._until = first if first and due(first) <= now else None, now + rules.turn
         return self._current
+
+    def displace(self, extra: Request, chosen: Sequence[Request]) -> Request | None:
+        """The one of `chosen` that is paused for the turn of `extra`, if any. The turn after is its own."""
+        job = extra.job
+        if any(each.job.priority > job.priority for each in chosen):
+            for each in reversed(chosen):
+                if each.job.priority <= job.priority and each.job.tenant == job.tenant:
+                    self._next_turn = self._until + self._rules.turn
+                    return each
+        return None
