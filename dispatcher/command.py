@@ -64,7 +64,7 @@ async def _serve(settings: DispatcherSettings, reread: Callable[[], DispatcherSe
         if admin:
             await service.serve_admin(stack, admin)
         service.serve(stack, listener)
-        up = len(service.relay.roster.present)
+        up = len(service.relay.upstreams.present)
         log.info("listening on %s: %s, %d workers up", listener.address, policy_of(settings), up)
         life.ready(addresses := {"listen": listener.address, "admin": admin.address if admin else None})
         refusal = "reload refused, and the old settings stay"

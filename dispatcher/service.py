@@ -3,17 +3,16 @@
 import asyncio
 import dataclasses
 import logging
+import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from random import Random
 from typing import TYPE_CHECKING
 
 from sizewise.config.settings import DispatcherSettings
 from sizewise.dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
 from sizewise.dispatcher.monitoring.access_log import AccessLog, template_of
-from sizewise.dispatcher.relaying.relay import Relay
-from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.http.classifier import Classifier
 from sizewise.http.front import Front
@@ -33,16 +32,22 @@ class Dispatcher:
     def __init__(self, settings: DispatcherSettings, life: Lifecycle) -> None:
         self._life, self._traffic = life, expected_traffic(settings, settings.expect_values)
         choices = Choices.of(settings, self._traffic)
-        router = Router(choices.policy, self._traffic, Random(settings.seed))
-        router.limit_slots(has_slots(settings), choices.queue_order)
-        self.relay = Relay(router, choices.estimator, settings)
-        self.relay.catalogue, self.relay.affinity = choices.catalogue, choices.affinity
+        self.relay = Relay(choices.policy, choices.estimator, self._traffic, settings)
+        self.relay.admission.catalogue, self.relay.admission.affinity = choices.catalogue, choices.affinity
+        self._order_queue(choices)
+        self.problem: Callable[[], str | None] = lambda: None
+        """Why a worker in this process cannot serve."""
         self._credentials = Credentials(settings)
         self._discovery = Discovery(self.relay, self._credentials)
         self._access_log = AccessLog(settings.access_log, template_of(settings)) if settings.access_log else None
         self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
         life.on_reopen += [self._access_log.reopen] if self._access_log else []
         self.front = Front(self.relay, settings, self._observers, self._credentials.secret)
+
+    def _order_queue(self, choices: Choices) -> None:
+        relay = self.relay
+        relay.admission.backend_slots, relay.admission.queue_order = has_slots(relay.settings), choices.queue_order
+        relay.upstreams.update(time.monotonic())
 
     async def connect(self, stack: AsyncExitStack) -> None:
         """Try the workers or backends once, and then keep them. `stack` undoes this, as it does the next two."""
@@ -71,14 +76,14 @@ class Dispatcher:
     async def drain(self) -> None:
         """Closes every connection in the end, so that no request comes while a worker in this process stops."""
         self.front.drain()
-        if not await self._life.drain(lambda: self.front.idle, self.relay.settings.grace) and self.relay.flights:
-            log.warning("stopping with %d jobs unfinished", len(self.relay.flights))
+        if not await self._life.drain(lambda: self.front.idle, self.relay.settings.grace) and self.relay.requests:
+            log.warning("stopping with %d jobs unfinished", len(self.relay.requests))
         await self.front.close()
 
     def _unready(self) -> str | None:
         if self.front.draining:
             return "draining"
-        return None if self.relay.router.members else "no worker is connected"
+        return self.problem() if self.relay.router.members else "no worker is connected"
 
     async def reload(self, new: DispatcherSettings) -> None:
         relay, old = self.relay, self.relay.settings
@@ -93,14 +98,15 @@ class Dispatcher:
         self._credentials.renew(new)
         relay.reconfigure(new)
         self.front.settings, self.front.classifier = new, Classifier(new, self._credentials.secret)
-        relay.router.limit_slots(has_slots(new), choices.queue_order)
+        self._order_queue(choices)
         await self._discovery.update(choices.targets)
-        relay.catalogue = choices.catalogue
+        relay.admission.catalogue = choices.catalogue
         # Unless they change, the policy keeps its counters and the estimator what it has learned.
         if policy_of(new) != policy_of(old):
-            relay.roster.set_policy(choices.policy)
+            relay.router.set_policy(choices.policy)
+            relay.upstreams.update(time.monotonic(), new_policy=True)
         if "size_from" in changed:
-            relay.estimator = choices.estimator
+            relay.admission.estimator = choices.estimator
         if "affinity" in changed:
-            relay.affinity = choices.affinity
-        log.info("reloaded: %s, %d workers up", policy_of(new), len(relay.roster.present))
+            relay.admission.affinity = choices.affinity
+        log.info("reloaded: %s, %d workers up", policy_of(new), len(relay.upstreams.present))

@@ -1,5 +1,6 @@
 """What a dispatcher believes about each worker. It never asks: it adds up what it was told and what it sent."""
 
+import math
 from abc import ABC, abstractmethod
 
 from sizewise.model.job import Job
@@ -67,6 +68,11 @@ class WorkerView(ABC):
     def released(self, job: Job, now: float) -> None:
         self.in_flight -= job.slots
 
+    def retract(self, job: Job, digest: int, now: float) -> None:
+        """The last job was counted but never sent. `digest` is the hash from before it."""
+        self.released(job, now)
+        self.digest = digest
+
     def emptied(self, now: float) -> None:  # noqa: B027
         """The worker has no jobs, and had received all of ours. That is news if its report is yet to come."""
 
@@ -115,6 +121,11 @@ class ReportedView(WorkerView):
         if self._unreported.pop(job, None):  # Under some policies no report ever comes.
             self._used -= job.slots
             self._sizes = None
+
+    def retract(self, job: Job, digest: int, now: float) -> None:
+        super().retract(job, digest, now)
+        self._sent -= 1
+        self.update(self.report, self.reported_at)
 
     @property
     def jobs(self) -> int:
@@ -182,6 +193,11 @@ class BackendView(WorkerView):
     def ages(self, now: float) -> list[tuple[Job, float]]:
         """Of the jobs in service."""
         return [(job, (now - since) * self.speed) for job, since in self._started.items()]
+
+    @property
+    def busy_since(self) -> float:
+        """When the oldest job in service began."""
+        return next(iter(self._started.values()), math.inf)
 
     def is_waiting(self, job: Job) -> bool:
         return job in self._waiting

@@ -1,5 +1,6 @@
 """The errors that Sizewise raises on purpose. Each message is one line that names the cause."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -34,6 +35,12 @@ class Refusal(SizewiseError):
             or {503: "shed", 504: "timeout"}.get(status)
             or ("invalid" if status < 500 else "application_error")
         )
+
+
+def internal_error(error: Exception) -> Refusal:
+    """Log an unexpected exception with its traceback, and return the answer for the request that it has hit."""
+    logging.getLogger("sizewise").error("internal error: %s", type(error).__name__, exc_info=error)
+    return Refusal(500, "an internal error occurred; the server's log has the cause")
 
 
 @contextmanager

@@ -76,7 +76,7 @@ class _LinkExchange(Exchange):
             job, request.method, request.target, request.headers, held, peer, request.client, request.secure
         )
         self.body, self.windowed = request.body, request.windowed
-        self.endpoints, self.modern = request.endpoints, request.modern
+        self.endpoints, self.is_http11 = request.endpoints, request.is_http11
         if (request.request_id + request.request_start).isprintable():
             self.request_id, self.request_start = request.request_id, request.request_start
         self.incoming: IncomingBody | None = None

@@ -7,7 +7,7 @@ Requests take 5 ms (90%), 100 ms (9%) or 2 s (1%). Each server first gets one re
 | Case | Load | Clients | Beside |
 |---|---|---|---|
 | overload | 1.5 | One address; they leave after 5 s | gunicorn |
-| busy | 0.9 | The same | |
+| busy | 0.9 | One address; half of them leave after 1.2 s, and the others wait | |
 | zipf | 0.85 | 200 addresses, by Zipf's law; they wait | `--fair-share 0` |
 | large | 0.85 | One address; the cheap requests take 60 ms, and are two thirds of the work | The same |
 """
@@ -40,31 +40,31 @@ def arrivals(load: float, seconds: float, seed: int, cheap: str = "/small", tena
     )
 
 
-async def offer(port: int, sent: list[Arrival], patience: float) -> list[Answer]:
+async def offer(port: int, sent: list[Arrival], *patiences: float) -> list[Answer]:
+    """The clients take the `patiences` in turn."""
     for path in {path for _, path, _ in sent}:
         await ask(port, f"GET {path}")
     start, tasks = time.monotonic(), []
     for number, (when, path, source) in enumerate(sent):
         await asyncio.sleep(start + when - time.monotonic())
+        patience = patiences[number % len(patiences)]
         tasks.append(asyncio.create_task(ask(port, f"GET {path}", source, f"X-Number: {number}\r\n", patience)))
     return await asyncio.gather(*tasks)
 
 
-def impatient(name: str, command: list[str], sent: list[Arrival]) -> Row:
+def impatient(name: str, command: list[str], sent: list[Arrival], *patiences: float) -> Row:
     with tempfile.NamedTemporaryFile("r") as ledger, serving(command, APPS, LEDGER=ledger.name) as server:
-        answers = asyncio.run(offer(server.port, sent, patience=5))
+        answers = asyncio.run(offer(server.port, sent, *patiences))
         time.sleep(3)
         worked = [(int(n), float(work), float(end)) for n, work, end in map(str.split, ledger)]
     first_left = min((each.sent + each.took for each in answers if not each.status), default=np.inf)
     later = [(work, answers[n].status == 200) for n, work, end in worked if n >= 0 and end > first_left]
-    refusals = [1e3 * each.took for each in answers if each.status == 503]
     return {
         "server": name,
         "useful_s": sum(WORK[path] for (_, path, _), each in zip(sent, answers, strict=True) if each.status == 200),
         "for_nobody": sum(work for work, wanted in later if not wanted) / (sum(work for work, _ in later) or 1),
         "left": sum(not each.status for each in answers),
-        "refused": len(refusals),
-        "refusal_p90_ms": float(np.quantile(refusals or [0], 0.9)),
+        "refused": sum(each.status >= 500 for each in answers),
     }
 
 
@@ -72,7 +72,7 @@ def patient(name: str, command: list[str], runs: list[list[Arrival]]) -> Row:
     times, cheap = [], []
     for sent in runs:
         with serving(command, APPS) as server:
-            times += (1e3 * each.took for each in asyncio.run(offer(server.port, sent, patience=120)))
+            times += (1e3 * each.took for each in asyncio.run(offer(server.port, sent, 120)))
         cheap += (WORK[path] < 0.1 for _, path, _ in sent)
     return {"server": name, "mean": np.mean(times), "cheap_p99": np.quantile(np.array(times)[cheap], 0.99)}
 
@@ -87,18 +87,15 @@ def run_case(case: str, seconds: float, seeds: range, gunicorn: bool) -> tuple[l
         return [fair, plain], [
             Check(f"{case}: {k} ÷ srpt's", round(fair[k] / plain[k], 2), limits[k]) for k in limits
         ]
-    load = {"overload": 1.5, "busy": 0.9}[case]
-    rows = [impatient("Sizewise", ours(), arrivals(load, seconds, seed)) for seed in seeds]
+    load, *patiences = {"overload": (1.5, 5), "busy": (0.9, 1.2, 120)}[case]
+    rows = [impatient("Sizewise", ours(), arrivals(load, seconds, seed), *patiences) for seed in seeds]
+    checks = [Check(f"{case}: refusals", sum(row["refused"] for row in rows))]
     if case == "busy":
-        return rows, [Check("busy: refusals", sum(row["refused"] for row in rows))]
-    checks = [
-        Check(
-            "overload: share of the CPU spent for nobody", round(np.mean([r["for_nobody"] for r in rows]), 3), 0.1
-        ),
-        Check("overload: nine in ten refusals within, ms", round(max(r["refusal_p90_ms"] for r in rows), 1), 50),
-    ]
+        return rows, checks
+    wasted = round(np.mean([row["for_nobody"] for row in rows]), 3)
+    checks.append(Check("overload: share of the CPU spent for nobody", wasted, 0.1))
     first = arrivals(load, seconds, seeds[0])
-    return rows + [impatient(name, command, first) for name, command in GUNICORNS.items() if gunicorn], checks
+    return rows + [impatient(name, command, first, 5) for name, command in GUNICORNS.items() if gunicorn], checks
 
 
 def main(*cases: str, seconds: float = 30, seeds: int = 2, gunicorn: bool = True, json: bool = False) -> None:

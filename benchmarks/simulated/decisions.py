@@ -54,19 +54,19 @@ def tap(target: object, method: str, wrapper: Callable[..., Any]) -> None:
 
 
 def decision_cost(workers: int, jobs: int) -> float:
-    """Microseconds for `Router.route`, once the cluster has filled."""
+    """Microseconds for `Router.assign`, once the cluster has filled."""
     warmup, spent = 20 * workers, 0.0
 
-    def timed(route: Callable[..., WorkerView], job: Job, now: float) -> WorkerView:
+    def timed(assign: Callable[..., WorkerView], job: Job, *more: Any) -> WorkerView:
         nonlocal spent
         before, start = time.process_time(), time.process_time()
-        worker = route(job, now)
+        worker = assign(job, *more)
         if job.id >= warmup:
             spent += time.process_time() - start - (start - before)  # Less the cost of reading the clock.
         return worker
 
     run = simulation("default", workers, warmup + jobs)
-    tap(run.routers[0], "route", timed)
+    tap(run.balancers[0].router, "assign", timed)
     run.run()
     return spent / jobs * 1e6
 
@@ -101,19 +101,19 @@ def link_traffic(setup: str, workers: int, dispatchers: int, jobs: int) -> Row:
                 totals["messages"] += 1
                 totals["bytes"] += len(encode(message))
 
-    def routed(route: Callable[..., WorkerView], job: Job, now: float) -> WorkerView:
+    def routed(assign: Callable[..., WorkerView], job: Job, *more: Any) -> WorkerView:
         nonlocal latest
         latest = job.id
         count(Submit(job.id, job.size, job.work, job.value, job.slots), Reply(job.id, 200, b"", (), b"", True))
-        return route(job, now)
+        return assign(job, *more)
 
     def heard(receive: Callable[..., Any], worker: WorkerView, message: Message, now: float) -> Any:
         count(message, answer := receive(worker, message, now))
         return answer
 
     run = simulation(setup, workers, warmup + jobs + 1, dispatchers=dispatchers)
-    for router in run.routers:
-        tap(router, "route", routed)
+    for router in (each.router for each in run.balancers):
+        tap(router, "assign", routed)
         tap(router, "receive", heard)
     run.run()
     each_job = {f"{name}_per_job": round(total / jobs, 1) for name, total in totals.items()}

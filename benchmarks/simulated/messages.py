@@ -12,6 +12,7 @@ from loky import get_reusable_executor
 from benchmarks.balancing.response_time import SIZES
 from benchmarks.support.checks import Check, Row, conclude
 from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.links import ModelLink
 from sizewise.loadgen.simulation.simulator import Simulation
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.options import WorkloadOptions
@@ -22,8 +23,8 @@ from sizewise.wire.messages import Subscribe
 class TellingEverything(Simulation):
     """As for a dispatcher of release 0.1."""
 
-    def _wants(self, wants: Subscribe) -> Subscribe:
-        return Subscribe(wants.reports, wants.resets)
+    def _subscribed(self, link: ModelLink, wants: Subscribe) -> None:
+        super()._subscribed(link, Subscribe(wants.reports, wants.resets))
 
 
 def row(sizes: str, dispatchers: int, noise: float, jobs: int) -> Row:

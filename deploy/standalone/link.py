@@ -1,10 +1,12 @@
-"""The link between a dispatcher and a worker in one process. Calls take the place of frames."""
+"""The link between a dispatcher and a worker in one process. The worker gets the client's own exchange."""
 
-from sizewise.dispatcher.relaying.flight import Flight, Upstream
-from sizewise.dispatcher.relaying.relay import Relay
+import time
+
+from sizewise.dispatcher.admission import HttpRequest
+from sizewise.dispatcher.core.request import Upstream
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.view import WorkerView
-from sizewise.errors import Refusal
-from sizewise.http.exchange import Exchange, HeaderList, Sink
+from sizewise.http.exchange import Exchange
 from sizewise.model.job import Job
 from sizewise.worker.service import Worker
 
@@ -15,6 +17,8 @@ class _LocalView(WorkerView):
     def __init__(self, worker: Worker) -> None:
         super().__init__(worker.name, worker.queue.speed, worker.queue.slots, worker.widest)
         self._queue = worker.queue
+        self._counted: dict[Job, int] = {}
+        """The slots that each job was counted with. The worker may give it more."""
 
     @property
     def jobs(self) -> int:
@@ -36,97 +40,55 @@ class _LocalView(WorkerView):
         return remaining[: self.slots], remaining[self.slots :]
 
     def sent(self, job: Job, now: float) -> None:
-        self.in_flight += job.slots  # No job is ever on its way, so neither end keeps a hash.
+        self.in_flight += self._counted.setdefault(
+            job, job.slots
+        )  # No job is ever on its way, so there is no hash.
 
-
-class _LocalExchange(Exchange):
-    """The worker's exchange and the relay's attempt in one. It can outlive the client's, so it has its own job."""
-
-    __slots__ = ("_client", "_flight", "_link")
-
-    def __init__(self, link: "LocalLink", flight: Flight) -> None:
-        sent, job = flight.exchange, flight.job
-        own = Job(job.id, job.size, 0.0, job.value, job.slots)
-        own.route, own.tenant, own.weight, own.priority = job.route, job.tenant, job.weight, job.priority
-        head = sent.method, sent.target, sent.headers, sent.held_bytes
-        super().__init__(own, *head, sent.peer, sent.client, sent.secure, sent.body, sent.websocket)
-        self.guessed, self.endpoints, self.modern = sent.guessed, sent.endpoints, sent.modern
-        self.request_id, self.request_start = sent.request_id, sent.request_start
-        self._link, self._client = link, sent
-        self._flight: Flight | None = flight
-
-    # From the worker.
-
-    def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
-        self.started = True
-        if not (flight := self._stamp(last or status == 101)):
-            return
-        if status == 101:
-            self._client.source = self
-            self._link.relay.hand_over(flight)
-            self._client.respond(status, reason, headers, body, last)
-        else:
-            self._link.relay.respond(flight, status, reason, headers, body, last)
-
-    def write(self, body: bytes, last: bool) -> None:
-        if flight := self._stamp(last):
-            self._link.relay.write(flight, body, last)
-        elif self._client.sink:
-            self._client.write(body, last)
-
-    def fail(self, refusal: Refusal) -> None:
-        if flight := self._stamp(True):
-            self._link.relay.refused(flight, refusal)
-        elif self._client.sink:
-            self._client.fail(refusal)
-
-    def overran(self, service: float) -> None:
-        if self._flight:
-            self._link.relay.estimator.outran(self._client, service * self._link.view.speed)
-
-    def switch(self, sink: Sink) -> None:
-        self._client.switch(sink)
-
-    def hold(self, held: bool) -> None:
-        self._client.hold(held)
-
-    def _stamp(self, last: bool) -> Flight | None:
-        """The flight, unless the relay is done with it."""
-        if flight := self._flight:
-            self._client.queue, self._client.service = flight.sent - flight.job.arrival + self.queue, self.service
-            if last:
-                self._flight = None
-        return flight
-
-    # From the relay.
-
-    def pause(self) -> None:
-        if self.source:
-            self.source.pause()
-
-    def resume(self) -> None:
-        if self.source:
-            self.source.resume()
-
-    def abandon(self) -> None:
-        self._flight, self.deadline = None, self._client.deadline
-        self._link.worker.withdraw(self)
+    def released(self, job: Job, now: float) -> None:
+        self.in_flight -= self._counted.pop(job)
 
 
 class LocalLink(Upstream):
+    """The relay hears of a request's end from the front, as it hears of a client that leaves."""
+
     def __init__(self, worker: Worker, relay: Relay) -> None:
-        self.worker, self.relay, self.view = worker, relay, _LocalView(worker)
+        self._worker, self._relay, self.view = worker, relay, _LocalView(worker)
         self.task, self.scheduler = worker.tasks, worker.settings.scheduler
 
-    def start(self, flight: Flight) -> _LocalExchange:
-        """The relay has admitted it under the same limits, so the worker has no cause to refuse it."""
-        self.worker.accept(exchange := _LocalExchange(self, flight))
-        return exchange
+    def join(self) -> None:
+        """Unless a policy is given, there is nothing to choose and nothing to count."""
+        self._relay.balancer.sole = None if self._relay.settings.policy else self
+        self._relay.join(self)
 
-    def can_shed(self, flight: Flight) -> bool:
-        return isinstance(flight.attempt, _LocalExchange) and self.worker.task.can_shed(flight.attempt.job)
+    # From the balancer.
 
-    def shed(self, flight: Flight) -> None:
-        assert isinstance(flight.attempt, _LocalExchange)
-        self.worker.shed(flight.attempt)
-        flight.recalling = False
+    def start(self, request: HttpRequest) -> None:
+        """It has been admitted under the same limits, so the worker has no cause to refuse it."""
+        request.exchange.watcher = self
+        self._worker.accept(request.exchange)
+
+    def abandon(self, request: HttpRequest) -> None:
+        self._worker.withdraw(request.exchange)
+
+    def can_shed(self, request: HttpRequest) -> bool:
+        return not request.exchange.over and self._worker.task.can_shed(request.job)
+
+    def shed(self, request: HttpRequest) -> None:
+        self._worker.shed(request.exchange)
+
+    def released(self, request: HttpRequest, now: float) -> None:
+        request.job.size = request.offered / request.slots  # The pool has rounded it, but logs show the estimate.
+
+    # From the exchange.
+
+    def streams(self, exchange: Exchange) -> None:
+        if not (request := self._relay.requests.get(exchange.job)):
+            return
+        if exchange.status == 101:
+            self._relay.hand_over(request)
+        else:
+            self._relay.balancer.responded(request, exchange.status, time.monotonic())
+
+    def overran(self, exchange: Exchange, service: float) -> None:
+        if request := self._relay.requests.get(exchange.job):
+            self._relay.overran(request, service * self.view.speed)

@@ -64,7 +64,8 @@ class Server:
             loading.cancel()
             await asyncio.wait([loading])
         worker.name = f"local-{self.number + 1}"
-        dispatcher.relay.roster.join(LocalLink(worker, dispatcher.relay))
+        dispatcher.problem = lambda: worker.task.problem
+        LocalLink(worker, dispatcher.relay).join()
 
     @property
     def _admin_address(self) -> Address | None:

@@ -103,13 +103,13 @@ class Affinity:
 
     def served(self, marks: Marks, name: str, seconds: float | None) -> int:
         """The backend's answer has begun, after so much work. Returns the bytes that were new to it."""
-        unseen = marks[-1][1] - self.cached(marks).get(name, 0)
+        uncached = marks[-1][1] - self.cached(marks).get(name, 0)
         if seconds is not None:
-            self._price.add(unseen, seconds)
+            self._price.add(uncached, seconds)
         for mark, length in marks:
             others = {} if self._key else self._holders.get(mark, {})
             self._holders[mark] = {**dict(list(others.items())[1 - _MAX_HOLDERS :]), name: length}
             self._holders.move_to_end(mark)
         while len(self._holders) > _MAX_MARKS:
             self._holders.popitem(last=False)
-        return unseen
+        return uncached

@@ -23,7 +23,7 @@ def _took(exchange: HttpExchange) -> float:
 
 
 def _protocol(exchange: HttpExchange) -> bytes:
-    return b"HTTP/1.1" if exchange.modern else b"HTTP/1.0"
+    return b"HTTP/1.1" if exchange.is_http11 else b"HTTP/1.0"
 
 
 _VALUES: dict[str, _Value] = {

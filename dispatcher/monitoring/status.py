@@ -1,11 +1,12 @@
 """The parts of `/status` that the status page draws."""
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from sizewise.dispatcher.relaying.flight import Upstream
-from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.core.request import Upstream
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery
 
 Finished = tuple[float, float, float, float, str]
@@ -31,8 +32,8 @@ def describe_recent(recent: Sequence[Finished], relay: Relay, now: float) -> dic
         for arrival, took, size, service, worker in jobs[-_DRAWN:]
     ]
     open_ = [
-        {"worker": flight.upstream and flight.upstream.view.name, "size": job.size, "arrived": job.arrival - now}
-        for job, flight in itertools.islice(relay.flights.items(), _DRAWN)
+        {"worker": request.upstream and request.upstream.view.name, "size": job.size, "arrived": job.arrival - now}
+        for job, request in itertools.islice(relay.requests.items(), _DRAWN)
     ]
     return {
         "rate": len(jobs) / span,
@@ -46,16 +47,21 @@ def describe_recent(recent: Sequence[Finished], relay: Relay, now: float) -> dic
 def describe_workers(relay: Relay, discovery: Discovery, now: float) -> list[dict[str, Any]]:
     relay.router.catch_up(now)
     absent = {"state": "down", "jobs": 0, "in_flight": 0, "work": 0.0, "running": [], "waiting": []}
-    workers = {keeper.name: {"name": keeper.name, **absent} for keeper in discovery.keepers}
-    for upstream in {flight.upstream for flight in relay.flights.values()}:
-        if upstream:
-            workers[upstream.view.name] = _describe(upstream, "draining", now)
-    for view, upstream in relay.roster.present.items():
-        workers[view.name] = _describe(upstream, "aside" if upstream in relay.roster.aside else "up", now)
+    workers = {connector.name: {"name": connector.name, **absent} for connector in discovery.connectors}
+    in_flight = Counter[Upstream]()
+    for request in relay.requests.values():
+        if request.upstream:
+            in_flight[request.upstream] += 0 if request.slotless else request.slots
+    states = dict.fromkeys(in_flight, "draining")
+    states |= {
+        each: "aside" if each in relay.upstreams.ejected else "up" for each in relay.upstreams.present.values()
+    }
+    for upstream, state in sorted(states.items(), key=lambda each: each[1] != "draining"):
+        workers[upstream.view.name] = _describe(upstream, state, in_flight[upstream], now)
     return [workers[name] for name in sorted(workers)]
 
 
-def _describe(upstream: Upstream, state: str, now: float) -> dict[str, Any]:
+def _describe(upstream: Upstream, state: str, in_flight: int, now: float) -> dict[str, Any]:
     view = upstream.view
     running, waiting = view.split(now)
     return {
@@ -67,7 +73,7 @@ def _describe(upstream: Upstream, state: str, now: float) -> dict[str, Any]:
         "slots": view.slots,
         "models": sorted(view.models),
         "jobs": view.jobs,
-        "in_flight": view.in_flight,
+        "in_flight": in_flight,
         "work": view.work(now),
         "running": running[:64],
         "waiting": sorted(waiting)[:64],

@@ -12,7 +12,7 @@ from sizewise.dispatcher.configuration import policy_of
 from sizewise.dispatcher.monitoring.access_log import AccessLog
 from sizewise.dispatcher.monitoring.status import Finished, describe_recent, describe_workers
 from sizewise.dispatcher.monitoring.usage import Demand, WorkAccounts
-from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery
 from sizewise.http.admin import Observed
 from sizewise.http.front import Front
@@ -80,7 +80,7 @@ class Telemetry:
             times.uncounted.append((response, exchange.queue, exchange.service, job.size, work))
             if len(times.uncounted) >= 256:
                 times.count(self._errors)
-            self._relay.estimator.record(exchange, work, response)
+            self._relay.admission.estimator.record(exchange, work, response)
             self._recent.append((job.arrival, response, work, exchange.service, exchange.worker))
 
     def _advance(self, now: float) -> float:
@@ -89,35 +89,35 @@ class Telemetry:
         self._by_route.advance(now)
         self._by_tenant.advance(now)
         speed = sum(each.capacity for each in members) / sum(each.slots for each in members) if members else 1.0
-        return self._demand.rate(self._relay.offered, now) / speed
+        return self._demand.rate(self._relay.admission.offered, now) / speed
 
     def requests(self) -> list[dict[str, Any]]:
         """A worker in another process knows more of those that it has, on its own admin port."""
-        now, flights = time.monotonic(), self._relay.flights.values()
+        now, requests = time.monotonic(), self._relay.requests.values()
         rows = [
             listed(each.exchange, "sent" if each.upstream else "queued", now)
-            for each in flights
+            for each in requests
             if not (self._worker and each.upstream)
         ]
         return rows + (self._worker.requests() if self._worker else [])
 
     def status(self) -> dict[str, Any]:
-        relay, router, now = self._relay, self._relay.router, time.monotonic()
+        relay, now = self._relay, time.monotonic()
         demand, tenants = self._advance(now), self._by_tenant.recent()
         total = tenants.total() or 1.0
         return {
             "policy": policy_of(relay.settings),
             "size_from": relay.settings.size_from,
             "requests": self._outcomes,
-            "jobs": len(relay.flights),
-            "held_jobs": len(router.held),
-            "queued_bytes": relay.admission.bytes,
+            "jobs": len(relay.requests),
+            "held_jobs": len(relay.balancer.queue.jobs),
+            "queued_bytes": relay.admission.limits.bytes,
             "spooled_bytes": self._front.spool.bytes,
-            "retries": relay.retries.total,
+            "retries": relay.balancer.retries.total,
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
             "workers": describe_workers(relay, self._discovery, now),
-            "routes": relay.estimator.routes.describe(self._by_route.recent()),
+            "routes": relay.admission.estimator.routes.describe(self._by_route.recent()),
             "tenants": [{"tenant": name, "work_share": work / total} for name, work in tenants.most_common(5)],
             "demand_slots": demand,
             **({"worker": self._worker.status()} if self._worker else {}),
@@ -147,16 +147,18 @@ class Telemetry:
             series = {label: getattr(each, name) for label, each in zip(_CLASSES, self._classes, strict=True)}
             yield histogram(f"{name}_{unit}", text, series, "size_class")
         yield histogram("size_estimate_ratio", "A job's measured size over its assumed one.", self._errors)
-        yield gauge("jobs", "Requests accepted and not yet answered.", len(relay.flights))
-        yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.router.held))
-        yield gauge("queued_bytes", "The size of their heads and bodies in memory.", relay.admission.bytes)
+        yield gauge("jobs", "Requests accepted and not yet answered.", len(relay.requests))
+        yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.balancer.queue.jobs))
+        yield gauge("queued_bytes", "The size of their heads and bodies in memory.", relay.admission.limits.bytes)
         yield gauge("spooled_bytes", "The size of the bodies that are held in files.", self._front.spool.bytes)
         dropped = {"access": self._access_log.output.dropped if self._access_log else 0, "error": STDERR.dropped}
         yield counter("dropped_log_lines", "Lines that a log could not take.", dropped, "log")
         yield from self._worker.collect() if self._worker else ()
-        yield counter("retries", "Jobs sent again after their worker was lost.", relay.retries.total)
+        yield counter("retries", "Jobs sent again after their worker was lost.", relay.balancer.retries.total)
         yield counter(
-            "throttled", "Requests that one backend was too busy for, and another took.", relay.throttling.total
+            "throttled",
+            "Requests that one backend was too busy for, and another took.",
+            relay.balancer.throttling.total,
         )
 
         workers = describe_workers(relay, self._discovery, time.monotonic())
@@ -197,7 +199,7 @@ class Telemetry:
 
     def _routes(self) -> Iterator[Metric]:
         """Clients choose the paths, so only the first few that have been busy ever become labels."""
-        described = self._relay.estimator.routes.describe(self._by_route.recent())
+        described = self._relay.admission.estimator.routes.describe(self._by_route.recent())
         rows = {f"{row['method']} {row['route']}": row for row in described}
         busy = [name for name, row in rows.items() if row["requests"] >= _BUSY and name not in self._labelled]
         self._labelled.update(busy[: _MAX_LABELS - len(self._labelled)])

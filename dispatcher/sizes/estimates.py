@@ -26,6 +26,8 @@ ESTIMATORS = {
 
 _TINY_SIZE, _WELL_KNOWN = 0.002, 1000
 """Of requests that are as small as expected, on a route that has had so many, one in seven teaches enough."""
+_SURE = 3
+"""Of so many requests, two can outvote one that is odd, such as a first one that fills a cache."""
 _MAX_JSON = 4 * 2**20
 
 
@@ -43,8 +45,8 @@ class Estimator:
 
     def size(self, exchange: RequestState) -> None:
         """Set the job's route and its size."""
-        exchange.route = self.routes.find(exchange.method, exchange.target).home
-        exchange.job.route = exchange.route.name
+        exchange.route = self.routes.find(exchange.method, exchange.target).effective_route
+        exchange.job.route, exchange.size_is_sure = exchange.route.name, exchange.declared
 
     def learn(self, exchange: RequestState, work: float) -> None:
         """The job has run, and this was its true size."""
@@ -60,22 +62,23 @@ class Estimator:
 class _Sizing:
     """What a request's estimate rested on."""
 
-    __slots__ = ("cell", "factor", "features", "route", "whole")
+    __slots__ = ("cell", "factor", "features", "length", "route", "whole")
     route: Route
     features: Features | None
+    length: int
     whole: bool
     cell: Mean | None
     factor: float
 
 
-def _with_unseen(exchange: RequestState, features: Features) -> Features:
-    if exchange.unseen is not None:
-        features["uncached length"] = math.log(exchange.unseen + 1)
+def _with_uncached(exchange: RequestState, features: Features) -> Features:
+    if exchange.uncached_bytes is not None:
+        features["uncached length"] = math.log(exchange.uncached_bytes + 1)
     return features
 
 
 class Learned(Estimator):
-    """What like requests have cost lately. A route that is new borrows from the nearest of its families."""
+    """What like requests have cost lately. A route that is new borrows from the nearest of its patterns."""
 
     hint: str | None = None
 
@@ -88,26 +91,27 @@ class Learned(Estimator):
 
     def _estimate(self, exchange: RequestState) -> float:
         exchange.sizing = sizing = _Sizing()
-        sizing.route = home = source = route = self.routes.find(exchange.method, exchange.target)
-        if route.families:
-            home = source = route.home
+        sizing.route = effective = source = route = self.routes.find(exchange.method, exchange.target)
+        if route.patterns:
+            effective = source = route.effective_route
             if not route.known:
-                source = next((each for each in route.families if each.known and each.members > 1), home)
-        exchange.route, exchange.job.route, exchange.guessed = home, home.name, not home.known
-        sizing.whole = whole = home.wants_samples and (bool(exchange.body) or exchange.target != route.key[1])
+                source = next((each for each in route.patterns if each.known and each.members > 1), effective)
+        exchange.route, exchange.job.route, exchange.guessed = effective, effective.name, not effective.known
+        sizing.length = len(exchange.body)
+        sizing.whole = whole = effective.wants_samples and (bool(exchange.body) or exchange.target != route.key[1])
         sizing.features = self._read(exchange, None if whole else source) if whole or source.places else None
         if source.known:
-            sizing.cell, sizing.factor = cell, factor = source.cell(len(exchange.body), sizing.features)
-            size = cell.value * factor
+            sizing.cell, sizing.factor = cell, factor = source.cell(sizing.length, sizing.features)
+            size, exchange.size_is_sure = cell.value * factor, cell.count >= _SURE and source is effective
         else:
             sizing.cell, sizing.factor, size = None, 1.0, self._settings.default_size
-        for outrun in (route.outrun, home.outrun) if route.outrun or home.outrun else ():
+        for outrun in (route.outrun, effective.outrun) if route.outrun or effective.outrun else ():
             if outrun and outrun[0] is sizing.cell:
-                size = max(size, outrun[1] * sizing.factor)
+                size, exchange.size_is_sure = max(size, outrun[1] * sizing.factor), False
         return size
 
     def _read(self, exchange: RequestState, reader: Route | None) -> Features:
-        return _with_unseen(
+        return _with_uncached(
             exchange, read_features(exchange.target, exchange.body, reader.places if reader else None)
         )
 
@@ -115,29 +119,29 @@ class Learned(Estimator):
         # An error or a "not modified" is quick, and says little about the work that was asked for.
         if not (sizing := exchange.sizing) or exchange.status >= 400 or exchange.status == 304:
             return
-        route, home = sizing.route, exchange.route
+        route, effective = sizing.route, exchange.route
         if (
             work < _TINY_SIZE
             and exchange.job.size < _TINY_SIZE
-            and home.known > _WELL_KNOWN
+            and effective.known > _WELL_KNOWN
             and exchange.job.id % 7
         ):
             return
-        if route.families:
-            route.bias += math.log((work + TINY) / (exchange.job.size + TINY)) if home is not route else 0.0
-            for other in route, *route.families:
-                if other is not home and (other is route or other.founders):
-                    other.learn(len(exchange.body), None, False, work, None)
-        home.learn(
-            len(exchange.body),
-            sizing.features and _with_unseen(exchange, sizing.features),
+        if route.patterns:
+            route.bias += math.log((work + TINY) / (exchange.job.size + TINY)) if effective is not route else 0.0
+            for other in route, *route.patterns:
+                if other is not effective and (other is route or other.first_members):
+                    other.learn(sizing.length, None, False, work, None)
+        effective.learn(
+            sizing.length,
+            sizing.features and _with_uncached(exchange, sizing.features),
             sizing.whole,
             work,
             self.hint,
         )
         if sizing.whole:
             self.routes.sampled()
-        for each in route, home:
+        for each in route, effective:
             if each.outrun and each.outrun[0] in (sizing.cell, None):
                 each.outrun = None
 
@@ -145,9 +149,9 @@ class Learned(Estimator):
         """Until one of its like has finished, they are taken to cost more: as much, if none has ever run."""
         if not (sizing := exchange.sizing):
             return
-        route, home, cell, work = sizing.route, exchange.route, sizing.cell, work / sizing.factor
-        if cell and home.known and work > cell.value * math.exp(3 * home.error):
-            home.raise_to(cell, math.sqrt(cell.value * work))
+        route, effective, cell, work = sizing.route, exchange.route, sizing.cell, work / sizing.factor
+        if cell and effective.known and work > cell.value * math.exp(3 * effective.error):
+            effective.raise_to(cell, math.sqrt(cell.value * work))
         if not route.known:
             route.raise_to(cell, work)
 
@@ -173,7 +177,7 @@ class _Counted(Learned, ABC):
     def _estimate(self, exchange: RequestState) -> float:
         learned = super()._estimate(exchange)
         if self._unit and (count := self.count(exchange.body)):
-            exchange.guessed = False
+            exchange.guessed, exchange.size_is_sure = False, True
             return count * self._unit
         return learned
 

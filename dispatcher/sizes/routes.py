@@ -1,8 +1,8 @@
 """The routes that have been seen, in bounded memory.
 
 A path with a name in it, such as `/blog/any-title/`, looks like any other. So each young route is also a member of
-families such as `/blog/*/`. A family with many members is established: it speaks for them, and is shown in their
-place. A member comes of age, as a route of its own, if it is busy or if its cost is unlike the family's.
+patterns such as `/blog/*/`. A pattern with many members is established: it is learned and shown in their
+place. A member becomes a route of its own if it is busy or if its cost is unlike the pattern's.
 
 Young routes and the rest are forgotten separately, so that paths which never recur cannot push out those that do.
 """
@@ -24,7 +24,7 @@ Key = tuple[str, bytes]
 _MAX_YOUNG, _MAX_GROWN = 4000, 2000
 _MAX_SAMPLED = 16 * 2**20
 _GROWN, _BUSY, _MANY = 8, 32, 16
-"""Requests that make a route grown; or a member of an established family. And members that establish one."""
+"""Requests that make a route grown; or a member of an established pattern. And members that establish one."""
 _SHOWN, _RECENT = 40, 256
 _ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
 """A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
@@ -38,12 +38,12 @@ def _without_ids(path: bytes) -> bytes:
 class Route(Predictor):
     __slots__ = (
         "bias",
-        "families",
-        "founders",
+        "first_members",
         "key",
         "members",
         "name",
         "outrun",
+        "patterns",
         "recent",
         "requests",
         "seen",
@@ -53,12 +53,12 @@ class Route(Predictor):
     def __init__(self, key: Key) -> None:
         super().__init__()
         self.key, self.name = key, f"{key[0]} {key[1].decode(errors='backslashreplace')}"
-        self.families: list[Route] = []
+        self.patterns: list[Route] = []
         """The narrowest first. A grown route has none."""
         self.members = self.seen = 0
-        self.founders: list[Route] = []
+        self.first_members: list[Route] = []
         self.bias = 0.0
-        """The sum of the logarithms by which its family has misjudged it."""
+        """The sum of the logarithms by which its pattern has misjudged it."""
         self.outrun: tuple[Mean | None, float] | None = None
         """The like of a request that is outrunning its estimate, and what they are taken to cost meanwhile."""
         self.requests, self.work = 0, 0.0
@@ -66,13 +66,13 @@ class Route(Predictor):
         """The size, work, waiting and response time of each."""
 
     @property
-    def home(self) -> "Route":
-        """Itself, or the established family that it is learned and shown as."""
-        for family in self.families:
-            if family.members >= _MANY:
-                if self.known and abs(self.bias) > 0.7 * self.known + 2 * family.error * math.sqrt(self.known):
+    def effective_route(self) -> "Route":
+        """Itself, or the established pattern that it is learned and shown as."""
+        for pattern in self.patterns:
+            if pattern.members >= _MANY:
+                if self.known and abs(self.bias) > 0.7 * self.known + 2 * pattern.error * math.sqrt(self.known):
                     break
-                return family
+                return pattern
         return self
 
     def raise_to(self, like: Mean | None, size: float) -> None:
@@ -103,11 +103,11 @@ class Routes:
         if not (route.seen or route.members):
             self._enrol(route)
         route.seen += 1
-        home = route.home
-        if home is not route:
-            home.seen += 1
-            self._get(home.key)
-        if route.seen >= (_GROWN if home is route else max(_BUSY, home.seen / 50)):
+        effective = route.effective_route
+        if effective is not route:
+            effective.seen += 1
+            self._get(effective.key)
+        if route.seen >= (_GROWN if effective is route else max(_BUSY, effective.seen / 50)):
             self._promote(route)
         return route
 
@@ -123,24 +123,24 @@ class Routes:
 
     def _enrol(self, route: Route) -> None:
         method, path = route.key
-        for pattern in dict.fromkeys(_patterns(path)):
-            if pattern != path:
-                route.families.append(family := self._get((method, pattern)))
-                family.members += 1
-                if family.members >= _MANY:
-                    self._establish(family)
+        for text in dict.fromkeys(_patterns_of(path)):
+            if text != path:
+                route.patterns.append(pattern := self._get((method, text)))
+                pattern.members += 1
+                if pattern.members >= _MANY:
+                    self._establish(pattern)
                     return
-                family.founders.append(route)
+                pattern.first_members.append(route)
 
-    def _establish(self, family: Route) -> None:
-        for founder in family.founders:
-            if founder.home is family:
-                family.requests, founder.requests = family.requests + founder.requests, 0
-                family.work, founder.work = family.work + founder.work, 0.0
-        self._promote(family)
+    def _establish(self, pattern: Route) -> None:
+        for member in pattern.first_members:
+            if member.effective_route is pattern:
+                pattern.requests, member.requests = pattern.requests + member.requests, 0
+                pattern.work, member.work = pattern.work + member.work, 0.0
+        self._promote(pattern)
 
     def _promote(self, route: Route) -> None:
-        route.families, route.founders = [], []
+        route.patterns, route.first_members = [], []
         if self._young.pop(route.key, None):
             self._grown[route.key] = route
             if len(self._grown) > _MAX_GROWN:
@@ -168,11 +168,11 @@ class Routes:
 def _forget_oldest(routes: OrderedDict[Key, Route]) -> None:
     """Its relatives may still point to it, so it lets go of all that it holds."""
     _, route = routes.popitem(last=False)
-    route.families, route.founders, route.recent = [], [], None
+    route.patterns, route.first_members, route.recent = [], [], None
     route.forget_samples()
 
 
-def _patterns(path: bytes) -> Iterator[bytes]:
+def _patterns_of(path: bytes) -> Iterator[bytes]:
     """The path with a * for its last name but one; for all in its middle; for its last; and for nearly all."""
     names = path.rstrip(b"/").split(b"/")
     end, last = b"/" * path.endswith(b"/"), len(names) - 1
@@ -203,4 +203,7 @@ def _describe(route: Route, share: float) -> dict[str, Any]:
 def name_routes(requests: Iterable[Key]) -> list[str]:
     """The route of each method and target, as it would be shown once all of them had been seen."""
     routes = Routes()
-    return [sys.intern(route.home.name) for route in [routes.find(method, target) for method, target in requests]]
+    return [
+        sys.intern(route.effective_route.name)
+        for route in [routes.find(method, target) for method, target in requests]
+    ]

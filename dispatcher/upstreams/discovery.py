@@ -1,4 +1,4 @@
-"""Discovery: from `--worker` and `--backend` to a running keeper for each address."""
+"""Discovery: from `--worker` and `--backend` to a running connector for each address."""
 
 import asyncio
 import logging
@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
 from sizewise.config.settings import DispatcherSettings
-from sizewise.dispatcher.relaying.relay import Relay
-from sizewise.dispatcher.upstreams.keepers import BackendKeeper, WorkerKeeper
+from sizewise.dispatcher.relay import Relay
+from sizewise.dispatcher.upstreams.connectors import BackendConnector, WorkerConnector
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.runtime.process import explain
@@ -17,22 +17,22 @@ from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)
 
-Keeper = WorkerKeeper | BackendKeeper
+Connector = WorkerConnector | BackendConnector
 _DNS_PERIOD = 2.0
 
 
 @dataclass(frozen=True)
 class Targets:
-    fixed: frozenset[Keeper] = frozenset()
-    names: dict[Keeper, str] = field(default_factory=dict)
+    fixed: frozenset[Connector] = frozenset()
+    names: dict[Connector, str] = field(default_factory=dict)
     """Each stands for its like at every address that the name resolves to."""
     backends: tuple[BackendSettings, ...] = ()
 
     @classmethod
     def of(cls, settings: DispatcherSettings) -> "Targets":
-        fixed, names = set[Keeper](), dict[Keeper, str]()
+        fixed, names = set[Connector](), dict[Connector, str]()
         for text in settings.worker:
-            worker = WorkerKeeper(address := _worker_address(text), address.host)
+            worker = WorkerConnector(address := _worker_address(text), address.host)
             if _is_name(text):
                 names[worker] = address.host
             else:
@@ -41,26 +41,26 @@ class Targets:
             backends = tuple(map(BackendSettings.parse, dict.fromkeys(settings.backend)))
             for backend in backends:
                 url = backend.url.removeprefix("dns:") if _is_name(backend.url) else backend.url
-                keeper = BackendKeeper(url, (origin := Origin(url)).name, None, backend)
+                connector = BackendConnector(url, (origin := Origin(url)).name, None, backend)
                 if "?" in url:
                     raise UsageError(f"it takes a URL with no query, not {quoted(url)}")
-                if keeper in fixed or keeper in names:
+                if connector in fixed or connector in names:
                     raise UsageError(f"{url} is given twice; list all its models in one place")
                 if url == backend.url:
-                    fixed.add(keeper)
+                    fixed.add(connector)
                 else:
-                    names[replace(keeper, address=origin.address)] = origin.address.host
+                    names[replace(connector, address=origin.address)] = origin.address.host
         except UsageError as error:
             raise UsageError(f"--backend: {error}") from None
         return cls(frozenset(fixed), names, backends)
 
 
-def _at(keeper: Keeper, host: str) -> Keeper:
-    assert keeper.address
-    address = Address(host, keeper.address.port)
-    if isinstance(keeper, WorkerKeeper):
-        return replace(keeper, address=address)
-    return replace(keeper, address=address, name=str(address))
+def _at(connector: Connector, host: str) -> Connector:
+    assert connector.address
+    address = Address(host, connector.address.port)
+    if isinstance(connector, WorkerConnector):
+        return replace(connector, address=address)
+    return replace(connector, address=address, name=str(address))
 
 
 def _is_name(text: str) -> bool:
@@ -78,7 +78,7 @@ class Discovery:
     def __init__(self, relay: Relay, credentials: Credentials) -> None:
         self._relay, self._credentials = relay, credentials
         self._targets = Targets()
-        self.keepers: dict[Keeper, asyncio.Task[None]] = {}
+        self.connectors: dict[Connector, asyncio.Task[None]] = {}
         self._resolved: dict[str, set[str]] = {}
         self._unresolved: set[str] = set()
         self._updating = asyncio.Lock()
@@ -92,21 +92,23 @@ class Discovery:
             wanted = targets.fixed | {
                 _at(each, at) for each, name in targets.names.items() for at in self._resolved[name]
             }
-            fresh = {keeper: asyncio.Event() for keeper in wanted - self.keepers.keys()}
-            for keeper, tried in fresh.items():
-                self.keepers[keeper] = asyncio.create_task(keeper.keep(self._relay, self._credentials, tried))
+            fresh = {connector: asyncio.Event() for connector in wanted - self.connectors.keys()}
+            for connector, tried in fresh.items():
+                self.connectors[connector] = asyncio.create_task(
+                    connector.keep(self._relay, self._credentials, tried)
+                )
             for tried in fresh.values():
                 await tried.wait()
-            settings = {each: each.settings for each in wanted if isinstance(each, BackendKeeper)}
-            for keeper in self.keepers if changed else ():
-                if isinstance(keeper, BackendKeeper) and keeper in settings:
-                    keeper.configure(settings[keeper])
-            if gone := [self.keepers.pop(keeper) for keeper in self.keepers.keys() - wanted]:
+            settings = {each: each.settings for each in wanted if isinstance(each, BackendConnector)}
+            for connector in self.connectors if changed else ():
+                if isinstance(connector, BackendConnector) and connector in settings:
+                    connector.configure(settings[connector])
+            if gone := [self.connectors.pop(connector) for connector in self.connectors.keys() - wanted]:
                 for task in gone:
                     task.cancel()
                 await asyncio.wait(gone)
-                for name in self._relay.roster.problems.keys() - {keeper.name for keeper in wanted}:
-                    del self._relay.roster.problems[name]
+                for name in self._relay.upstreams.problems.keys() - {connector.name for connector in wanted}:
+                    del self._relay.upstreams.problems[name]
 
     async def follow_names(self) -> None:
         while True:

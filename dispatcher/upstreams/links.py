@@ -11,10 +11,11 @@ from collections.abc import Callable
 import msgspec
 
 from sizewise.config.settings import BUILT_IN_TASKS
-from sizewise.dispatcher.relaying.flight import Flight, Upstream
-from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.admission import HttpRequest
+from sizewise.dispatcher.core.request import Upstream
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.view import ReportedView
-from sizewise.errors import PeerError, Refusal
+from sizewise.errors import PeerError, Refusal, internal_error
 from sizewise.http.exchange import Exchange
 from sizewise.http.websocket import WebSocket
 from sizewise.wire import messages
@@ -32,38 +33,37 @@ _HANDSHAKE_BEATS = 3 * BEATS
 class _LinkAttempt:
     """One job on a link. The worker gets credit for its response only as fast as the client reads."""
 
-    __slots__ = ("_link", "credit", "flight", "owed", "upload")
+    __slots__ = ("_link", "_paused", "credit", "owed", "request", "upload")
 
-    def __init__(self, link: "WorkerLink", flight: Flight) -> None:
-        self._link, self.flight = link, flight
-        self.owed = 0
+    def __init__(self, link: "WorkerLink", request: HttpRequest) -> None:
+        self._link, self.request = link, request
+        self.owed, self._paused = 0, False
         self.upload: asyncio.Task[None] | None = None
         """Sends the body, if that did not go with the head."""
         self.credit: asyncio.Semaphore | None = None
         """The pieces of the body that the worker has room for, if it tells."""
 
     def pause(self) -> None:
-        pass
+        self._paused = True
 
     def resume(self) -> None:
-        if self.owed >= CHUNK:
-            self._link.send(messages.Credit(self.flight.job.id, self.owed))
+        self._paused = False
+        self.grant_credit()
+
+    def grant_credit(self) -> None:
+        if self.owed >= CHUNK and not self._paused:
+            self._link.send(messages.Credit(self.request.job.id, self.owed))
             self.owed = 0
 
-    def abandon(self) -> None:
-        patience = self.flight.exchange.deadline - time.monotonic()
-        self._link.send(messages.Cancel(self.flight.job.id, min(max(patience, 0.0), 1e18)))
-        self._link.forget(self)
-
     async def send_body(self) -> None:
-        link, body = self._link, self.flight.exchange.body
+        link, body = self._link, self.request.exchange.body
         for offset in range(0, len(body), CHUNK):
             await asyncio.sleep(0)  # Other jobs go in between.
             if self.credit:
                 await self.credit.acquire()
             while not link.writable.is_set():
                 await link.writable.wait()
-            link.send(messages.Upload(self.flight.job.id, body[offset : offset + CHUNK]))
+            link.send(messages.Upload(self.request.job.id, body[offset : offset + CHUNK]))
             link.flush()
         self.upload = None
 
@@ -111,7 +111,7 @@ class _LinkTunnel(WebSocket):
         self.exchange.source = None
         if self._link.tunnels.pop(self._id, None):
             self._link.send(messages.Cancel(self._id))
-            self._link.released(0.0)
+            self._link.close_if_retired()
 
 
 class WorkerLink(Link, Upstream):
@@ -138,7 +138,15 @@ class WorkerLink(Link, Upstream):
         self.send(messages.Hello(messages.VERSION, self._nonces[0], self.relay.settings.heartbeat_timeout))
 
     def handle(self, message: Message) -> None:
-        self._state(message)
+        try:
+            self._state(message)
+        except PeerError:
+            raise
+        except Exception as error:
+            if attempt := self._attempts.get(getattr(message, "id", -1)):
+                self.relay.crashed(attempt.request, error)
+            else:
+                internal_error(error)
 
     def _prove(self, challenge: Message) -> None:
         if not isinstance(challenge, messages.Challenge):
@@ -159,7 +167,7 @@ class WorkerLink(Link, Upstream):
         self.welcomed.set_result(
             f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"
         )
-        self.relay.roster.join(self)
+        self.relay.join(self)
 
     def _serve(self, message: Message) -> None:
         if self.tunnels and (tunnel := self.tunnels.get(getattr(message, "id", -1))):
@@ -171,15 +179,14 @@ class WorkerLink(Link, Upstream):
                 self.relay.router.receive(self.view, message.report, time.monotonic())
         elif type(message) is Failed:
             if attempt := self._attempts.get(message.id):
-                self.forget(attempt)
-                self.relay.refused(attempt.flight, Refusal(message.status, message.detail))
+                self.relay.refused(attempt.request, Refusal(message.status, message.detail))
         elif type(message) is messages.Kept:
             if attempt := self._attempts.get(message.id):
-                attempt.flight.unbegun = False
-                self.relay.kept(attempt.flight)
+                attempt.request.awaiting_start = False
+                self.relay.kept(attempt.request)
         elif type(message) is messages.Overrun:
             if attempt := self._attempts.get(message.id):
-                self.relay.estimator.outran(attempt.flight.exchange, message.service * self.view.speed)
+                self.relay.overran(attempt.request, message.service * self.view.speed)
         elif type(message) is messages.Draining:
             log.info("worker %s: it is stopping", self._name)
             self.retire()
@@ -191,84 +198,88 @@ class WorkerLink(Link, Upstream):
             self.send(answer)
 
     def _pass_on(self, attempt: _LinkAttempt, piece: Reply | Chunk) -> None:
-        flight = attempt.flight
-        exchange = flight.exchange
+        request = attempt.request
+        exchange = request.exchange
         if exchange.started == (type(piece) is Reply) and not exchange.over:
             raise unexpected(piece)
         if attempt.owed > WINDOW + MAX_FRAME:
             raise PeerError("the worker sends a response without waiting for credit")
-        exchange.queue, exchange.service = flight.sent - flight.job.arrival + piece.queue, piece.service
+        exchange.queue, exchange.service = request.sent - request.job.arrival + piece.queue, piece.service
         if type(piece) is Reply and piece.status < 200:
             self._switch(attempt, piece)
             return
-        if piece.last:
-            self.forget(attempt)
         if isinstance(piece, Reply):
-            self.relay.respond(flight, piece.status, piece.reason, piece.headers, piece.body, piece.last)
+            self.relay.respond(request, piece.status, piece.reason, piece.headers, piece.body, piece.last)
         else:
-            self.relay.write(flight, piece.body, piece.last)
+            self.relay.write(request, piece.body, piece.last)
         if not piece.last:
             attempt.owed += len(piece.body)
-            if not flight.paused:
-                attempt.resume()
+            attempt.grant_credit()
 
     def _switch(self, attempt: _LinkAttempt, reply: Reply) -> None:
-        exchange = attempt.flight.exchange
+        exchange = attempt.request.exchange
         if reply.status != 101 or not exchange.websocket:
             raise PeerError(f"a response has the status {reply.status}")
-        self.forget(attempt)
         tunnel = _LinkTunnel(self, exchange, reply.body)
-        self.relay.hand_over(attempt.flight)
+        self.relay.hand_over(attempt.request)
         exchange.respond(101, reply.reason, reply.headers, reply.body, reply.last)
         exchange.switch(tunnel)
 
-    def start(self, flight: Flight) -> _LinkAttempt:
-        job, exchange = flight.job, flight.exchange
-        attempt = self._attempts[job.id] = _LinkAttempt(self, flight)
-        request = Submit(job.id, job.size, job.size if job.work == math.inf else job.work, job.value, job.slots)
-        request.tenant, request.weight, request.priority = job.tenant, job.weight, job.priority
-        request.route = job.route
+    def start(self, request: HttpRequest) -> None:
+        job, exchange = request.job, request.exchange
+        attempt = exchange.source = self._attempts[job.id] = _LinkAttempt(self, request)
+        exchange.worker = self._name
+        submit = Submit(job.id, job.size, job.size if job.work == math.inf else job.work, job.value, job.slots)
+        submit.tenant, submit.weight, submit.priority = job.tenant, job.weight, job.priority
+        submit.route = job.route
         if self.task not in BUILT_IN_TASKS:  # Which have no use for the request itself.
-            request.method, request.target, request.headers = (
+            submit.method, submit.target, submit.headers = (
                 exchange.method,
                 exchange.target,
                 tuple(exchange.headers),
             )
-            request.client, request.secure, request.length = exchange.client, exchange.secure, len(exchange.body)
-            request.peer, request.guessed, request.websocket = exchange.peer, exchange.guessed, exchange.websocket
-            request.endpoints, request.modern = exchange.endpoints, exchange.modern
-            request.request_id, request.request_start = exchange.request_id, exchange.request_start
-            if request.length <= CHUNK and self.writable.is_set():
-                request.body = exchange.body[:]
-            elif request.length:
-                request.windowed = self._credits_uploads
-                attempt.credit = asyncio.Semaphore(UPLOAD_WINDOW // CHUNK) if request.windowed else None
+            submit.client, submit.secure, submit.length = exchange.client, exchange.secure, len(exchange.body)
+            submit.peer, submit.guessed, submit.websocket = exchange.peer, exchange.guessed, exchange.websocket
+            submit.endpoints, submit.is_http11 = exchange.endpoints, exchange.is_http11
+            submit.request_id, submit.request_start = exchange.request_id, exchange.request_start
+            if submit.length <= CHUNK and self.writable.is_set():
+                submit.body = exchange.body[:]
+            elif submit.length:
+                submit.windowed = self._credits_uploads
+                attempt.credit = asyncio.Semaphore(UPLOAD_WINDOW // CHUNK) if submit.windowed else None
                 attempt.upload = asyncio.create_task(attempt.send_body())
-        if flight.tried:
-            self._ask(flight.sent)  # The answers settle `is_blameless`.
-            request.suspect = flight.unbegun = self._tells_starts
-        self.send(request)
-        return attempt
+        if request.tried:
+            self._ask(request.sent)  # The answers settle `is_blameless`.
+            submit.suspect = request.awaiting_start = self._tells_starts
+        self.send(submit)
 
-    def forget(self, attempt: _LinkAttempt) -> None:
-        del self._attempts[attempt.flight.job.id]
+    def abandon(self, request: HttpRequest) -> None:
+        patience = request.exchange.deadline - time.monotonic()
+        self.send(messages.Cancel(request.job.id, min(max(patience, 0.0), 1e18)))
+
+    def released(self, request: HttpRequest, now: float) -> None:
+        attempt = self._attempts.pop(request.job.id)
+        if request.exchange.source is attempt:
+            request.exchange.source = None
         if attempt.upload:
             attempt.upload.cancel()
             attempt.upload = None  # The task's frame leads back to the attempt, and would keep the body.
+        if self.retiring:
+            self.close_if_retired()
 
-    def can_shed(self, flight: Flight) -> bool:
+    def can_shed(self, request: HttpRequest) -> bool:
         return self.view.used > self.view.slots  # Else all its jobs are running. Which ones are, only it knows.
 
-    def is_blameless(self, flight: Flight) -> bool:
-        return self.retiring or flight.unbegun or self.view.reported_at < self._asked <= flight.sent
+    def is_blameless(self, request: HttpRequest) -> bool:
+        return self.retiring or request.awaiting_start or self.view.reported_at < self._asked <= request.sent
 
     def _ask(self, now: float) -> None:
         self.send(messages.Heartbeat())
         if self._asked <= self.view.reported_at:
             self._asked = now
 
-    def shed(self, flight: Flight) -> None:
-        self.send(messages.Shed(flight.job.id))
+    def shed(self, request: HttpRequest) -> None:
+        self.send(messages.Shed(request.job.id))
 
     def subscribe(self, wants: Subscribe) -> None:
         self.send(msgspec.structs.replace(wants, overruns=True))
@@ -277,10 +288,10 @@ class WorkerLink(Link, Upstream):
         """Take no more jobs, and close once the last has been answered."""
         self.retiring = True
         if self.welcomed.done():
-            self.relay.roster.leave(self)
-        self.released(0.0)
+            self.relay.leave(self)
+        self.close_if_retired()
 
-    def released(self, now: float) -> None:
+    def close_if_retired(self) -> None:
         if self.retiring and not (self._attempts or self.tunnels):
             self.close("the dispatcher has all its answers")
 
@@ -297,10 +308,9 @@ class WorkerLink(Link, Upstream):
 
     def lost(self, reason: str) -> None:
         if self.welcomed.done():
-            self.relay.roster.leave(self)
+            self.relay.leave(self)
         for tunnel in list(self.tunnels.values()):
             tunnel.exchange.fail(Refusal(502, reason, "worker_lost"))
         for attempt in list(self._attempts.values()):
-            delivered = not attempt.upload
-            self.forget(attempt)
-            self.relay.lost(attempt.flight, reason, delivered)
+            if attempt.request.upstream is self:  # Else it has been shed meanwhile.
+                self.relay.lost(attempt.request, reason, delivered=not attempt.upload)

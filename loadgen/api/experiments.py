@@ -24,6 +24,7 @@ from sizewise.loadgen.notices import progress, warn, withheld
 from sizewise.loadgen.reports.output import keeping
 from sizewise.loadgen.results import Measured, combine
 from sizewise.loadgen.setups import Given, Setup, parse_setups
+from sizewise.loadgen.simulation.faults import Faults
 from sizewise.loadgen.simulation.trials import Experiment, TrialOptions, simulate_all
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.limits import check_cluster
@@ -63,6 +64,8 @@ class SimulateKeywords(Keywords, total=False):
     trials: int
     warmup: float
     delay: kw.Time
+    patience: kw.Time
+    fail: str
     records: bool
 
 
@@ -89,7 +92,7 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     The keywords are the command's flags: `sizes` (a spec, or an array to draw from), `trace`, `job_class`,
     `values`, `size_noise`, `tenants`, `flood`, `fair_share`, `task`,
     `load` or `rate`, `jobs`, `duration`, `seed`, `dispatchers`,
-    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay` and `out`. A list is a sweep.
+    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay`, `patience`, `fail` and `out`. A list is a sweep.
     `records=False` saves the memory of each
     job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
 
@@ -98,8 +101,9 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     records = keywords.pop("records", True)
     with _study(_with_trials, keywords) as study:
         chosen, workloads, how = parse_setups(setups), study.workloads(jobs=100_000), study.options
+        faults, records = Faults.parse(how.patience, how.fail), records or bool(study.out)
         experiments = [
-            Experiment(setup, study.cluster, each, how.trials, how.warmup, how.delay, records or bool(study.out))
+            Experiment(setup, study.cluster, each, how.trials, how.warmup, how.delay, records, faults)
             for each in workloads
             for setup in chosen
         ]

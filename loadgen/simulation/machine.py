@@ -85,7 +85,7 @@ class Machine:
         """Its client leaves."""
         self._advance(now)
         if (request := self.requests[job]).process:
-            self.pool.deserted(request, deadline, now)
+            self.pool.client_left(request, deadline, now)
         else:
             self._end(request)
         self._decide()

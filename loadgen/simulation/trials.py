@@ -12,10 +12,11 @@ import cloudpickle
 import loky
 from cyclopts import Parameter
 
-from sizewise.config.setting_types import Count, Fraction, Time
+from sizewise.config.setting_types import Count, Duration, Fraction, Time
 from sizewise.errors import SizewiseError, UsageError
 from sizewise.loadgen.results import Measured, combine
 from sizewise.loadgen.setups import Setup
+from sizewise.loadgen.simulation.faults import Faults
 from sizewise.loadgen.simulation.simulator import Simulation
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.limits import SCALE, check_cluster, check_range, check_workload
@@ -32,6 +33,10 @@ class TrialOptions:
     """The share of each trial's first jobs to leave out of the results."""
     delay: Time = 0.0
     """How long each message takes. At 0, dispatchers see the workers' exact state."""
+    patience: Duration | None = None
+    """Each client leaves after waiting for this long, and counts as an error."""
+    fail: str | None = None
+    """WORKERS/TIME: so many workers die at that time, and their jobs are retried."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Experiment:
     delay: float = 0.0
     keep_records: bool = False
     """Of the first trial."""
+    faults: Faults = Faults()
 
     def check(self) -> None:
         """Refuse what cannot be served, or would outgrow any machine."""
@@ -55,6 +61,8 @@ class Experiment:
         check_range("a trial's jobs, from --jobs or --duration,", workload.expected_jobs, 0, 1e9)
         check_range("--trials", self.trials, 1, 1e5)
         check_range("--delay", self.delay, 0, SCALE)
+        if len(self.faults.failing) >= cluster.workers:
+            raise UsageError(f"--fail must leave one of the {cluster.workers} --workers")
         self.setup.check_serves(workload.widest)
         if cluster.task == "pool" and self.setup.make_scheduler().elastic:
             raise UsageError(f"{self.setup.scheduler} runs a job on part of its slots, which --task pool cannot do")
@@ -105,7 +113,7 @@ def _can_travel(tasks: list[tuple[Experiment, int]]) -> bool:
 
 def _run_trial(task: tuple[Experiment, int]) -> Measured:
     each, trial = task
-    simulation = Simulation(each.setup, each.cluster, each.workload, trial, each.delay)
+    simulation = Simulation(each.setup, each.cluster, each.workload, trial, each.delay, each.faults)
     return simulation.run(each.warmup, each.keep_records and trial == 0)
 
 

@@ -73,7 +73,7 @@ def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, 
     if "%" in path:
         path = unquote_to_bytes(path.encode("latin-1")).decode("latin-1")
     environ["PATH_INFO"] = below_root(path, root_path) if root_path else path
-    environ["SERVER_PROTOCOL"] = "HTTP/1.1" if request.modern else "HTTP/1.0"
+    environ["SERVER_PROTOCOL"] = "HTTP/1.1" if request.is_http11 else "HTTP/1.0"
     environ["REMOTE_PORT"] = str(request.endpoints[0] if request.client == request.peer else 0)
     if request.request_id:
         environ["HTTP_X_REQUEST_ID"] = request.request_id

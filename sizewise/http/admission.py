@@ -13,7 +13,7 @@ from collections.abc import Callable
 from sizewise.errors import Refusal
 from sizewise.http.exchange import Exchange
 from sizewise.model.heap import Heap
-from sizewise.model.shares import Holdings
+from sizewise.model.shares import TenantQuota
 
 _SECOND_LOOKS = 4
 
@@ -41,7 +41,7 @@ class AdmissionQueue:
         self._areas: list[float] = []
         """Of those inside not long ago, in order."""
         self.bytes, self.floor = 0, floor
-        self._places: Holdings | None = None
+        self._places: TenantQuota | None = None
         """Like `_largest`, kept only while the room is nearly full."""
 
     def enter(self, exchange: Exchange) -> list[Exchange]:
@@ -91,14 +91,14 @@ class AdmissionQueue:
     def _has_place(self, exchange: Exchange, more: int = 0) -> bool:
         """Whether its tenant is within its share."""
         if not self._places:
-            self._places = self._holdings(lambda _: 1)
+            self._places = self._quota(lambda _: 1)
         return self._places.is_within_share(exchange.job, self._max_jobs, more)
 
-    def _holdings(self, amount: Callable[[Exchange], int]) -> Holdings:
-        holdings = Holdings(self.floor)
+    def _quota(self, amount: Callable[[Exchange], int]) -> TenantQuota:
+        quota = TenantQuota(self.floor)
         for each in self._inside:
-            holdings.change(each.job, amount(each))
-        return holdings
+            quota.change(each.job, amount(each))
+        return quota
 
     def _bar(self, left: int) -> float:
         self._stale_in -= 1
@@ -144,10 +144,10 @@ class AdmissionQueue:
         return []
 
     def _for_bytes(self, newcomer: Exchange, over: int, above: float) -> list[Exchange]:
-        holdings = self._holdings(lambda each: each.held_bytes)
-        holdings.change(newcomer.job, newcomer.held_bytes)
-        above = -math.inf if holdings.is_within_share(newcomer.job, self._max_bytes) else above
-        exposed = (each for each in self._inside if not holdings.is_within_share(each.job, self._max_bytes))
+        quota = self._quota(lambda each: each.held_bytes)
+        quota.change(newcomer.job, newcomer.held_bytes)
+        above = -math.inf if quota.is_within_share(newcomer.job, self._max_bytes) else above
+        exposed = (each for each in self._inside if not quota.is_within_share(each.job, self._max_bytes))
         larger = [each for each in exposed if type(each.body) is bytes and each.body and _area(each) > above]
         shed = []
         for each in filter(self._can_shed, sorted(larger, key=_area, reverse=True)):

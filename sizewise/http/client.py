@@ -53,6 +53,10 @@ class Call(ABC):
     @abstractmethod
     def on_failure(self, reason: str, sent: bool) -> None: ...
 
+    def on_error(self, error: Exception) -> None:
+        """`on_response` or `on_data` has raised."""
+        raise error
+
     def pause(self) -> None:
         if self.connection:
             self.connection.transport.pause_reading()
@@ -202,11 +206,11 @@ class Connection(asyncio.Protocol):
             unsent = self.transport.get_write_buffer_size() + self._unwritten
             if int.from_bytes(queued, sys.byteorder) + unsent >= len(head) + len(body):
                 self.call = call.connection = None
-                self._origin.careful = True
+                self._origin.avoid_reuse = True
                 self.transport.abort()
                 self._origin.send(call, head, body)
         elif self in self._idle and time.monotonic() < self.idle_since + _SOON:
-            self._origin.careful = True
+            self._origin.avoid_reuse = True
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._read()
@@ -247,10 +251,13 @@ class Connection(asyncio.Protocol):
                 self._idle[self] = self.idle_since = time.monotonic()
             else:
                 self.transport.abort()
-        if first:
-            call.on_response(status, reason, headers, body, last)
-        elif body or last:
-            call.on_data(body, last)
+        try:
+            if first:
+                call.on_response(status, reason, headers, body, last)
+            elif body or last:
+                call.on_data(body, last)
+        except Exception as error:
+            call.on_error(error)
 
     def _fail(self, reason: str) -> None:
         assert self.call
@@ -289,13 +296,13 @@ class Origin:
         self.tls = (tls or client_tls(None, "")) if secure else None
         self._connect_timeout = connect_timeout
         self.idle: dict[Connection, float] = {}
-        self.closed = self.careful = False
-        """`careful` gives each request that is unsafe to repeat a connection of its own, as nginx does."""
-        self._shaken_until = 0.0
+        self.closed = self.avoid_reuse = False
+        """`avoid_reuse` gives each request that is unsafe to repeat a connection of its own, as nginx does."""
+        self._reconnect_after = 0.0
         self._connecting: set[asyncio.Task[None]] = set()
 
     def send(self, call: Call, head: bytes, body: Body = b"") -> None:
-        if self.careful and not head.startswith(_REPEATABLE):
+        if self.avoid_reuse and not head.startswith(_REPEATABLE):
             head = head[:-2] + b"Connection: close\r\n\r\n"
             self.close_idle(0)  # A server with few threads may have one waiting on each.
         while self.idle:
@@ -310,7 +317,7 @@ class Origin:
 
     def broke(self) -> None:
         """A server that is dying may still accept a connection, so the next one waits a moment."""
-        self._shaken_until = time.monotonic() + _SOON
+        self._reconnect_after = time.monotonic() + _SOON
         self.close_idle(0)
 
     async def ask(self, method: str, target: bytes) -> tuple[int, HeaderList]:
@@ -351,7 +358,7 @@ class Origin:
         self.closed = True
 
     async def _connect_and_send(self, call: Call, head: bytes, body: Body) -> None:
-        if (pause := self._shaken_until - time.monotonic()) > 0:
+        if (pause := self._reconnect_after - time.monotonic()) > 0:
             await asyncio.sleep(pause)
         try:
             connection = await self.connect()

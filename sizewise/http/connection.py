@@ -12,7 +12,7 @@ from typing import Protocol
 
 from sizewise.config.address import LOOPBACK
 from sizewise.config.settings import Settings
-from sizewise.errors import Refusal
+from sizewise.errors import Refusal, internal_error
 from sizewise.http.classifier import Classifier
 from sizewise.http.parsing import Head, RequestReader
 from sizewise.http.response import HttpExchange, problem
@@ -105,13 +105,15 @@ class Connection(asyncio.Protocol):
                 self._read_body()
         except Refusal as refusal:
             self._refuse(refusal)
+        except Exception as error:
+            self._refuse(internal_error(error))
 
     def _read_head(self) -> bool:
         """Returns whether a body is to be read."""
         if not (head := self.reader.head()):
             return False
         self.exchange = exchange = self._front.open_exchange(head, self)
-        if head.notable:
+        if head.control_headers:
             self._front.check(head, exchange)
         self._front.classifier.classify(exchange)
         if not self.reader.in_body:
@@ -119,7 +121,7 @@ class Connection(asyncio.Protocol):
             self._front.submit(exchange)
             return False
         self._upload = IncomingBody(self._front.spool, exchange.job, head.length)
-        if head.modern and head.notable.get(b"expect", b"").lower() == b"100-continue":
+        if head.is_http11 and head.control_headers.get(b"expect", b"").lower() == b"100-continue":
             self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         return True
 
@@ -253,7 +255,7 @@ class Connection(asyncio.Protocol):
         self._front.connections.discard(self)
         self._end_upload()
         if self.exchange:
-            self.exchange.desert()
+            self.exchange.disconnected()
 
 
 def too_large(settings: Settings) -> Refusal:

@@ -33,6 +33,15 @@ class Sink(Protocol):
         """Close it so that the client connects again."""
 
 
+class Watcher(Protocol):
+    """A dispatcher whose worker is in the same process, and answers the client directly."""
+
+    def streams(self, exchange: "Exchange") -> None:
+        """The response has begun, and more of it is to come."""
+
+    def overran(self, exchange: "Exchange", service: float) -> None: ...
+
+
 @dataclass(slots=True, eq=False, repr=False)
 class RequestState:
     """A request, and all that is known of how it is going."""
@@ -51,7 +60,7 @@ class RequestState:
     websocket: bool = False
     """Whether the client asks to switch to that."""
     endpoints: Endpoints = NO_ENDPOINTS
-    modern: bool = True
+    is_http11: bool = True
     """Whether the client speaks HTTP/1.1, and not 1.0."""
     sink: Sink | None = None
     request_id: str = ""
@@ -62,7 +71,9 @@ class RequestState:
     """Whether the job's size was given, rather than assumed."""
     guessed: bool = False
     """Whether its size is a mere guess, since nothing like it has been seen."""
-    unseen: int | None = None
+    size_is_sure: bool = False
+    """Whether its size was given, or learned from more than two requests."""
+    uncached_bytes: int | None = None
     """Under `--affinity`, the bytes of it that its backend has not seen before."""
     route: Any = None
     sizing: Any = None
@@ -77,16 +88,16 @@ class RequestState:
     queue: float = 0.0
     service: float = 0.0
     """The worker, and the seconds spent waiting and in service so far. Whoever answers sets them first."""
-    offered: float = 0.0
-    """What it was counted as on arrival, in the demand."""
+    watcher: Watcher | None = None
     measured: float | None = None
     """The job's true size, once it has run to its end."""
     started: bool = False
     over: bool = False
     """Whether the head of the response has gone out, and whether all of it has."""
+    complete: bool = False
+    """Whether it has been given a whole response that is no refusal."""
     status: int = 0
-    deserted: bool = False
-    """Whether its client has left."""
+    client_left: bool = False
 
     @property
     def path(self) -> str:
@@ -107,6 +118,8 @@ class Exchange(RequestState, ABC):
 
     def overran(self, service: float) -> None:
         """It is still running, and has had far more service than its size."""
+        if self.watcher:
+            self.watcher.overran(self, service)
 
     @abstractmethod
     def switch(self, sink: Sink) -> None:

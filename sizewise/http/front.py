@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from multidict import CIMultiDict
 
 from sizewise.config.settings import DispatcherSettings, Settings
-from sizewise.errors import Refusal, UsageError
+from sizewise.errors import Refusal, UsageError, internal_error
 from sizewise.http.classifier import Classifier
 from sizewise.http.connection import Connection, too_large
 from sizewise.http.exchange import Service
@@ -117,20 +117,21 @@ class Front:
     def open_exchange(self, head: Head, connection: Connection) -> HttpExchange:
         job, peer = Job(next(self._ids), self.settings.default_size, time.monotonic()), connection.peer
         exchange = HttpExchange(job, head.method, head.target, head.headers, head.size, peer, peer, self.encrypted)
-        exchange.connection, exchange.endpoints, exchange.modern = connection, connection.endpoints, head.modern
+        exchange.connection, exchange.endpoints = connection, connection.endpoints
+        exchange.is_http11 = head.is_http11
         exchange.request_id, exchange.request_start = f"{self._id_prefix}{job.id:012x}", f"t={time.time():.3f}"
         exchange.shows_worker = self._shows_worker
         exchange.keep_alive = head.keep_alive and not (self.draining or self._listener.full)
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
-        exchange.websocket = head.notable.get(b"upgrade", b"").lower() == b"websocket"
-        if b"x-request-id" in head.notable:
+        exchange.websocket = head.control_headers.get(b"upgrade", b"").lower() == b"websocket"
+        if b"x-request-id" in head.control_headers:
             exchange.request_id = ""
-        if b"x-request-start" in head.notable:
+        if b"x-request-start" in head.control_headers:
             exchange.request_start = ""
         jobs, proxied = [], False
-        for name in head.notable:
+        for name in head.control_headers:
             if name.startswith(b"job-"):
                 jobs.append(name)
             proxied = proxied or b"forwarded" in name
@@ -171,10 +172,13 @@ class Front:
             if exchange.tail and not (transport := exchange.connection.transport).is_closing():
                 transport.write(exchange.tail)
         for exchange in ended:
-            if exchange.measured is None:
-                self._service.withdraw(exchange)
-            for observe in self._observers if exchange.is_job else ():
-                observe(exchange)
+            try:
+                if exchange.measured is None:
+                    self._service.withdraw(exchange)
+                for observe in self._observers if exchange.is_job else ():
+                    observe(exchange)
+            except Exception as error:
+                internal_error(error)
             exchange.body = b""
             if exchange.alarm:
                 exchange.alarm.cancel()

@@ -36,10 +36,10 @@ class Head:
     target: bytes
     size: int = 0
     headers: HeaderList = ()
-    notable: dict[bytes, bytes] = field(default_factory=dict)
+    control_headers: dict[bytes, bytes] = field(default_factory=dict)
     """The headers that a gateway acts on, but for Host, by name in lower case. Repeated ones are joined."""
     keep_alive: bool = False
-    modern: bool = True
+    is_http11: bool = True
     """Whether it is HTTP/1.1, and not 1.0."""
     length: int | None = 0
     """Of the body; None if that comes in chunks."""
@@ -80,7 +80,7 @@ class RequestReader:
             rest, last = self._last
             if data[get.end() :] == rest:
                 self.unread = b""
-                return Head("GET", get[1], len(data), last.headers, last.notable, True)
+                return Head("GET", get[1], len(data), last.headers, last.control_headers, True)
         data = data if opening else data.lstrip(b"\r\n")
         overlap = bytes(opening[-3:]) if opening else b""
         found = (overlap + data).find(_END)
@@ -107,9 +107,9 @@ class RequestReader:
                 return None
             piece, self._opening = bytes(opening), bytearray()
         head = self._split(piece)
-        if head.notable or not head.modern:
+        if head.control_headers or not head.is_http11:
             self._frame(head)
-        if head.keep_alive and head.modern and not self.in_body and (get := _PLAIN_GET.match(piece)):
+        if head.keep_alive and head.is_http11 and not self.in_body and (get := _PLAIN_GET.match(piece)):
             self._last = piece[get.end() :], head
         return head
 
@@ -121,22 +121,22 @@ class RequestReader:
         if len(lines) > MAX_HEADERS:
             raise Refusal(431, f"there are over {MAX_HEADERS} headers")
         head = Head(words[0].decode(), words[1], len(raw))
-        head.modern = head.keep_alive = words[2] == b"HTTP/1.1"
-        headers, notable = [], head.notable
+        head.is_http11 = head.keep_alive = words[2] == b"HTTP/1.1"
+        headers, control_headers = [], head.control_headers
         for line in lines:
             name, _, value = line.partition(b":")
             headers.append((name, value := value.strip(b" \t")))
             if (name := name.lower()) in _NOTABLE or name.startswith((b"job-", b"x-forwarded-")):
-                notable[name] = notable[name] + b", " + value if name in notable else value
+                control_headers[name] = control_headers[name] + b", " + value if name in control_headers else value
         head.headers = tuple(headers)
-        if (host := notable.pop(b"host", None)) is None or host != self._host:
+        if (host := control_headers.pop(b"host", None)) is None or host != self._host:
             self._check_host(host, head)
         if head.target[0] != 0x2F:
             self._to_origin_form(head)
         return head
 
     def _check_host(self, host: bytes | None, head: Head) -> None:
-        if host is None and head.modern:
+        if host is None and head.is_http11:
             _invalid("it has no Host")
         if not (match := _HOST.fullmatch(host or b"")) or int(match[1] or 0) > 65535:
             _invalid("its Host is malformed, or given twice")
@@ -155,22 +155,22 @@ class RequestReader:
 
     def _frame(self, head: Head) -> None:
         """Find how the body ends, and whether the connection outlasts the request (6.3 and 9.3)."""
-        notable = head.notable
-        if b"connection" in notable:
-            options = [each.strip() for each in notable[b"connection"].lower().split(b",")]
-            head.keep_alive = b"close" not in options and (head.modern or b"keep-alive" in options)
-            if b"upgrade" not in options or not head.modern:
-                notable.pop(b"upgrade", None)
+        control_headers = head.control_headers
+        if b"connection" in control_headers:
+            options = [each.strip() for each in control_headers[b"connection"].lower().split(b",")]
+            head.keep_alive = b"close" not in options and (head.is_http11 or b"keep-alive" in options)
+            if b"upgrade" not in options or not head.is_http11:
+                control_headers.pop(b"upgrade", None)
         else:
-            notable.pop(b"upgrade", None)
-        if (coding := notable.get(b"transfer-encoding")) is not None:
-            if not head.modern or not coding or b"content-length" in notable:
+            control_headers.pop(b"upgrade", None)
+        if (coding := control_headers.get(b"transfer-encoding")) is not None:
+            if not head.is_http11 or not coding or b"content-length" in control_headers:
                 _invalid("Transfer-Encoding is empty, or stands beside HTTP/1.0 or a Content-Length")
             if coding.lower() != b"chunked":
                 raise Refusal(501, "the only Transfer-Encoding supported is chunked")
             head.length, self._chunks = None, _Chunks(self._max_head)
-        elif b"content-length" in notable:
-            head.length = self._left = int(notable[b"content-length"][-20:])
+        elif b"content-length" in control_headers:
+            head.length = self._left = int(control_headers[b"content-length"][-20:])
         self.in_body = head.length != 0
         if head.keep_alive:  # The old one may expect a body, or nothing at all.
             self._judge = httptools.HttpRequestParser(None)

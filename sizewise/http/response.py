@@ -107,10 +107,10 @@ class HttpExchange(Exchange):
     def outcome(self) -> str:
         if self.refusal:
             return self.refusal.outcome
-        return "cancelled" if self.deserted else "ok" if self.status < 500 else "application_error"
+        return "cancelled" if self.client_left else "ok" if self.status < 500 else "application_error"
 
     def inform(self, status: int, reason: bytes, headers: HeaderList) -> None:
-        if self.modern and not (self.started or self.over):
+        if self.is_http11 and not (self.started or self.over):
             with contextlib.suppress(ValueError):
                 self._write(_head(status, reason, tuple(headers), time.time() // 1)[0] + b"\r\n")
 
@@ -119,7 +119,7 @@ class HttpExchange(Exchange):
             return
         try:
             head, length = _head(status, reason, tuple(headers), time.time() // 1)
-            usual = last and status == 200 and self.keep_alive and self.modern and self.method != "HEAD"
+            usual = last and status == 200 and self.keep_alive and self.is_http11 and self.method != "HEAD"
             if usual and (length is None or length == len(body)):
                 framing = b"Content-Length: %d\r\n\r\n" % len(body)
             else:
@@ -131,6 +131,8 @@ class HttpExchange(Exchange):
                 head += _SERVED % (self.worker.encode(), self.queue * 1e3, self.service * 1e3)
             self.status, self.started = status, True
             self._send(head + framing, body, last)
+            if self.watcher and not self.over:
+                self.watcher.streams(self)
 
     def write(self, body: bytes, last: bool) -> None:
         if not self.over:
@@ -173,10 +175,10 @@ class HttpExchange(Exchange):
     def hold(self, held: bool) -> None:
         self.connection.hold(held)
 
-    def desert(self) -> None:
+    def disconnected(self) -> None:
         """The connection is gone."""
         if not self.over:
-            self.deserted = not self.sink
+            self.client_left = not self.sink
             self._end()
 
     def send_ahead(self) -> None:
@@ -200,15 +202,16 @@ class HttpExchange(Exchange):
             self._bodiless = True
         elif length is not None:
             self._unsent = length
-        elif self.modern:
+        elif self.is_http11:
             self._chunked, lines = True, b"Transfer-Encoding: chunked\r\n"
         else:
             self.keep_alive = False
         if not self.keep_alive:
             return lines + b"Connection: close\r\n\r\n"
-        return lines + (b"\r\n" if self.modern else b"Connection: keep-alive\r\n\r\n")
+        return lines + (b"\r\n" if self.is_http11 else b"Connection: keep-alive\r\n\r\n")
 
     def _send(self, head: bytes, body: bytes, last: bool) -> None:
+        self.complete = last and not self.refusal
         if self._bodiless:
             body, last = b"", True
         self.body_bytes += len(body)

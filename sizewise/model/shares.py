@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
 
-DEFAULT_FLOOR = 0.5
+_DEFAULT_FLOOR = 0.5
 TURN = 0.01
 """Seconds of work. A flow that is owed is served for this long at a time, since each switch has a cost."""
 _MAX_BALANCE = 100
@@ -27,6 +27,11 @@ _CROWD, _FLOOD_TIME, _FLOOD_JOBS = 3, 2.0, 100
 """A flood has had more jobs than this for each slot, for so many seconds and while so many of them ended."""
 _MAX_ABSENT = 4096
 """Flows that have no job here and whose balance is remembered."""
+
+
+def share_floor(given: float | None, usual: bool = True) -> float:
+    """Return `--fair-share` or its default. That is 0 for built-in tasks and other orders, as in their papers."""
+    return _DEFAULT_FLOOR * usual if given is None else given
 
 
 @dataclass(slots=True, eq=False)
@@ -199,7 +204,7 @@ class FairShares:
         return self.floor if self._floods and flow not in self._floods else 1.0
 
 
-class Holdings:
+class TenantQuota:
     """The same floor for what is held and not consumed: places in a queue, bytes and processes."""
 
     def __init__(self, floor: float = 0.0) -> None:

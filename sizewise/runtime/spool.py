@@ -15,7 +15,7 @@ from typing import IO
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, UsageError
 from sizewise.model.job import Job
-from sizewise.model.shares import DEFAULT_FLOOR, Holdings
+from sizewise.model.shares import TenantQuota, share_floor
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Spool:
         usual = [os.environ.get("TMPDIR"), "/var/tmp", "/tmp"]  # /tmp is often held in memory.
         self._folders = [settings.spool_dir] if settings.spool_dir else [Path(each) for each in usual if each]
         self.bytes = 0
-        self.holdings = Holdings(DEFAULT_FLOOR if settings.fair_share is None else settings.fair_share)
+        self.quota = TenantQuota(share_floor(settings.fair_share))
         self._warned = False
         if settings.spool_dir:
             try:
@@ -87,10 +87,10 @@ class SpooledBody:
         if self._length + more > self._limit:
             detail = f"the body is larger than the {self._limit} bytes that can be stored"
             raise Refusal(507, f"{detail} (--spool-dir, --max-spooled-bytes)", "shed")
-        holdings, limit = self._spool.holdings, self._limit
-        has_others = holdings.held.get(self._job.tenant, 0) > self._length
-        if has_others and not holdings.is_within_share(self._job, limit, more):
-            limit -= limit // 10 if holdings.floor else 0  # The last tenth is for tenants that hold little.
+        quota, limit = self._spool.quota, self._limit
+        has_others = quota.held.get(self._job.tenant, 0) > self._length
+        if has_others and not quota.is_within_share(self._job, limit, more):
+            limit -= limit // 10 if quota.floor else 0  # The last tenth is for tenants that hold little.
         if self._spool.bytes + more > limit:
             raise Refusal(503, "too many large bodies are being held (--spool-dir, --max-spooled-bytes)")
 
@@ -103,7 +103,7 @@ class SpooledBody:
 
     def _count(self, more: int) -> None:
         self._length, self._spool.bytes = self._length + more, self._spool.bytes + more
-        self._spool.holdings.change(self._job, more)
+        self._spool.quota.change(self._job, more)
 
 
 Body = bytes | SpooledBody

@@ -108,7 +108,7 @@ class Submit(_Message, tag=6):
     windowed: bool = False
     """The dispatcher waits for `Credit` as it sends the body."""
     endpoints: Endpoints = NO_ENDPOINTS
-    modern: bool = True
+    is_http11: bool = True
     """Whether the client speaks HTTP/1.1, and not 1.0."""
     tenant: str = ""
     weight: Factor = 1.0

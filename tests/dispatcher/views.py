@@ -21,8 +21,17 @@ def idle(count):
     return [worker() for _ in range(count)]
 
 
+class Routing(Router):
+    def route(self, job, now, avoid=()):
+        """As the balancer does for a job that need not wait."""
+        able = self.able(job)
+        if self.learns:
+            self.observe(job, now)
+        return self.assign(job, [each for each in able if each not in avoid] or able, now)
+
+
 def router_over(workers, spec, traffic=None, rng=None):
     traffic = traffic or Traffic()
-    router = Router(make_policy(spec, traffic), traffic, rng or Random(1))
+    router = Routing(make_policy(spec, traffic), traffic, rng or Random(1))
     router.set_members(workers)
     return router

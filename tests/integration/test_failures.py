@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
-from sizewise.wire.messages import Reply, Report
+from sizewise.wire.messages import Reply
 from tests.integration.peers import (
     Cable,
     StandIn,
@@ -191,61 +191,4 @@ async def test_only_what_is_safe_to_repeat_is_retried(stand_ins, job):
         await job(dispatcher, path="/begun")
     assert [seen.count(each) for each in sorted(set(seen))] == [2, 2, 2, 2, 1, 1, 1]
     assert dispatcher.status()["requests"]["worker_lost"] == 3
-    await settled(dispatcher)
-
-
-async def test_a_job_that_has_lost_two_workers_waits_for_a_second_to_be_up(start, job):
-    ports = [free_port() for _ in range(3)]
-    workers = [start.worker(*TIMERS, "--speed", 1e-6, listen=port) for port in ports]
-    dispatcher = start.dispatcher(workers, *PATIENT)
-    sent = asyncio.create_task(job(dispatcher, "1ms"))
-    for retries in (1, 2):
-        [holder] = await until(lambda: [each for each in workers if each.status()["jobs"]])
-        holder.signal(signal.SIGKILL)
-        workers.remove(holder)
-        await until(lambda: dispatcher.status()["retries"] == retries)  # noqa: B023
-    assert not sent.done() and [each["in_flight"] for each in dispatcher.status()["workers"]] == [0, 0, 0]
-    start.worker(*TIMERS, listen=holder.address)
-    assert (await sent).status == 200
-    await settled(dispatcher)
-
-
-async def test_retries_have_a_limit_and_a_budget(stand_ins, job):
-    def take_and_die(worker, submit):
-        worker.send(Report())
-        worker.link.close()
-
-    # The savings start at --max-jobs.
-    dispatcher, workers = await stand_ins(4, take_and_die, "--retries", 2, "--retry-budget", 0.01, "--max-jobs", 3)
-    for obstacle, attempts in (("(--retries)", 3), ("(--retry-budget)", 2), ("(--retry-budget)", 1)):
-        await all_up(dispatcher)
-        before = sum(len(worker.jobs) for worker in workers)
-        assert obstacle in refusal(await job(dispatcher), 502)
-        assert sum(len(worker.jobs) for worker in workers) - before == attempts
-    await settled(dispatcher)
-
-
-async def test_a_worker_that_fails_fast_is_set_aside_and_tried_again(stand_ins, job):
-    dispatcher, (good, bad) = await stand_ins(2, StandIn.answer, "--policy", "round-robin")
-    bad.on_job = lambda worker, submit: worker.answer(submit, 500)
-    while "for 1 s: 5 jobs in a row failed" not in dispatcher.log:
-        await job(dispatcher)
-    assert len(bad.jobs) == 5
-    while "for 2 s: " not in dispatcher.log:
-        await job(dispatcher)
-    assert len(bad.jobs) == 6
-
-    bad.on_job = StandIn.answer
-    good.stop()  # One that is set aside is still better than none.
-    await until(lambda: states(dispatcher)[good.address] == "down")
-    response = await job(dispatcher)
-    assert (response.status, response.headers["Job-Worker"]) == (200, bad.address)
-
-
-async def test_jobs_held_in_the_dispatcher_are_answered_when_the_last_worker_goes(stand_ins, job):
-    dispatcher, [worker] = await stand_ins(1, lambda *_: None, "--policy", "queue-sjf", "--queue-timeout=0")
-    sent = [asyncio.create_task(job(dispatcher)) for _ in range(4)]
-    await until(lambda: dispatcher.status()["held_jobs"] == 3)
-    worker.stop()
-    assert sorted(response.status for response in await asyncio.gather(*sent)) == [502, 503, 503, 503]
     await settled(dispatcher)

@@ -174,7 +174,7 @@ class _Execution:
             ending, text = await ended, await errors
             if feed and feed.get_write_buffer_size():
                 feed.abort()
-            if ending.status and not invocation.deserted:
+            if ending.status and not invocation.client_left:
                 log.warning("%s %s; its standard error: %r", name, ending, text)
                 invocation.fail(Refusal(502, f"the command {ending}"))
             else:
@@ -208,7 +208,7 @@ class _Execution:
         while held:
             self._send(held, last=False)
             await self._readable.wait()
-            if (held := await output.read(CHUNK)) and invocation.deserted:
+            if (held := await output.read(CHUNK)) and invocation.client_left:
                 self._pipes[0].close()  # As in a shell, its next write brings SIGPIPE.
                 break
         return b""

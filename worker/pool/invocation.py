@@ -49,7 +49,7 @@ class Invocation(Request):
 
     execution: Execution
     tree: ProcessTree | None = None
-    behind = deserted = answered = False
+    behind = client_left = answered = False
     """Whether its reader is behind, has left, or has the whole response."""
     shown = False
     """Whether the log has shown where it is."""
@@ -108,7 +108,7 @@ class Invocation(Request):
 
     def crash(self, error: Exception) -> None:
         """Our own code has raised. The client gets a 500, and no more of the response."""
-        self.deserted = True
+        self.client_left = True
         self.driver.failed(self.exchange, error)
 
     def end(self) -> None:
@@ -117,7 +117,7 @@ class Invocation(Request):
 
     def _stamp(self, last: bool, cpu: float) -> bool:
         """Bring the exchange's times up to date. Returns whether its client is there to be told."""
-        now, wanted = time.monotonic(), not (self.deserted or self.answered)
+        now, wanted = time.monotonic(), not (self.client_left or self.answered)
         waited, self.answered = self.waiting_time(now), self.answered or last
         if self.state is SHARING or not self.tree:
             self._cpu = cpu or self._cpu

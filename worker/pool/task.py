@@ -151,19 +151,19 @@ class PoolTask(Task):
         deadline = invocation.exchange.deadline
         if invocation.answered:  # The application is only cleaning up.
             deadline = now + self._settings.timeout
-        elif not invocation.deserted:
-            invocation.deserted = True
+        elif not invocation.client_left:
+            invocation.client_left = True
             invocation.resume()
             invocation.execution.hang_up()
         if invocation.process:
-            self._pool.deserted(invocation, deadline, now)
+            self._pool.client_left(invocation, deadline, now)
             if self._settings.on_hangup == "interrupt" and not invocation.answered and deadline > now:
                 self._interrupt(invocation, "its client has left (--on-hangup)", now)
             self._decide_soon()
 
     def abort(self, job: Job) -> None:
         if (invocation := self._invocations[job]).process:
-            invocation.deserted = True
+            invocation.client_left = True
             invocation.resume()
             self._interrupt(invocation, "an internal error has ended it", time.monotonic())
             self._decide_soon()
@@ -177,7 +177,7 @@ class PoolTask(Task):
             self._decide_soon()
 
     def undelivered(self, invocation: Invocation) -> None:
-        if invocation.deserted:
+        if invocation.client_left:
             self._depart(invocation, None)
         else:
             self._pool.undelivered(invocation, time.monotonic())
@@ -228,7 +228,7 @@ class PoolTask(Task):
 
     def _interrupt(self, invocation: Invocation, why: str, now: float) -> None:
         invocation.why_interrupted = why
-        self._pool.deserted(invocation, now, now)
+        self._pool.client_left(invocation, now, now)
 
     # Commands.
 

@@ -51,7 +51,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
         invocation.begin(self, self.tree, self.tree.begin_request(invocation.began))
         head = exchange.method, exchange.target, forwarded(exchange), exchange.client, exchange.secure
         request = Submit(0, 0, 0, 1, 1, *head, len(body), body if isinstance(body, bytes) else b"", exchange.peer)
-        request.endpoints, request.modern = exchange.endpoints, exchange.modern
+        request.endpoints, request.is_http11 = exchange.endpoints, exchange.is_http11
         request.request_id, request.request_start = exchange.request_id, exchange.request_start
         frame = encode(request)
         if not isinstance(body, bytes):
@@ -126,7 +126,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
             invocation.respond(*head, message.body, message.last, message.service)
         elif type(message) is Chunk:
             invocation.write(message.body, message.last, message.service)
-            if invocation.deserted:  # It may have read the first `Cancel` together with the request.
+            if invocation.client_left:  # It may have read the first `Cancel` together with the request.
                 self.hang_up()
         elif type(message) is Failed:
             invocation.fail(Refusal(message.status, message.detail))

@@ -4,7 +4,7 @@ from sizewise.config.settings import DEFAULT_SCHEDULER
 from sizewise.config.spec import Spec, takes
 from sizewise.errors import UsageError
 from sizewise.model.job import Job
-from sizewise.model.shares import DEFAULT_FLOOR, TURN
+from sizewise.model.shares import TURN, share_floor
 from sizewise.model.traffic_profile import Traffic
 from sizewise.worker.schedulers.base import Scheduler
 from sizewise.worker.schedulers.fair import Fair
@@ -65,9 +65,7 @@ def _check_ranks(scheduler: Ranked) -> None:
 
 
 def floor_for(scheduler: str, fair_share: float | None, application: bool) -> float:
-    """Unless shares are asked for, built-in tasks and other schedulers stay as their papers have them."""
-    usual = application and Spec.parse(scheduler).name == DEFAULT_SCHEDULER
-    return DEFAULT_FLOOR * usual if fair_share is None else fair_share
+    return share_floor(fair_share, application and Spec.parse(scheduler).name == DEFAULT_SCHEDULER)
 
 
 def with_shares(scheduler: Scheduler, floor: float, turn: float = TURN) -> Scheduler:

@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 
 from sizewise.dispatcher.policies import Policy, make_policy
 from sizewise.dispatcher.policies.guardrails import Guardrails
-from sizewise.dispatcher.router import Router
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty
-from tests.dispatcher.views import idle, router_over, worker
+from tests.dispatcher.views import Routing, idle, router_over, worker
 from tests.seeded import examples, generators
 
 ROUNDING = 1 + 1e-9
@@ -72,7 +71,7 @@ tightness, widths = st.sampled_from([1, 1.5, 4]), st.sampled_from([1.1, 1.3, 2, 
 def test_the_safe_set_is_the_papers_and_never_empty_as_workers_come_and_go(g, c, speeds, rng):
     pool = [worker(speed=rng.choice(speeds)) for _ in range(5)]
     paper, inner = Paper(pool, g, c), Greedy()
-    router = Router(Guardrails(inner, Traffic(), g, c), Traffic(), rng)
+    router = Routing(Guardrails(inner, Traffic(), g, c), Traffic(), rng)
     router.set_members(pool)
     for number in range(300):
         size, someone = rng.uniform(0.5, 3), rng.choice(pool)
@@ -106,7 +105,7 @@ def test_the_counters_of_a_rank_stay_within_the_bound(inner, g, c, rng):
 @examples(30)
 @given(d=st.integers(1, 5), g=tightness, c=widths, rng=generators)
 def test_d_dispatchers_stay_within_d_times_the_bound(d, g, c, rng):
-    routers = [Router(Guardrails(Greedy(), Traffic(), g, c), Traffic(), rng) for _ in range(d)]
+    routers = [Routing(Guardrails(Greedy(), Traffic(), g, c), Traffic(), rng) for _ in range(d)]
     for router in routers:
         router.set_members(idle(4))
     papers = [Paper(router.members, g, c) for router in routers]

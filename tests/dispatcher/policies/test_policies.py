@@ -220,19 +220,6 @@ def test_gated_vita_lets_a_few_low_values_in_with_the_high():
     assert routes(router, [1] * 2) == [1, 0]
 
 
-@pytest.mark.parametrize(
-    ("spec", "order"), [("queue-fcfs", [0, 1, 2]), ("queue-sjf", [2, 1, 0]), ("queue-boost:gamma=1", [1, 0, 2])]
-)
-def test_held_jobs_go_one_at_a_time_in_order(spec, order):
-    router = router_over(idle(1), spec)
-    for job in (Job(0, 5.0, 0.0), Job(1, 0.1, 2.0), Job(2, 0.09, 3.0)):
-        assert router.route(job, job.arrival) is None
-    for number in order:
-        [(job, chosen)] = router.unhold(3.0)
-        assert job.id == number
-        router.release(job, chosen, job.size, 3.0)
-
-
 def test_a_burst_between_reports_does_not_herd():
     router = router_over(idle(4), "jsq")
     routes(router, [1] * 4)

@@ -55,12 +55,8 @@ def test_each_job_goes_to_a_candidate_as_workers_come_and_go(spec, rng):
         job = any_job(number, rng, max(each.slots for each in router.members))
         able = [each for each in router.members if each.slots >= job.slots]
         avoid = rng.sample(pool, rng.choice([0, 0, 2]))
-        if chosen := router.route(job, now, avoid):
-            assert chosen in ([each for each in able if each not in avoid] or able)
-            placed.append((job, chosen))
-        for job, chosen in router.unhold(now):
-            assert chosen in router.members and chosen.in_flight <= chosen.slots
-            placed.append((job, chosen))
+        placed.append((job, chosen := router.route(job, now, avoid)))
+        assert chosen in ([each for each in able if each not in avoid] or able)
         while placed and rng.random() < 0.45:
             job, chosen = placed.pop(rng.randrange(len(placed)))
             router.release(job, chosen, rng.choice([job.size, 0.0, rng.random()]), now)

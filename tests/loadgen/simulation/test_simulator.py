@@ -195,3 +195,16 @@ def test_the_pool_is_slower_than_ideal_preemption_and_far_better_than_none():
     ideal, none = sizewise.simulate("default", "jsq/fcfs", **workload)
     [pool] = sizewise.simulate("default", task="pool", **workload)
     assert pool.jobs == 3000 and ideal.mean < pool.mean < none.mean / 1.5
+
+
+@pytest.mark.parametrize("delay", [0, 0.01])
+def test_the_jobs_of_workers_that_die_are_retried(delay):
+    [run] = sizewise.simulate(sizes="exp:mean=1", workers=4, load=0.4, jobs=2000, fail="2/100s", delay=delay)
+    late = run.records["worker"][run.records["arrival"] > 100]
+    assert (run.jobs, run.errors, set(late)) == (2000, 0, {"worker-3", "worker-4"})
+
+
+@pytest.mark.parametrize("task", ["timer", "pool"])
+def test_clients_leave_when_their_patience_ends(task):
+    [run] = sizewise.simulate(sizes="exp:mean=0.1", load=1.5, jobs=500, patience=1, task=task)
+    assert run.errors > 20 and run.jobs + run.errors == 500 and max(run.records["response"]) <= 1 + 1e-9

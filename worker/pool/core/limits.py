@@ -19,7 +19,7 @@ import math
 from collections import OrderedDict
 
 from sizewise.model.heap import Heap
-from sizewise.model.shares import Holdings
+from sizewise.model.shares import TenantQuota
 from sizewise.worker.pool.core.request import Request
 from sizewise.worker.schedulers import Scheduler
 
@@ -55,7 +55,7 @@ class ProcessLimits:
         self._routes: dict[str, int] = {}
         """By route; and below, by flow and by tenant."""
         self._flows: dict[_Flow, int] = {}
-        self._tenants = Holdings(self._scheduler.floor)
+        self._tenants = TenantQuota(self._scheduler.floor)
         for flow in self._waiting_in:
             self._refile(flow)
 

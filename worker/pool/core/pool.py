@@ -136,7 +136,7 @@ class Pool:
         if request.state in _BEGUN and behind != (request.state is BLOCKED):
             self._enter(request, BLOCKED if behind else PAUSED, now)
 
-    def deserted(self, request: Request, deadline: float, now: float) -> None:
+    def client_left(self, request: Request, deadline: float, now: float) -> None:
         """It has begun, and nobody waits for it any more. It may run until the deadline."""
         if not request.unwanted and self.queue.scheduler.preemptive and self._rules.lock_patience < math.inf:
             if request.state in _SCHEDULED:

@@ -47,7 +47,7 @@ class _Uvicorn(ServerProcess):
             path, mark, query = quote(target, _VISIBLE).partition("?")
             target = f"{below_root(path, self._root) or '/'}{mark}{query}".encode()
         client = _client_header(
-            exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.modern
+            exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.is_http11
         )
         return request_head(exchange, target, self.origin.host, more=client)
 
@@ -68,10 +68,10 @@ class _Uvicorn(ServerProcess):
 
 
 @lru_cache(maxsize=256)
-def _client_header(client: str, peer: str, endpoints: Endpoints, secure: bool, modern: bool) -> bytes:
+def _client_header(client: str, peer: str, endpoints: Endpoints, secure: bool, is_http11: bool) -> bytes:
     client_port, host, port = endpoints
     ends = (client, client_port if client == peer else 0), (host, port or None) if host else None
-    return b"%s: %s\r\n" % (CLIENT, msgspec.json.encode(Connection(*ends, secure, "1.1" if modern else "1.0")))
+    return b"%s: %s\r\n" % (CLIENT, msgspec.json.encode(Connection(*ends, secure, "1.1" if is_http11 else "1.0")))
 
 
 def _hang_up(channel: socket.socket) -> None:

@@ -178,7 +178,7 @@ class _ServerCall(Call):
 
     def _switch(self, reason: bytes, headers: HeaderList, body: bytes) -> None:
         invocation, copy = self._invocation, self._copy
-        if invocation.deserted or not (invocation.exchange.websocket and self.connection):
+        if invocation.client_left or not (invocation.exchange.websocket and self.connection):
             self.abandon()
             invocation.fail(
                 Refusal(502, "the application switched protocols, although the client had not asked to")
@@ -219,7 +219,7 @@ class _ServerCall(Call):
             self._invocation.end()
 
     def _end_if(self, last: bool) -> None:
-        if self._invocation.deserted and not last:
+        if self._invocation.client_left and not last:
             self.abandon()
-        if last or self._invocation.deserted:
+        if last or self._invocation.client_left:
             self._invocation.end()

@@ -1,4 +1,4 @@
-"""Keepers: each keeps one worker or backend in the roster whenever it can be, until it is cancelled.
+"""Connectors: each keeps one worker or backend among the upstreams whenever it can be, until it is cancelled.
 
 Each sets `tried` once its first attempt is over, and lets the jobs in flight finish when it is cancelled.
 """
@@ -7,12 +7,13 @@ import asyncio
 import logging
 import math
 import random
+import time
 from dataclasses import dataclass, field
 
 from sizewise.config.address import Address
 from sizewise.config.backends import BackendSettings
-from sizewise.dispatcher.relaying.health import Roster
-from sizewise.dispatcher.relaying.relay import Relay
+from sizewise.dispatcher.core.health import UpstreamSet
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.backends import Backend
 from sizewise.dispatcher.upstreams.links import WorkerLink
 from sizewise.http.client import Origin
@@ -26,7 +27,7 @@ _CHECK_PERIOD = 0.5
 
 
 @dataclass(frozen=True)
-class WorkerKeeper:
+class WorkerConnector:
     address: Address
     host: str
     """The name that its certificate must have."""
@@ -49,7 +50,7 @@ class WorkerKeeper:
                 pause, complaint = _FIRST_PAUSE, None
             if reason != complaint:  # Once, not at every attempt.
                 log.log(logging.INFO if link.retiring else logging.WARNING, "worker %s: %s", self.name, reason)
-            relay.roster.problems[self.name] = reason
+            relay.upstreams.problems[self.name] = reason
             tried.set()
             # Jitter keeps many dispatchers from coming back all at once.
             await asyncio.sleep(random.uniform(pause / 2, pause))
@@ -69,7 +70,7 @@ class WorkerKeeper:
 
 
 @dataclass(unsafe_hash=True)
-class BackendKeeper:
+class BackendConnector:
     """It outlasts a change of the backend's settings, and so do the counts of its jobs."""
 
     url: str
@@ -97,15 +98,15 @@ class BackendKeeper:
                 if backend.problem and not tried.is_set():
                     log.warning("backend %s: %s", self.name, backend.problem)
                 tried.set()
-                await asyncio.sleep(_CHECK_PERIOD / (5 if backend.problem and relay.flights else 1))
+                await asyncio.sleep(_CHECK_PERIOD / (5 if backend.problem and relay.requests else 1))
                 origin.close_idle()
         finally:
-            relay.roster.leave(backend)
+            relay.leave(backend)
             origin.close()
 
 
 async def _check(backend: Backend, relay: Relay) -> None:
-    path, roster = relay.settings.health_path, relay.roster
+    path, upstreams = relay.settings.health_path, relay.upstreams
     full = (backend.slots or math.inf) if path else 1
     was_full = backend.view.in_flight >= full
     try:
@@ -118,17 +119,17 @@ async def _check(backend: Backend, relay: Relay) -> None:
                 backend.set_health(None)
     except TimeoutError:  # It may be frozen, or only busy: with our jobs, another dispatcher's, or a cancelled one.
         if backend.problem or not (was_full or backend.view.in_flight >= full):
-            _bear_silence(backend, roster)
+            _on_health_timeout(backend, upstreams)
     except OSError as error:
         if backend.problem or not was_full:  # One that is full may drop the connections that it has no room for.
             backend.set_health(explain(error))
     else:
-        if not backend.failures:  # It was only busy, so its next rest is a short one again.
-            roster.succeeded(backend)
+        if not backend.failures:  # It was only busy, so its next ejection is a short one again.
+            upstreams.succeeded(backend)
 
 
-def _bear_silence(backend: Backend, roster: Roster) -> None:
-    if backend.problem or (not backend.view.in_flight and len(roster.present) > 1):
+def _on_health_timeout(backend: Backend, upstreams: UpstreamSet) -> None:
+    if backend.problem or (not backend.view.in_flight and len(upstreams.present) > 1):
         backend.set_health("its health check timed out")
-    elif len(roster.present) > 1 and backend not in roster.aside:
-        roster.set_aside(backend, "it is busy or frozen")
+    elif len(upstreams.present) > 1 and backend not in upstreams.ejected:
+        upstreams.eject(backend, "it is busy or frozen", time.monotonic())

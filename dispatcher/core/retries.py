@@ -1,30 +1,19 @@
-"""When a job whose worker was lost may go to another."""
+"""When a request whose upstream was lost may go to another."""
 
 from collections.abc import Sequence
 
-from sizewise.config.settings import BUILT_IN_TASKS, DispatcherSettings
-from sizewise.dispatcher.relaying.flight import Flight, Upstream
+from sizewise.config.settings import DispatcherSettings
+from sizewise.dispatcher.core.request import STREAMING, Request, Upstream
 from sizewise.dispatcher.view import WorkerView
-from sizewise.http.exchange import Exchange
-from sizewise.http.headers import IDEMPOTENT
 
 
-def repeatable(exchange: Exchange, upstream: Upstream) -> bool:
-    """Whether it does no harm that the upstream may have run the job, wholly or in part."""
-    return (
-        exchange.method in IDEMPOTENT
-        or upstream.task in BUILT_IN_TASKS
-        or any(name.lower() == b"idempotency-key" for name, _ in exchange.headers)
-    )
-
-
-def too_risky(flight: Flight, members: Sequence[WorkerView]) -> bool:
+def too_risky(request: Request, members: Sequence[WorkerView]) -> bool:
     """A job that has lost two workers may be what kills them, and must not be given the last."""
-    return flight.retries > 1 and len({view.name for view in flight.tried}) > 1 and _able(flight, members) < 2
+    return request.retries > 1 and len({view.name for view in request.tried}) > 1 and _able(request, members) < 2
 
 
-def _able(flight: Flight, members: Sequence[WorkerView]) -> int:
-    return sum(view.serves(flight.job) for view in members)
+def _able(request: Request, members: Sequence[WorkerView]) -> int:
+    return sum(view.serves(request.job) for view in members)
 
 
 class Retries:
@@ -37,32 +26,32 @@ class Retries:
         self.requests = 0
         """Since the savings were last brought up to date."""
 
-    def claim(self, flight: Flight, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
-        """Spend a retry on the flight, or say why not."""
+    def claim(self, request: Request, lost: Upstream, delivered: bool, members: Sequence[WorkerView]) -> str | None:
+        """Spend a retry on the request, or say why not."""
         settings = self.settings
-        if flight.exchange.started:
+        if request.state is STREAMING:
             return "its response had begun"
-        blamed = delivered and not lost.is_blameless(flight)
+        blamed = delivered and not lost.is_blameless(request)
         # One that has been lost before does not wait for the only worker to come back, and perhaps kill it again.
-        if not _able(flight, members) and ((blamed and flight.retries) or not settings.queue_timeout):
+        if not _able(request, members) and ((blamed and request.retries) or not settings.queue_timeout):
             return "no other worker can take the job"
-        if delivered and not repeatable(flight.exchange, lost):
+        if delivered and not request.is_repeatable(lost):
             return "the request may have run, and has no Idempotency-Key"
         if delivered:
             free = settings.retries > 0 and not blamed
         else:  # It cannot be what went wrong, but must not go round for ever.
-            free = all(view.name != lost.view.name for view in flight.tried)
+            free = all(view.name != lost.view.name for view in request.tried)
         if not free:
-            if flight.retries >= settings.retries:
+            if request.retries >= settings.retries:
                 return "it has had all its retries (--retries)"
             if not self.spend():
                 return "too many requests are being retried (--retry-budget)"
-            flight.retries += 1
+            request.retries += 1
         self.total += free
         return None
 
     def spend(self) -> bool:
-        """Whether the budget had a retry left."""
+        """Return whether the budget had a retry left."""
         self._saved = min(self._saved + self.requests * self.settings.retry_budget, self.settings.max_jobs)
         self.requests = 0
         if self._saved < 1 or not self.settings.retries:

@@ -1,1 +1,0 @@
-"""Seeing each request through to one answer, whatever becomes of its worker."""
