@@ -2,14 +2,12 @@
 
 import asyncio
 import socket
-from random import Random
 
 import pytest
 
 from sizewise.config.settings import DispatcherSettings
 from sizewise.dispatcher.configuration import Choices
-from sizewise.dispatcher.relaying.relay import Relay
-from sizewise.dispatcher.router import Router
+from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.errors import UsageError
 from sizewise.model.expected_traffic import expected_traffic
@@ -44,7 +42,7 @@ async def test_workers_follow_the_name_and_outlast_its_failures(start, worker, m
     monkeypatch.setattr("sizewise.dispatcher.upstreams.discovery._DNS_PERIOD", 0.05)
     settings = DispatcherSettings(worker=(f"dns:workers.test:{port}",))
     choices = Choices.of(settings, traffic := expected_traffic(settings))
-    relay = Relay(Router(choices.policy, traffic, Random(0)), choices.estimator, settings)
+    relay = Relay(choices.policy, choices.estimator, traffic, settings)
     discovery = Discovery(relay, Credentials(DispatcherSettings()))
 
     async def members_after(*answer):

@@ -2,7 +2,8 @@
 
 from sizewise.worker.schedulers.ranks import SRPT
 
-SIZES = {"add": 0.011, "remove": 0.012, "plan": 0.013, "rank": 0.014, "charge": 0.015}
+SIZES = {"add": 0.003, "remove": 0.007, "plan": 0.015, "rank": 0.031, "charge": 0.063}
+"""Far enough apart that the pool rounds none to another."""
 
 
 class Faulty(SRPT):

@@ -214,7 +214,7 @@ class _Execution:
         return b""
 
     def _send(self, body: bytes, last: bool, cpu: float = 0.0) -> None:
-        if self._invocation.exchange.started:
+        if self._invocation.responding:
             self._invocation.write(body, last, cpu)
         else:
             self._invocation.respond(200, b"OK", [(b"Content-Type", b"application/octet-stream")], body, last, cpu)

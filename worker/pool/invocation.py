@@ -51,6 +51,8 @@ class Invocation(Request):
     tree: ProcessTree | None = None
     behind = client_left = answered = False
     """Whether its reader is behind, has left, or has the whole response."""
+    responding = False
+    """Whether the application has begun its response. The client may have had an error from us instead."""
     shown = False
     """Whether the log has shown where it is."""
     why_interrupted = "its time is up (--timeout)"
@@ -88,6 +90,7 @@ class Invocation(Request):
     def respond(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool, cpu: float) -> None:
         try:
             if self._stamp(last, cpu):
+                self.responding = True
                 self.exchange.respond(status, reason, headers, body, last)
         except Exception as error:
             self.crash(error)

@@ -27,7 +27,7 @@ class SlowLog:
         for each in oldest_first:
             if now < each.job.arrival + self._limit:
                 return
-            if not (each.exchange.started or each.client_left):
+            if not (each.responding or each.client_left):
                 self.show(each, "--slow-request", now)
 
     def show(self, invocation: Invocation, flag: str, now: float) -> None:

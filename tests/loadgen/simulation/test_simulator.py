@@ -207,4 +207,4 @@ def test_the_jobs_of_workers_that_die_are_retried(delay):
 @pytest.mark.parametrize("task", ["timer", "pool"])
 def test_clients_leave_when_their_patience_ends(task):
     [run] = sizewise.simulate(sizes="exp:mean=0.1", load=1.5, jobs=500, patience=1, task=task)
-    assert run.errors > 20 and run.jobs + run.errors == 500 and max(run.records["response"]) <= 1 + 1e-9
+    assert 20 < run.errors < run.jobs == 500 and max(run.records["response"]) <= 1 + 1e-9

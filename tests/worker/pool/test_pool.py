@@ -244,8 +244,8 @@ def test_a_priority_keeps_its_core_while_its_own_tenant_floods(first_estimate, r
         machine.submit(Job(0, size or work, now, work=work, tenant="a", route=route, priority=priority), now)
 
     for number in range(reports):  # Each is smaller than the last, and so has begun before it is paused.
-        run_until(machine, now := now + 0.01)
         send(f"/report/{number}", 100.0 - number)
+        run_until(machine, now := now + 0.01)
     for _ in range(12):
         run_until(machine, now := now + 0.0001)
         send("/export", 0.05, first_estimate)

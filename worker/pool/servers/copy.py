@@ -198,7 +198,7 @@ class _ServerCall(Call):
     # From the invocation.
 
     def hang_up(self) -> None:
-        if self._invocation.exchange.started:  # The server hears of it at once, as it would from the client.
+        if self._invocation.responding:  # The server hears of it at once, as it would from the client.
             self._end_if(False)
 
     def interrupt(self) -> None:
