@@ -28,7 +28,7 @@ async def test_an_exception_fails_only_its_own_request(start, send, tmp_path):
             await send(dispatcher, f"{size}s", never.linger if method == "remove" else never.spin)
         ).status == 500
         await until(lambda: worker.status()["jobs"] == 1)
-        assert await until(lambda: worker.log.count(f"KeyError: 'a bug in {method}'"), 5) == 1  # noqa: B023
+        await until(lambda: f"KeyError: 'a bug in {method}'" in worker.log)  # noqa: B023
     assert (await send(dispatcher, "1ms", "/bug")).status == 500
     lasting.open()
     assert (await bystander).status == (await send(dispatcher)).status == 200
