@@ -21,7 +21,7 @@ from sizewise.model.traffic_profile import Traffic
 RELOADABLE = frozenset(
     "worker backend backend_slots backend_host health_path affinity policy size_from timeout queue_timeout retries "
     "retry_budget secret_file upstream_ca tenant tenant_weight priority show_tenants job_headers_from "
-    "queue_scheduler".split()
+    "queue_scheduler subset".split()
 )
 
 
@@ -70,6 +70,8 @@ class Choices:
             raise UsageError("give --worker or --backend, not both")
         if settings.worker and (settings.backend_slots or settings.health_path):
             raise UsageError("--backend-slots and --health-path go with --backend; workers report these themselves")
+        if settings.backend and settings.subset not in (None, "all"):
+            raise UsageError("--subset needs its workers' help, which a --backend cannot give")
         if settings.backend and policy.wants.idle_threshold:
             raise UsageError(
                 f"{policy_of(settings)} needs its workers' help, which a --backend cannot give; try jsq"

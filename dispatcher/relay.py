@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from random import Random
 
 from sizewise.config.settings import DispatcherSettings
@@ -27,10 +28,13 @@ class Relay:
         self.balancer = Balancer(self.router, settings, self._wake)
         self.admission = Admission(self.balancer, estimator, settings)
         self.requests, self.upstreams = self.admission.requests, self.balancer.upstreams
+        self.messages = Counter[str]()
+        """On the links, by kind, apart from those of one job."""
         self._timer: asyncio.TimerHandle | None = None
 
     def reconfigure(self, settings: DispatcherSettings) -> None:
         self.settings = self.admission.settings = self.balancer.retries.settings = settings
+        self.upstreams.subset_size = settings.subset
 
     def _wake(self, when: float) -> None:
         if self._timer:

@@ -29,7 +29,7 @@ class Router:
         self, policy: Policy, traffic: Traffic, rng: Random, on_error: Callable[[Exception], Refusal] = _raise
     ) -> None:
         """`on_error` is given each unexpected exception, and returns the answer for a request that it has hit."""
-        self._traffic, self._rng, self.on_error = traffic, rng, on_error
+        self._traffic, self.rng, self.on_error = traffic, rng, on_error
         self.members: list[WorkerView] = []
         self._known: set[WorkerView] = set()
         self._ends: list[tuple[float, int, WorkerView]] = []
@@ -73,7 +73,7 @@ class Router:
         """Choose the job's worker and count the job there. It must be given to `release` in the end."""
         if self._ends and self._ends[0][0] <= now:
             self.catch_up(now)
-        worker = self.policy.choose(job, candidates, now, self._rng)
+        worker = self.policy.choose(job, candidates, now, self.rng)
         if job.placement.favourite:
             worker = _weigh_favourite(job, worker, candidates)
         digest = worker.digest

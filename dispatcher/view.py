@@ -7,6 +7,8 @@ from sizewise.model.job import Job
 from sizewise.wire.forecast import Forecast
 from sizewise.wire.messages import Report, fold
 
+_NO_REPORT = Report()
+
 
 class WorkerView(ABC):
     """One worker, as a policy sees it. Sizes are in seconds at speed 1, and include other dispatchers' jobs."""
@@ -20,6 +22,7 @@ class WorkerView(ABC):
         """The slots needed by this dispatcher's own unanswered jobs."""
         self.digest = 0
         """The running hash of the jobs sent."""
+        self.reported_at = 0.0
         self.models: frozenset[str] = frozenset()
         self.forecast: Forecast | None = None
         """What is believed of a worker that tells only news. The router keeps it moving."""
@@ -82,8 +85,7 @@ class ReportedView(WorkerView):
 
     def __init__(self, name: str, speed: float = 1.0, slots: int = 1, widest: int | None = None) -> None:
         super().__init__(name, speed, slots, widest)
-        self.report = Report()
-        self.reported_at = 0.0
+        self.report = _NO_REPORT
         self._sent = self._used = 0
         self._unreported: dict[Job, int] = {}
         """Each with its place among the jobs sent, from 1."""

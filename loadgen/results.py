@@ -60,6 +60,8 @@ class Run(msgspec.Struct, kw_only=True):
     task: str | None = None
     lag_p99: float | None = None
     """How late the load generator sent its requests."""
+    messages: float | None = None
+    """For each job, between dispatchers and workers, beyond its request and its reply. Only if simulated."""
     method: str | None = None
     """Where the figures come from: live, simulated, or the name of a formula."""
     details: dict[str, float] = {}

@@ -20,7 +20,7 @@ from sizewise.runtime.machine import CpuUse
 from sizewise.runtime.spool import IN_MEMORY, IncomingBody, Spool
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
 from sizewise.wire.credentials import Credentials, prove
-from sizewise.wire.link import BEATS, Link, unexpected
+from sizewise.wire.link import BEATS, STANDBY, Link, unexpected
 from sizewise.wire.messages import (
     VERSION,
     Cancel,
@@ -153,7 +153,7 @@ class _DispatcherLink(Link):
         self.peer = Peer(self._tell)
         self.exchanges: dict[int, _LinkExchange] = {}
         self._state: Callable[[Message], None] = self._greet
-        self._report_due = False
+        self.report_due = False
         self._empty: Empty | None = None
         self._reply: Reply | None = None
         """The last of the next write, for a report to ride on."""
@@ -191,7 +191,7 @@ class _DispatcherLink(Link):
         self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
         self.restart_heartbeat()
         del self._links.unverified[self]
-        self._links.open.add(self)
+        self._links.open[self.peer] = self
         if self._links.draining:
             self.send(Draining())
         log.info("dispatcher %s connected", self._name)
@@ -219,8 +219,7 @@ class _DispatcherLink(Link):
                 if not self._worker.shed(exchange):
                     self.send(Kept(message.id))
             case Subscribe():
-                self._worker.reporter.subscribe(self.peer, message)
-                self.report()
+                self._subscribe(message)
             case QueueLength():
                 self._worker.reporter.answered(self.peer, message)
             case Heartbeat():
@@ -230,6 +229,15 @@ class _DispatcherLink(Link):
                 pass  # The job has ended meanwhile.
             case _:
                 raise unexpected(message)
+
+    def _subscribe(self, wants: Subscribe) -> None:
+        old = self.peer.wants
+        self._worker.reporter.subscribe(self.peer, wants)
+        if wants.standby != old.standby:
+            self.period = self._hello.heartbeat_timeout / BEATS * (STANDBY if wants.standby else 1)
+            self.restart_heartbeat()
+        if wants.reports or not old.reports:
+            self._report_now()
 
     def _submit(self, request: Submit) -> None:
         if request.id in self.exchanges or len(request.body) > request.length:
@@ -279,7 +287,7 @@ class _DispatcherLink(Link):
 
     def report(self) -> None:
         """Put a state report at the end of the next write."""
-        self._report_due = True
+        self.report_due = True
         self.flush_soon()
 
     def _tell(self, message: Message) -> None:
@@ -305,23 +313,20 @@ class _DispatcherLink(Link):
         self.send(message)
         super().flush()
 
-    def has_news(self) -> bool:
-        return not self._report_due and self._worker.reporter.has_news(self.peer)
-
     def flush(self) -> None:
         if self._empty:
             self.send(self._empty)
             self._empty = None
-        report = self._worker.reporter.report(self.peer) if self._report_due else None
+        report = self._worker.reporter.report(self.peer) if self.report_due else None
         if self._reply:
             self._reply.report = report
         if last := self._reply or report:
             super().send(last)
-        self._reply, self._report_due = None, False
+        self._reply, self.report_due = None, False
         super().flush()
 
     def beat(self) -> None:
-        if self in self._links.open:
+        if self.peer in self._links.open:
             if not self.has_written:
                 self._report_now()
         elif time.monotonic() - self._links.unverified[self] > _HANDSHAKE_TIMEOUT:
@@ -339,7 +344,7 @@ class _DispatcherLink(Link):
 
     def lost(self, reason: str) -> None:
         unverified = self._links.unverified.pop(self, None)
-        self._links.open.discard(self)
+        self._links.open.pop(self.peer, None)
         self._worker.reporter.drop(self.peer)
         exchanges, self.exchanges = self.exchanges, {}
         for exchange in exchanges.values():
@@ -359,7 +364,7 @@ class Links:
         self.proxies, self.spool = Proxies(worker.settings.trust_proxy), Spool(worker.settings)
         self.classifier = Classifier(worker.settings)
         self.unverified: dict[_DispatcherLink, float] = {}
-        self.open: set[_DispatcherLink] = set()
+        self.open: dict[Peer, _DispatcherLink] = {}
         self.draining = False
         self._loop = asyncio.get_running_loop()
         self._announcing = False
@@ -378,14 +383,12 @@ class Links:
             self._announcing = True
             call_at(self._loop, self._quiet_until, self._announce_late)
             return
-        if news := [link for link in self.open if link.has_news()]:
+        links = (self.open[peer] for peer in self.worker.reporter.with_news())
+        if news := [link for link in links if not link.report_due]:
             for link in news:
                 link.report()
-            now, queue, least = (
-                time.monotonic(),
-                self.worker.queue,
-                self.worker.settings.report_gap * len(self.open),
-            )
+            now, queue = time.monotonic(), self.worker.queue
+            least = self.worker.settings.report_gap * len(self.worker.reporter.listeners)
             self._quiet_until = now + report_gap(least, queue.speed * queue.slots, self._cpu_use.share(now))
 
     def _announce_late(self) -> None:
@@ -396,9 +399,9 @@ class Links:
     def drain(self) -> None:
         """Each dispatcher closes its link once it has its answers. So no job can be caught on its way here."""
         self.draining = True
-        for link in self.open:
+        for link in self.open.values():
             link.send(Draining())
 
     def close(self) -> None:
-        for link in [*self.unverified, *self.open]:
+        for link in [*self.unverified, *self.open.values()]:
             link.close("the worker is stopping")

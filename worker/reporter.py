@@ -1,13 +1,15 @@
-"""What a worker tells its dispatchers: state reports, Guardrails resets and I-queue joins. No I/O happens here."""
+"""What a worker tells its dispatchers: reports, Guardrails resets, I-queue joins and places. It does no I/O."""
 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
+from msgspec.structs import replace
+
 from sizewise.model.job import TINY, Job
 from sizewise.wire.forecast import Forecast
-from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report, Subscribe, fold
+from sizewise.wire.messages import Empty, Join, Message, Place, Probe, QueueLength, Report, Subscribe, fold
 from sizewise.worker.runqueue import RunQueue
 from sizewise.worker.schedulers.fair import Fair
 from sizewise.worker.schedulers.guarded import Guarded
@@ -65,9 +67,13 @@ class Peer:
 class Reporter:
     def __init__(self, queue: RunQueue, rng: Random) -> None:
         self._queue, self._rng = queue, rng
-        self.peers: list[Peer] = []
-        self._resetting: list[Peer] = []
+        self.peers: dict[Peer, None] = {}
+        self.listeners: dict[Peer, None] = {}
+        """Those that want reports."""
+        self._resetting: dict[Peer, None] = {}
         self._idle_queues: list[Peer] = []
+        self._placed: list[Peer] = []
+        """Those that use subsets, in a random order."""
         self._probes: dict[int, dict[Peer, int | None]] = {}
         self._probe_ids = itertools.count()
         scheduler = queue.scheduler
@@ -77,21 +83,49 @@ class Reporter:
         self._streak, self._typical = 0, 0.0
 
     def subscribe(self, peer: Peer, wants: Subscribe) -> None:
-        peer.wants, peer.entries, peer.belief = wants, 0, None
-        self._regroup(self.peers if peer in self.peers else [*self.peers, peer])
+        self.peers[peer] = None
+        self._change(peer, wants)
 
     def drop(self, peer: Peer) -> None:
-        self._regroup([each for each in self.peers if each is not peer])
+        self.peers.pop(peer, None)
+        self._change(peer, Subscribe())
 
-    def _regroup(self, peers: list[Peer]) -> None:
-        self.peers = peers
-        self._resetting = [peer for peer in peers if peer.wants.resets]
-        self._idle_queues = [peer for peer in peers if peer.wants.idle_threshold]
-        # Entries die with their dispatcher, and so may a probe's answer. Make up for both.
-        self._probes.clear()
-        if self._idle_queues:
-            for _ in range(self._room() - sum(peer.entries for peer in self._idle_queues)):
-                self._join()
+    def _change(self, peer: Peer, wants: Subscribe) -> None:
+        old, peer.wants, peer.entries, peer.belief = peer.wants, wants, 0, None
+        for wanted, group in (wants.reports, self.listeners), (wants.resets, self._resetting):
+            if wanted:
+                group[peer] = None
+            else:
+                group.pop(peer, None)
+        if wants.place != old.place:
+            (self._give_place if wants.place else self._take_place)(peer)
+        if old.idle_threshold:
+            self._idle_queues.remove(peer)
+        if wants.idle_threshold:
+            self._idle_queues.append(peer)
+        if old.idle_threshold or self._idle_queues == [peer]:
+            # Entries die with their dispatcher, and so may a probe's answer. Make up for both.
+            self._probes.clear()
+            if self._idle_queues:
+                for _ in range(self._room() - sum([each.entries for each in self._idle_queues])):
+                    self._join()
+
+    def _give_place(self, peer: Peer) -> None:
+        """One step of the Fisher-Yates shuffle. The order stays uniform, and at most one other peer moves."""
+        self._placed.append(peer)
+        place, last = self._rng.randrange(len(self._placed)), len(self._placed) - 1
+        if place < last:
+            self._put(self._placed[place], last)
+        self._put(peer, place)
+
+    def _take_place(self, peer: Peer) -> None:
+        place, last = self._placed.index(peer), self._placed.pop()
+        if last is not peer:
+            self._put(last, place)
+
+    def _put(self, peer: Peer, place: int) -> None:
+        self._placed[place] = peer
+        peer.send(Place(place + self._rng.random()))
 
     def departed(self, job: Job) -> None:
         """A job has left the run queue, finished or not."""
@@ -136,27 +170,37 @@ class Reporter:
         peer.entries += 1
         peer.send(Join())
 
-    def has_news(self, peer: Peer) -> bool:
-        """Whether the dispatcher should have a report, now that something has changed."""
-        queue, belief = self._queue, peer.belief
-        if not (belief and peer.wants.reports) or peer.reset is not None:
-            return peer.wants.reports
-        if not len(queue.jobs) == queue.used <= queue.slots + _LISTED:
-            return True
-        belief.advance(queue.clock)
-        believed, true, typical = list(map(abs, belief.left)), queue.remaining(), self._typical
-        if (len(believed) < queue.slots) != (len(true) < queue.slots):
-            return True
-        tolerance = _TOLERANCE[self._streak >= _STREAK]
-        delays = (sorted((_delay(believed, x), _delay(true, x))) for x in (typical, 4 * typical))
-        return any(more > tolerance * less + TINY for less, more in delays)
+    def with_news(self) -> list[Peer]:
+        """The dispatchers that should have a report, now that something has changed."""
+        queue, news = self._queue, []
+        foreseeable = len(queue.jobs) == queue.used <= queue.slots + _LISTED
+        full, tolerance, true = queue.used >= queue.slots, _TOLERANCE[self._streak >= _STREAK], None
+        for peer in self.listeners:
+            if (belief := peer.belief) and foreseeable and peer.reset is None:
+                belief.advance(queue.clock)
+                if (len(belief.left) >= queue.slots) == full:
+                    true = true or _delays(queue.remaining(), self._typical)
+                    small, large = _delays(belief.left, self._typical)
+                    if _near(small, true[0], tolerance) and _near(large, true[1], tolerance):
+                        continue
+            news.append(peer)
+        return news
 
-    def report(self, peer: Peer) -> Report:
-        """The state as of the run queue's clock."""
+    def report(self, peer: Peer, state: Report | None = None) -> Report:
+        """The state as of the run queue's clock. One `state` can serve many peers."""
+        queue, report = self._queue, replace(state) if state else self.state()
+        report.received = peer.received
+        if peer.wants.only_news:
+            report.foreseeable = self._foreseeable and len(queue.jobs) == queue.used <= queue.slots + _LISTED
+            report.punctual, report.reset, peer.reset = self._streak >= _STREAK, peer.reset, None
+            peer.belief = Forecast(report, queue.speed, queue.slots, queue.clock) if report.foreseeable else None
+        return report
+
+    def state(self) -> Report:
+        """The part of a report that is the same for every dispatcher."""
         queue = self._queue
         value = min(max(queue.value, 0.0), 1e18)  # Outside this range the dispatcher would refuse the frame.
-        report = Report(peer.received, len(queue.jobs), queue.used, value)
-        report.dispatchers = len(self.peers)
+        report = Report(0, len(queue.jobs), queue.used, value, dispatchers=len(self.peers))
         if queue.used > queue.slots + _LISTED:
             report.waiting = queue.remaining(_LISTED)
         elif queue.jobs:
@@ -164,13 +208,17 @@ class Reporter:
             report.running = [queue.left(job) for job in serving for _ in range(job.slots)]
             report.waiting = [abs(queue.left(j)) for j in queue.jobs if j not in serving for _ in range(j.slots)]
             report.pace = queue.speed * queue.busy / max(len(report.running), 1)
-        if peer.wants.only_news:
-            report.foreseeable = self._foreseeable and len(queue.jobs) == queue.used <= queue.slots + _LISTED
-            report.punctual, report.reset, peer.reset = self._streak >= _STREAK, peer.reset, None
-            peer.belief = Forecast(report, queue.speed, queue.slots, queue.clock) if report.foreseeable else None
         return report
 
 
-def _delay(remaining: list[float], size: float) -> float:
-    """What a job of this size would suffer and cause, as `least-delay` reckons it."""
-    return sum([left if left < size else size for left in remaining])
+def _delays(remaining: list[float], typical: float) -> tuple[float, float]:
+    """What a typical job and one four times as large would suffer and cause, as `least-delay` reckons it."""
+    small = large = 0.0
+    for left in map(abs, remaining):
+        small += left if left < typical else typical
+        large += left if left < 4 * typical else 4 * typical
+    return small, large
+
+
+def _near(one: float, other: float, factor: float) -> bool:
+    return one <= factor * other + TINY and other <= factor * one + TINY

@@ -53,7 +53,7 @@ _REVIEW = 0.05
 
 class Balancer:
     ended: Callable[[Request], None] | None = None
-    regrouped: Callable[[], None] | None = None
+    regrouped: Callable[[], None] = staticmethod(lambda: None)
     """Set by admission, to be told that a request is DONE, and that upstreams have come or gone."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Balancer:
         self.requests: dict[Job, Request] = {}
         self.queue, self.overload = Queue(router), Overload(self.requests, rules)
         self.upstreams = UpstreamSet(router, self.timers, self._regroup)
-        self.retries = Retries(settings)
+        self.upstreams.subset_size, self.retries = settings.subset, Retries(settings)
         self.throttling = Throttling(router, self.upstreams, self.retries)
         self.guards = False
         """Whether overload is handled. The papers' experiments have no such thing."""
@@ -77,6 +77,9 @@ class Balancer:
     def submit(self, request: Request, now: float) -> None:
         self.requests[request.job] = request
         self.retries.requests += 1
+        subset = self.upstreams.subset
+        if subset.adapts and subset.arrived(len(self.requests) * request.job.slots):
+            self.upstreams.update(now)
         if self.guards and not request.slotless and self.overload.arrived(request, now):
             self._enqueue(request, DEFERRED, now)
             self._review_soon(now)
@@ -196,6 +199,8 @@ class Balancer:
             if not (upstream := self.sole):
                 if request.tried:
                     workers = [each for each in workers if each not in request.tried] or workers
+                elif (d := self.router.policy.sample_size) and workers is self.router.members:
+                    workers = self.upstreams.candidates(d, now)
                 if request.slotless:
                     view = min(workers, key=lambda each: each.used / each.slots)
                 else:
@@ -278,8 +283,7 @@ class Balancer:
         router, served = self.router, dict[object, bool]()
         known = all(self.upstreams.present[view].has_slots for view in router.members)
         self.overload.resize(router.members if known else [])
-        if self.regrouped:
-            self.regrouped()
+        self.regrouped()
 
         def is_served(job: Job) -> bool:
             if (need := (job.slots, job.placement.model)) not in served:

@@ -22,6 +22,7 @@ from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
 from sizewise.runtime.output import STDERR
 
 _OUTCOMES = "ok", "application_error", "invalid", "shed", "no_worker", "worker_lost", "timeout", "cancelled"
+_MESSAGES = "Report", "Empty", "Join", "Probe", "QueueLength", "Subscribe", "Place", "Heartbeat"
 _CLASSES = "under_10ms", "10ms_to_100ms", "100ms_to_1s", "over_1s"
 _CLASS_BOUNDS = 0.01 - 1e-9, 0.1 - 1e-9, 1.0 - 1e-9
 _BUSY, _MAX_LABELS = 20, 50
@@ -117,6 +118,7 @@ class Telemetry:
             "counters": self._counters(),
             **describe_recent(self._recent, relay, now),
             "workers": describe_workers(relay, self._discovery, now),
+            "subset": [each.name for each in relay.router.members],
             "routes": relay.admission.estimator.routes.describe(self._by_route.recent()),
             "tenants": [{"tenant": name, "work_share": work / total} for name, work in tenants.most_common(5)],
             "demand_slots": demand,
@@ -154,6 +156,9 @@ class Telemetry:
         dropped = {"access": self._access_log.output.dropped if self._access_log else 0, "error": STDERR.dropped}
         yield counter("dropped_log_lines", "Lines that a log could not take.", dropped, "log")
         yield from self._worker.collect() if self._worker else ()
+        kinds = {kind.lower(): relay.messages[kind] for kind in _MESSAGES}
+        yield counter("link_messages", "Messages to and from workers, apart from a job's own.", kinds, "kind")
+        yield gauge("subset_workers", "The workers or backends that it chooses among.", len(relay.router.members))
         yield counter("retries", "Jobs sent again after their worker was lost.", relay.balancer.retries.total)
         yield counter(
             "throttled",

@@ -25,6 +25,10 @@ class Policy(ABC):
     Guardrails then checks the choice first, and need not look at every worker."""
     learns = False
     """Whether its constructor takes `traffic`, which the dispatcher then keeps up to date."""
+    subsets = False
+    """Whether a dispatcher of a large cluster uses a subset of the workers without being given `--subset`."""
+    sample_size: int | None = None
+    """Set this if it looks at only so many random workers. In a large cluster, only those then report."""
     members: Workers = ()
     """Every worker that can take jobs. The candidates for a job are always among them."""
     alike = True

@@ -47,11 +47,11 @@ class JoinShortestQueue(Policy):
     """The fewest jobs for its capacity, among all candidates or among d random ones."""
 
     def __init__(self, d: Count | None = None) -> None:
-        self.d, self.consistent = d, d is None
+        self.sample_size, self.consistent = d, d is None
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        if self.d:
-            workers = sample(workers, self.d, rng)
+        if self.sample_size:
+            workers = sample(workers, self.sample_size, rng)
         if self.alike:
             return least(workers, [worker.jobs for worker in workers], rng)
         return least(workers, [worker.jobs / worker.capacity for worker in workers], rng)

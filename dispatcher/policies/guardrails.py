@@ -48,6 +48,7 @@ class Guardrails(Policy):
         # A counter rises only with our own jobs, so a second reset in a row would change nothing.
         first_resets = inner.wants.first_resets or not inner.wants.resets
         self.wants = msgspec.structs.replace(inner.wants, resets=True, first_resets=first_resets)
+        self.subsets = inner.subsets
         self._by_value, self._cutoffs = rank == "value", cutoffs
         self.excess: defaultdict[int, dict[WorkerView, float]] = defaultdict(dict)
         """By rank and worker, in seconds of that worker's time (section 6.4)."""

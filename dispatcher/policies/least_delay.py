@@ -38,6 +38,7 @@ class LeastDelay(Policy):
     """
 
     wants = Subscribe(reports=True, resets=True, first_resets=True, only_news=True)
+    subsets = True
     consistent = True
     """Not strictly, once it samples. But the best of a sample, if safe, is as good as a sample of the safe."""
 

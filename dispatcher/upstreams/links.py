@@ -21,7 +21,7 @@ from sizewise.http.websocket import WebSocket
 from sizewise.wire import messages
 from sizewise.wire.codec import CHUNK, MAX_FRAME, UPLOAD_WINDOW, WINDOW
 from sizewise.wire.credentials import prove
-from sizewise.wire.link import BEATS, Link, unexpected
+from sizewise.wire.link import BEATS, STANDBY, Link, unexpected
 from sizewise.wire.messages import Chunk, Failed, Message, Reply, Submit, Subscribe
 
 log = logging.getLogger(__name__)
@@ -127,7 +127,7 @@ class WorkerLink(Link, Upstream):
         self._state: Callable[[Message], None] = self._prove
         self.welcomed: asyncio.Future[str] = self._loop.create_future()
         """Its result describes the worker."""
-        self.retiring = False
+        self.retiring = self._standby = False
         self._beats_to_welcome = _HANDSHAKE_BEATS
         self._asked = -math.inf
         """When the first heartbeat since the last report went out."""
@@ -194,8 +194,14 @@ class WorkerLink(Link, Upstream):
             if (attempt := self._attempts.get(message.id)) and attempt.credit:
                 for _ in range(min(message.size, UPLOAD_WINDOW) // CHUNK):
                     attempt.credit.release()
-        elif answer := self.relay.router.receive(self.view, message, time.monotonic()):
-            self.send(answer)
+        else:
+            self.relay.messages[type(message).__name__] += 1
+            if answer := self.relay.upstreams.receive(self.view, message, time.monotonic()):
+                self._tell(answer)
+
+    def _tell(self, message: Message) -> None:
+        self.relay.messages[type(message).__name__] += 1
+        self.send(message)
 
     def _pass_on(self, attempt: _LinkAttempt, piece: Reply | Chunk) -> None:
         request = attempt.request
@@ -274,7 +280,7 @@ class WorkerLink(Link, Upstream):
         return self.retiring or request.awaiting_start or self.view.reported_at < self._asked <= request.sent
 
     def _ask(self, now: float) -> None:
-        self.send(messages.Heartbeat())
+        self._tell(messages.Heartbeat())
         if self._asked <= self.view.reported_at:
             self._asked = now
 
@@ -282,7 +288,15 @@ class WorkerLink(Link, Upstream):
         self.send(messages.Shed(request.job.id))
 
     def subscribe(self, wants: Subscribe) -> None:
-        self.send(msgspec.structs.replace(wants, overruns=True))
+        self._tell(msgspec.structs.replace(wants, overruns=True))
+        woken, self._standby = self._standby and not wants.standby, wants.standby
+        if woken:
+            self._set_period()
+            self.restart_heartbeat()
+
+    def _set_period(self) -> None:
+        rare = self._standby and not (self._attempts or self.tunnels)
+        self.period = self.relay.settings.heartbeat_timeout / BEATS * (STANDBY if rare else 1)
 
     def retire(self) -> None:
         """Take no more jobs, and close once the last has been answered."""
@@ -299,6 +313,7 @@ class WorkerLink(Link, Upstream):
         if self.transport.get_write_buffer_size() > _MAX_UNSENT:
             self.close("the worker does not read its jobs")
         elif self.welcomed.done():
+            self._set_period()
             if not (self.has_written and time.monotonic() < self.view.reported_at + self.period):
                 self._ask(time.monotonic())
         elif self._beats_to_welcome:

@@ -40,6 +40,8 @@ class Keywords(kw.TraceKeywords, total=False):
     workers: int
     speed: ArrayLike
     slots: int
+    subset: int | Literal["all"]
+    skew: float
     task: Literal["cpu", "timer", "pool"]
     fair_share: float
     tenants: int
@@ -92,7 +94,8 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     The keywords are the command's flags: `sizes` (a spec, or an array to draw from), `trace`, `job_class`,
     `values`, `size_noise`, `tenants`, `flood`, `fair_share`, `task`,
     `load` or `rate`, `jobs`, `duration`, `seed`, `dispatchers`,
-    `workers`, `speed`, `slots`, `trials`, `warmup`, `delay`, `patience`, `fail` and `out`. A list is a sweep.
+    `workers`, `speed`, `slots`, `subset`, `skew`, `trials`, `warmup`,
+    `delay`, `patience`, `fail` and `out`. A list is a sweep.
     `records=False` saves the memory of each
     job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
 

@@ -71,7 +71,7 @@ def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: floa
 
     def dispatcher(index: int) -> DispatcherSettings:
         given: dict[str, Any] = {"policy": setup.policy, "seed": (workload.seed * 1000 + index) % 2**32}
-        given["fair_share"] = cluster.fair_share
+        given |= {"fair_share": cluster.fair_share, "subset": cluster.subset}
         if policy_learns:
             values = traffic.values.discretize().spec
             given |= {"expect_sizes": sizes, "expect_values": values, "expect_rate": traffic.rate}
@@ -94,7 +94,7 @@ def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: floa
 def _serving(application: Mapping[str, str], setup: Setup, cluster: Cluster) -> Layout:
     """Nothing is known of the requests' sizes, so the cluster learns them as it would in production."""
     given: dict[str, Any] = {**_EVERY_PROCESS, "fair_share": cluster.fair_share}
-    dispatcher = DispatcherSettings(policy=setup.policy, heartbeat_timeout=30.0, **given)
+    dispatcher = DispatcherSettings(policy=setup.policy, subset=cluster.subset, heartbeat_timeout=30.0, **given)
     worker = WorkerSettings(scheduler=setup.scheduler, slots=cluster.slots, **{**given, **application})
     return Layout((dispatcher,) * cluster.dispatchers, (worker,) * cluster.workers)
 

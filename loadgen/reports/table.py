@@ -24,6 +24,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("p99", "p99", format_time),
     ("slowdown", "mean_slowdown", "{:,.2f}".format),
     ("value × time", "mean_value_weighted", format_time),
+    ("messages", "messages", "{:,.2f}".format),
     ("method", "method", str),
 ]
 
@@ -32,7 +33,8 @@ def columns_for(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
     """The heading and the cells of each column that has something to say."""
     dull = {
         "load": len({run.load for run in runs}) == 1,
-        "errors": all(run.method != "live" for run in runs),
+        "errors": all(run.method != "live" and not run.errors for run in runs),
+        "messages": not all(run.messages is not None for run in runs) or not any(run.messages for run in runs),
         "mean_value_weighted": all(run.mean_value_weighted in (None, run.mean) for run in runs),
         "method": all(run.method in ("live", "simulated") for run in runs),
     }

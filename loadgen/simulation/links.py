@@ -55,7 +55,18 @@ class ExactView(WorkerView):
 
 
 class ModelWorker:
-    __slots__ = ("alive", "links", "machine", "name", "number", "queue", "reporter", "scheduled", "watchers")
+    __slots__ = (
+        "alive",
+        "links",
+        "machine",
+        "name",
+        "number",
+        "peers",
+        "queue",
+        "reporter",
+        "scheduled",
+        "watchers",
+    )
 
     def __init__(self, number: int, queue: RunQueue, rng: Random, rules: Rules) -> None:
         self.number, self.name, self.queue = number, f"worker-{number + 1}", queue
@@ -65,6 +76,7 @@ class ModelWorker:
         """The time of its one event that counts. Others in the heap have been overtaken."""
         self.links: dict[Job, ModelLink] = {}
         """The link that each of its jobs came over."""
+        self.peers: dict[Peer, ModelLink] = {}
         self.watchers: list[ExactView] = []
         """Its exact views at the dispatchers whose policies look at workers."""
 
@@ -84,8 +96,10 @@ class ModelLink(Upstream):
         name, queue = worker.name, worker.queue
         self.view = ExactView(name, queue) if exact else ReportedView(name, queue.speed, queue.slots)
         if isinstance(self.view, ExactView) and balancer.router.policy.wants.reports:
+            self.view.jobs = len(queue.jobs)
             worker.watchers.append(self.view)
         self.peer = Peer(partial(network.tell, self))
+        worker.peers[self.peer] = self
 
     @property
     def order(self) -> int:

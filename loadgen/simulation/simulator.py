@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from heapq import heappop, heappush
 from operator import call
@@ -11,6 +12,7 @@ from random import Random
 from typing import Any, cast
 
 import msgspec
+import numpy as np
 
 from sizewise.config.settings import DispatcherSettings
 from sizewise.dispatcher.core import overload
@@ -49,17 +51,19 @@ class Simulation:
     ) -> None:
         self._setup, self._cluster, self._workload = setup, cluster, workload
         self._trial, self._delay, self._faults = trial, delay, faults
-        self._now, self.messages = 0.0, 0
+        self._now, self.messages, self._measuring = 0.0, 0, False
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         """Each has a time, a place among equal times, a handler and its argument."""
         self._order = itertools.count()
         self.submit, self._reply = self._over_link(self._received), self._over_link(self._answered)
-        self.cancel, self.tell = self._over_link(self._cancelled), self._over_link(self._heard)
+        self.cancel, self.tell = self._over_link(self._cancelled), self._counted(self._heard)
+        self._answer = self._counted(lambda link, answer: link.worker.reporter.answered(link.peer, answer))
         rng = Random(f"{workload.seed}/{trial}/choices")
         floor = floor_for(setup.scheduler, cluster.fair_share, cluster.task == "pool")
         self._capacity = cluster.capacity
         self.workers = [self._make_worker(number, speed, floor, rng) for number, speed in enumerate(cluster.speeds)]
         traffic = workload.traffic(cluster.capacity)
+        traffic.dispatchers = cluster.dispatchers if delay else 1  # As reports would tell.
         self.balancers = [
             self._make_balancer(Router(setup.make_policy(traffic), traffic, rng), floor)
             for _ in range(cluster.dispatchers)
@@ -81,7 +85,7 @@ class Simulation:
         def wake(when: float) -> None:
             self._at(when, balancer.timers.run, when)
 
-        balancer = Balancer(router, _SETTINGS, wake, self.overload_rules)
+        balancer = Balancer(router, replace(_SETTINGS, subset=self._cluster.subset), wake, self.overload_rules)
         balancer.regrouped = partial(balancer.queue.configure, False, None, floor)
         balancer.overload.floor, balancer.guards = floor, bool(floor) and self._faults.patience < math.inf
         return balancer
@@ -90,12 +94,42 @@ class Simulation:
         """Workers hear from the dispatchers in random order, or all would join the first one's I-queue."""
         wanted: dict[ModelLink, Subscribe] = {}
         self.subscribe: Callable[[ModelLink, Subscribe], None] = wanted.__setitem__
-        for balancer in self.balancers:
-            links = (ModelLink(balancer, each, self, self._cluster.task, not self._delay) for each in self.workers)
-            balancer.upstreams.join(links, 0.0)
+        for balancer, places in zip(self.balancers, self._places(), strict=True):
+            if places is None:
+                balancer.upstreams.join([self._link(balancer, each) for each in self.workers], 0.0)
+            else:
+                balancer.regrouped = partial(self._connect_more, balancer, places, balancer.regrouped)
+                balancer.regrouped()
         for link in rng.sample(list(wanted), len(wanted)):
-            self._subscribed(link, wanted[link])
-        self.subscribe = self._over_link(self._subscribed)
+            self._subscribed(link, wanted[link], first=True)
+        self.subscribe = self._counted(self._subscribed)
+
+    def _link(self, balancer: Balancer, worker: ModelWorker) -> ModelLink:
+        return ModelLink(balancer, worker, self, self._cluster.task, not self._delay)
+
+    def _places(self) -> Iterable[Iterator[tuple[float, ModelWorker]] | None]:
+        """For each dispatcher, its places with the best first, as workers give them once all have connected."""
+        count, upstreams = len(self.balancers), self.balancers[0].upstreams
+        if count == 1 or not upstreams.uses_subset:
+            return [None] * count
+        rng = np.random.default_rng(Random(f"{self._workload.seed}/{self._trial}/places").getrandbits(64))
+        places = rng.random(shape := (count, len(self.workers))).argsort(axis=0) + rng.random(shape)
+        return [
+            zip(map(float, np.sort(row)), map(self.workers.__getitem__, row.argsort()), strict=True)
+            for row in places
+        ]
+
+    def _connect_more(
+        self, balancer: Balancer, places: Iterator[tuple[float, ModelWorker]], regrouped: Callable[[], None]
+    ) -> None:
+        """A link far outside a subset would carry nothing. So links are made only when the subset reaches them."""
+        upstreams = balancer.upstreams
+        regrouped()
+        if len(balancer.router.members) + len(upstreams.ejected) >= len(upstreams.present):
+            more = itertools.islice((each for each in places if each[1].alive), max(len(upstreams.present), 64))
+            links = {self._link(balancer, worker): place for place, worker in more}
+            upstreams.subset.places |= {link.view: place for link, place in links.items()}
+            upstreams.join(sorted(links, key=lambda link: link.order), self._now)
 
     def _at(self, time: float, handler: Callable[[Any], None], argument: object) -> None:
         heappush(self._events, (time, next(self._order), handler, argument))
@@ -106,8 +140,17 @@ class Simulation:
             return handler
 
         def send(*arguments: object) -> None:
-            self.messages += 1
             heappush(self._events, (self._now + self._delay, next(self._order), call, partial(handler, *arguments)))
+
+        return send
+
+    def _counted(self, handler: Callable[[ModelLink, Any], None]) -> Callable[[ModelLink, Any], None]:
+        """The same, for a message that belongs to no job."""
+        deliver = self._over_link(handler)
+
+        def send(link: ModelLink, message: Any) -> None:
+            self.messages += self._measuring
+            deliver(link, message)
 
         return send
 
@@ -125,7 +168,7 @@ class Simulation:
             while events and events[0][0] <= job.arrival:
                 self._now, _, handler, argument = heappop(events)
                 handler(argument)
-            self._now = job.arrival
+            self._now, self._measuring = job.arrival, job.id >= self._first_measured
             self.arrive(job, self.balancers[dispatcher])
         self._flood_jobs = None
         while events:
@@ -160,8 +203,12 @@ class Simulation:
     # At a dispatcher.
 
     def _heard(self, link: ModelLink, message: Message) -> None:
-        if answer := link.balancer.router.receive(link.view, message, self._now):
-            self._over_link(link.worker.reporter.answered)(link.peer, answer)
+        if answer := link.balancer.upstreams.receive(link.view, message, self._now):
+            self._answer(link, answer)
+
+    def _hear_all(self, reports: list[tuple[ModelLink, Report]]) -> None:
+        for link, report in reports:
+            link.balancer.router.receive(link.view, report, self._now)
 
     def _answered(self, link: ModelLink, job: Job, report: Report | None = None) -> None:
         if request := link.balancer.requests.get(job):
@@ -183,12 +230,17 @@ class Simulation:
 
     # At a worker.
 
-    def _subscribed(self, link: ModelLink, wants: Subscribe) -> None:
+    def _subscribed(self, link: ModelLink, wants: Subscribe, first: bool = False) -> None:
         """Exact views need no reports, and so hear of an idle worker only by its resets."""
         if not self._delay:
             wants = msgspec.structs.replace(wants, first_resets=False, only_news=False)
-        if link.worker.alive:
-            link.worker.reporter.subscribe(link.peer, wants)
+        if (worker := link.worker).alive:
+            worker.reporter.subscribe(
+                link.peer, msgspec.structs.replace(wants, place=False) if wants.place else wants
+            )
+            if self._delay and wants.reports and not first:
+                worker.queue.advance(self._now)
+                link.peer.send(worker.reporter.report(link.peer))
 
     def _received(self, link: ModelLink, job: Job) -> None:
         if (worker := link.worker).alive:
@@ -238,10 +290,11 @@ class Simulation:
                 heappush(self._events, (due, next(self._order), self._step, worker))
         for view in worker.watchers:
             view.jobs = len(queue.jobs)
-        if self._delay:
-            for peer in worker.reporter.peers:
-                if worker.reporter.has_news(peer):
-                    peer.send(worker.reporter.report(peer))
+        if self._delay and worker.reporter.listeners and (peers := worker.reporter.with_news()):
+            state, report = worker.reporter.state(), worker.reporter.report
+            self.messages += self._measuring * len(peers)
+            reports = [(worker.peers[peer], report(peer, state)) for peer in peers]
+            self._at(self._now + self._delay, self._hear_all, reports)
 
     def _summary(self) -> Run:
         run = self._records.summary(self._setup.name)
@@ -257,4 +310,8 @@ class Simulation:
             if router.policy.wants.resets:
                 totals.update(resets_accepted=router.resets_accepted, resets_ignored=router.resets_ignored)
         run.details = dict(totals)
+        if run.jobs and (
+            self._delay or not self.balancers[0].router.policy.wants.reports
+        ):  # Exact views cost none.
+            run.messages = self.messages / run.jobs
         return run

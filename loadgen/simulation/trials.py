@@ -1,5 +1,6 @@
 """Many simulations, spread over all cores."""
 
+import gc
 import os
 import pickle
 import signal
@@ -56,7 +57,7 @@ class Experiment:
         cluster, workload = self.cluster, self.workload
         check_cluster(cluster)
         check_workload(workload)
-        check_range("--workers × --dispatchers", cluster.workers * cluster.dispatchers, 1, 1e6)
+        check_range("--workers × --dispatchers", cluster.workers * cluster.dispatchers, 1, 5e6)
         check_range("--workers × --slots", cluster.workers * cluster.slots, 1, 1e7)
         check_range("a trial's jobs, from --jobs or --duration,", workload.expected_jobs, 0, 1e9)
         check_range("--trials", self.trials, 1, 1e5)
@@ -113,8 +114,13 @@ def _can_travel(tasks: list[tuple[Experiment, int]]) -> bool:
 
 def _run_trial(task: tuple[Experiment, int]) -> Measured:
     each, trial = task
-    simulation = Simulation(each.setup, each.cluster, each.workload, trial, each.delay, each.faults)
-    return simulation.run(each.warmup, each.keep_records and trial == 0)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, 50, 100)  # A large cluster has millions of objects, and jobs leave no cycles.
+    try:
+        simulation = Simulation(each.setup, each.cluster, each.workload, trial, each.delay, each.faults)
+        return simulation.run(each.warmup, each.keep_records and trial == 0)
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _follow_parent(parent: int) -> None:

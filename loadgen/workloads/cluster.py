@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from sizewise.config.setting_types import Count, Probability, listed, parse_positive, parsed_by
+from sizewise.config.setting_types import Count, Probability, SubsetSize, listed, parse_positive, parsed_by
 from sizewise.errors import UsageError
 
 
@@ -20,6 +20,8 @@ class Cluster:
     """Work per second of one slot. A list such as 2,1,1 gives the workers those speeds in turn."""
     slots: Count = 1
     """Jobs that a worker runs at once."""
+    subset: SubsetSize | None = None
+    """How many of the workers each dispatcher uses. By default only least-delay uses subsets, in large clusters."""
     task: Literal["cpu", "timer", "pool"] = "cpu"
     """Live workers burn CPU, or with timer hold a slot. pool simulates an application's processes."""
     fair_share: Probability | None = None

@@ -6,7 +6,15 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from sizewise.config.setting_types import Count, Duration, Integer, checked, listed, parse_positive, parsed_by
+from sizewise.config.setting_types import (
+    Count,
+    Duration,
+    Integer,
+    checked,
+    listed,
+    parse_positive,
+    parsed_by,
+)
 from sizewise.config.units import parse_number
 from sizewise.errors import UsageError
 from sizewise.loadgen.notices import warn
@@ -17,6 +25,7 @@ from sizewise.loadgen.workloads.workload import Flood, JobClass, Workload, class
 from sizewise.model.distributions import Constant, Drawn
 
 Sweep = Annotated[tuple[float, ...], parsed_by(listed(parse_positive), "X")]
+Skew = Annotated[float, parsed_by(checked(parse_number, "a number, 1 or more", lambda x: x >= 1), "X")]
 Sigma = Annotated[float, parsed_by(checked(parse_number, "a number from 0 to 10", lambda x: x <= 10), "SIGMA")]
 
 
@@ -39,6 +48,8 @@ class WorkloadOptions:
     """Give the jobs to this many tenants, by Zipf's law: the nth has 1/n of the first one's."""
     flood: str | None = None
     """CLIENTS/SIZES: one more tenant, whose clients each send their next job as soon as they have an answer."""
+    skew: Skew = 1.0
+    """The first dispatcher gets this many times the traffic of each other one."""
     load: Sweep | None = None
     """Arriving work over the cluster's capacity. A list such as 0.5,0.7,0.9 is a sweep."""
     rate: Sweep | None = None
@@ -79,6 +90,7 @@ class WorkloadOptions:
             seed=self.seed,
             trace=replayed,
             tenants=self.tenants,
+            skew=self.skew,
             flood=Flood.parse(self.flood) if self.flood else None,
         )
         if base.widest > cluster.slots:
@@ -104,6 +116,7 @@ class WorkloadOptions:
             seed=self.seed,
             trace=timed,
             requests=requests,
+            skew=self.skew,
             tenants=self.tenants,
         )
         return [replace(base, rate=rate) for rate in self.rate or [base.rate]]

@@ -80,6 +80,8 @@ class Workload:
     """Replayed, with its times scaled to `rate`. Without one, arrivals are Poisson."""
     tenants: int | None = None
     flood: Flood | None = None
+    skew: float = 1.0
+    """The first dispatcher's traffic over that of each other one."""
     routes: Sequence[str] = ()
     """Of the trace's jobs, if they are requests to an application."""
     requests: Sequence[Replayed] = ()
@@ -130,6 +132,7 @@ class Workload:
         source = self._replayed(self.trace) if self.trace else self._poisson(stream("times"), stream("sizes"))
         owners, ranks = stream("tenants"), range(1, (self.tenants or bool(self.flood)) + 1)
         zipf = list(itertools.accumulate(1 / rank for rank in ranks))
+        extra = self.skew - 1
         for job in itertools.islice(source, self.jobs):
             if job.arrival > self.duration:
                 return
@@ -139,7 +142,7 @@ class Workload:
                 job.tenant = f"tenant-{owners.choices(ranks, cum_weights=zipf)[0]}"
             if self.values:
                 job.value = self.values.sample(worth)
-            yield job, int(spread() * dispatchers) if dispatchers > 1 else 0
+            yield job, max(int(spread() * (dispatchers + extra) - extra), 0) if dispatchers > 1 else 0
 
     def _poisson(self, times: Random, sizes: Random) -> Iterator[Job]:
         now, rate, chosen = 0.0, self.rate, self.classes[0]

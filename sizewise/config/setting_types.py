@@ -66,6 +66,13 @@ def listed(parse: Callable[[str], T]) -> Callable[[str], tuple[T, ...]]:
     return lambda text: tuple(parse(item) for item in re.split("[,;:]", text))
 
 
+def _count_or(word: str) -> Parameter:
+    def parse(text: str) -> int | str:
+        return text if text == word else parse_count(text)
+
+    return parsed_by(checked(parse, f"a whole number, 1 or more, or {word}", bool), f"N|{word}")
+
+
 def _parse_boolean(text: str) -> bool:
     if text.lower() not in ("true", "false", "yes", "no", "1", "0"):
         raise UsageError(f"takes true or false, not {quoted(text)}")
@@ -79,11 +86,6 @@ parse_positive = checked(parse_number, "a number above 0", lambda x: x > 0)
 parse_duration = checked(parse_time, "a time above 0, such as 25ms or 1.5s", lambda t: t > 0)
 parse_probability = checked(parse_number, "a number from 0 to 1", lambda p: p <= 1)
 _parse_fraction = checked(parse_number, "a number from 0 to below 1", lambda p: p < 1)
-_parse_slots = checked(
-    lambda text: text if text == "auto" else int(text),
-    "a whole number, 1 or more, or auto",
-    lambda n: isinstance(n, str) or 1 <= n < 2**53,
-)
 _parse_mode = checked(str, "permissions in octal, such as 660", lambda text: bool(re.fullmatch("0?[0-7]{3}", text)))
 _parse_port = checked(int, "a port from 0 to 65535", lambda n: 0 <= n < 2**16)
 _parse_cutoffs = checked(
@@ -93,7 +95,8 @@ _parse_cutoffs = checked(
 Integer = Annotated[int, parsed_by(parse_integer, "N")]
 Whole = Annotated[int, parsed_by(parse_whole, "N")]
 Count = Annotated[int, parsed_by(parse_count, "N")]
-Slots = Annotated[int | str, parsed_by(_parse_slots, "N|auto")]
+Slots = Annotated[int | str, _count_or("auto")]
+SubsetSize = Annotated[int | str, _count_or("all")]
 Mode = Annotated[str, parsed_by(_parse_mode, "MODE")]
 Port = Annotated[int, parsed_by(_parse_port, "PORT")]
 Bytes = Annotated[int, parsed_by(parse_bytes, "BYTES", type_bytes)]

@@ -17,6 +17,7 @@ from sizewise.config.setting_types import (
     Positive,
     Probability,
     Slots,
+    SubsetSize,
     Time,
     Whole,
 )
@@ -140,6 +141,9 @@ class DispatcherSettings(Settings):
     policy: Annotated[str | None, RESEARCH, Parameter(metavar="SPEC")] = None
     """How to choose a worker; guarded-least-delay by default. For backends the default is jsq, or queue-boost if
     they have slots."""
+    subset: Annotated[SubsetSize | None, RESEARCH] = None
+    """How many of the workers to use. Under least-delay, each dispatcher of a large cluster finds a subset that
+    suits its traffic. Under other policies the default is all."""
     size_from: Annotated[str, Parameter(metavar="SPEC")] = "auto"
     """Where sizes come from: auto, header, learned, body-length or json:field=NAME. auto uses the Job-Size header
     if there is one, and otherwise the learned size."""
@@ -238,7 +242,7 @@ class WorkerSettings(Settings, Application):
     affinity: Annotated[str | None, _PROCESSES, Parameter(metavar="KEY")] = None
     """Under --asgi and --serve, send requests with the same header:NAME or cookie:NAME to the same process."""
     report_gap: Annotated[Time, RESEARCH] = 0.0005
-    """After it reports its state, the worker waits this long for each connected dispatcher before it reports again.
-    It waits longer while the machine's cores are full."""
+    """After it reports its state, the worker waits this long for each dispatcher that listens before it reports
+    again. It waits longer while the machine's cores are full."""
     insecure: Annotated[bool, ACCESS] = False
     """Allow listening on an address other than loopback without a secret."""

@@ -15,6 +15,8 @@ from sizewise.wire.messages import Bye, Message
 _HANDSHAKE_FRAME = 16 * 2**10
 BEATS = 4
 """Heartbeats in one timeout. Silence is noticed after between 1 and 1.25 timeouts."""
+STANDBY = 16
+"""How many times rarer they are on a link that stands by."""
 
 
 class Link(asyncio.Protocol, ABC):

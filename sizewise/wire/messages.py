@@ -81,6 +81,10 @@ class Subscribe(_Message, tag=5):
     """Leave out a reset if no job has come over this link since the last."""
     only_news: bool = False
     """Leave out a report if a `Forecast` is near enough. Resets ride on reports, and reports on replies."""
+    place: bool = False
+    """Tell this dispatcher its `Place`."""
+    standby: bool = False
+    """The worker is outside this dispatcher's subset, so heartbeats are rare."""
 
 
 class Submit(_Message, tag=6):
@@ -239,6 +243,12 @@ class Probe(_Message, tag=18):
     probe: Whole
 
 
+class Place(_Message, tag=23):
+    """This dispatcher's place in the worker's random order of them, from 0. A random fraction breaks ties."""
+
+    place: Amount
+
+
 class Draining(_Message, tag=19):
     """Send no more jobs, and close the link when the last has been answered."""
 
@@ -266,6 +276,7 @@ Message = (
     | Empty
     | Join
     | Probe
+    | Place
     | Draining
 )
 

@@ -154,7 +154,9 @@ NEWS = Subscribe(reports=True, resets=True, first_resets=True, only_news=True)
 def told(worker):
     """The dispatchers that have news, which they get."""
     return [
-        n for n, peer in enumerate(worker.peers) if worker.reporter.has_news(peer) and worker.reporter.report(peer)
+        n
+        for n, peer in enumerate(worker.peers)
+        if peer in worker.reporter.with_news() and worker.reporter.report(peer)
     ]
 
 
