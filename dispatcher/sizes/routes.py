@@ -7,7 +7,6 @@ place. A member becomes a route of its own if it is busy or if its cost is unlik
 Young routes and the rest are forgotten separately, so that paths which never recur cannot push out those that do.
 """
 
-import functools
 import heapq
 import math
 import re
@@ -28,11 +27,6 @@ _GROWN, _BUSY, _MANY = 8, 32, 16
 _SHOWN, _RECENT = 40, 256
 _ID = re.compile(rb"/(?:[0-9]+|(?=[^/]*[0-9])[0-9A-Fa-f-]{8,}|(?=[^/]*[0-9][A-Za-z])[\w-]{16,})(?=[/.]|$)")
 """A path segment that is a number, a UUID or hash, or a long jumble of letters and digits."""
-
-
-@functools.lru_cache(maxsize=64)
-def _without_ids(path: bytes) -> bytes:
-    return _ID.sub(b"/*", path)
 
 
 class Route(Predictor):
@@ -95,7 +89,7 @@ class Routes:
         self._sampled = 0
 
     def find(self, method: str, target: bytes) -> Route:
-        key = method, _without_ids(target[:256].partition(b"?")[0])
+        key = method, _ID.sub(b"/*", target[:256].partition(b"?")[0])
         if route := self._grown.get(key):
             self._grown.move_to_end(key)
             return route

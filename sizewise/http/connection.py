@@ -121,7 +121,7 @@ class Connection(asyncio.Protocol):
             self._front.submit(exchange)
             return False
         self._upload = IncomingBody(self._front.spool, exchange.job, head.length)
-        if head.is_http11 and head.control_headers.get(b"expect", b"").lower() == b"100-continue":
+        if head.is_http11 and head.control_headers.get(b"expect", b"") == b"100-continue":
             self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         return True
 

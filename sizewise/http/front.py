@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _TCP_NOTSENT_LOWAT = 25
 """Linux's number. A Python that was built on old headers, as conda-forge's is, lacks the name."""
+_PLAIN = frozenset((b"connection", b"x-request-id", b"x-request-start"))
 _NEXT_REQUEST = 1.0
 """Seconds for which a drain waits for a request on a connection that has just been made or used."""
 
@@ -125,17 +126,15 @@ class Front:
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
-        exchange.websocket = head.control_headers.get(b"upgrade", b"").lower() == b"websocket"
+        exchange.websocket = head.control_headers.get(b"upgrade", b"") == b"websocket"
         if b"x-request-id" in head.control_headers:
             exchange.request_id = ""
         if b"x-request-start" in head.control_headers:
             exchange.request_start = ""
-        jobs, proxied = [], False
-        for name in head.control_headers:
-            if name.startswith(b"job-"):
-                jobs.append(name)
-            proxied = proxied or b"forwarded" in name
-        if proxied:
+        if _PLAIN.issuperset(head.control_headers):
+            return
+        jobs = [name for name in head.control_headers if name.startswith(b"job-")]
+        if b"forwarded" in b" ".join(head.control_headers):
             self._proxies.identify(exchange)
         if head.length and head.length > (self.settings.max_body or math.inf):
             raise too_large(self.settings)

@@ -3,8 +3,8 @@
 import functools
 import math
 import re
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 from multidict import MultiMapping, istr
 
@@ -22,13 +22,42 @@ HOP_BY_HOP = frozenset(
     b"upgrade".split()
 )
 IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))  # RFC 9110, 9.2.2.
-_REWRITTEN = HOP_BY_HOP | {b"content-length", b"expect", b"x-forwarded-host", b"x-forwarded-proto"}
+_FIELD = re.compile(rb"\n([^:]*):[ \t]*((?:[^\r]*[^\r \t])?)")
+_REWRITTEN = re.compile(
+    rb"\r\n((?i:%s|content-length|expect|x-forwarded-(?:for|host|proto)|host)):[ \t]*([^\r]*)"
+    % b"|".join(HOP_BY_HOP)
+)
 
 _TRACEPARENT = re.compile(rb"[0-9a-f]{2}-([0-9a-f]{32})-[0-9a-f]{16}-")
 _SIZE, _WORK, _VALUE, _SLOTS = map(istr, ("Job-Size", "Job-Work", "Job-Value", "Job-Slots"))
 _parse_time = functools.lru_cache(maxsize=64)(parse_time)  # Most clients know only a few classes of size.
 _parse_value = checked(parse_number, "a number from 0 to 1e12", lambda value: value <= 1e12)
 _parse_slots = checked(int, "a whole number from 1 to 65536", lambda slots: 1 <= slots <= 65536)
+
+
+class HeaderBlock(Sequence[tuple[bytes, bytes]]):
+    """A request's headers as they came. They are taken apart only if somebody looks, which most never do."""
+
+    __slots__ = ("_fields", "lines")
+
+    def __init__(self, lines: bytes) -> None:
+        self.lines = lines
+        """Each has its CRLF in front."""
+        self._fields: Headers = ()
+
+    @property
+    def fields(self) -> Headers:
+        self._fields = self._fields or tuple(_FIELD.findall(self.lines))
+        return self._fields
+
+    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+        return iter(self.fields)
+
+    def __len__(self) -> int:
+        return self.lines.count(b"\n")
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.fields[index]
 
 
 def read_job(job: Job, headers: MultiMapping[str], max_size: float) -> bool:
@@ -89,56 +118,45 @@ def trace_id_of(request: RequestState) -> str:
 
 def forwarded(exchange: Exchange) -> Headers:
     """The request's headers as an application should get them, with the whole body in hand."""
-    return _forwarded(tuple(exchange.headers), exchange.peer, exchange.secure, len(exchange.body))
+    return tuple(_FIELD.findall(_forwarded_lines(exchange)))
 
 
-@functools.lru_cache(maxsize=64)  # A client sends the same headers again and again.
-def _forwarded(headers: Headers, peer: str, secure: bool, length: int) -> Headers:
-    kept, hops, host, framed, options = [], [], None, False, False
-    believed: dict[bytes, bytes] = {}
-    for header in headers:
-        name = header[0].lower()
+def _forwarded_lines(exchange: Exchange, host: bytes = b"", own_host: bool = False) -> bytes:
+    headers, hops, framed = exchange.headers, b"", b""
+    lines = headers.lines if type(headers) is HeaderBlock else b"".join([b"\r\n%s: %s" % each for each in headers])
+    parts, said = _REWRITTEN.split(lines), dict[bytes, bytes]()
+    kept = b"".join(parts[::3])
+    for place in range(1, len(parts), 3):
+        name, value = parts[place].lower(), parts[place + 1].rstrip(b" \t")
         if name == b"x-forwarded-for":
-            hops.append(header[1])
-        elif name not in _REWRITTEN:
-            kept.append(header)
-            if name == b"host":
-                host = header[1]
-        elif name == b"connection":
-            options = header[1].lower() not in (b"keep-alive", b"close") or options
+            hops += value + b", "
         elif name in (b"content-length", b"transfer-encoding"):
-            framed = True
-        elif name.startswith(b"x-forwarded-"):
-            believed.setdefault(name, header[1])
-    if options:
-        private = connection_options(headers) - {b"host"}
-        kept = [header for header in kept if header[0].lower() not in private]
-    if framed:
-        kept.append((b"Content-Length", b"%d" % length))
-    kept.append((b"X-Forwarded-For", b", ".join([*hops, peer.encode()])))
-    kept.append((b"X-Forwarded-Proto", believed.get(b"x-forwarded-proto", b"https" if secure else b"http")))
-    if (host := believed.get(b"x-forwarded-host", host)) is not None:
-        kept.append((b"X-Forwarded-Host", host))
-    return tuple(kept)
-
-
-@functools.lru_cache(maxsize=64)
-def _lines(headers: Headers, peer: str, secure: bool, length: int, host: bytes, own_host: bool) -> bytes:
-    kept = _forwarded(headers, peer, secure, length)
-    if own_host or not any(name.lower() == b"host" for name, _ in kept):
-        kept = (b"Host", host), *(header for header in kept if header[0].lower() != b"host")
-    return b"".join([b"%s: %s\r\n" % header for header in kept])
+            framed = b"\r\nContent-Length: %d" % len(exchange.body)
+        elif name == b"connection" and value.lower() not in (b"keep-alive", b"close"):
+            private = connection_options(headers) - {b"host"}
+            kept = b"".join(
+                [b"\r\n%s: %s" % each for each in _FIELD.findall(kept) if each[0].lower() not in private]
+            )
+        elif name not in said:
+            said[name] = value
+            if name == b"host" and not own_host:
+                kept, host = b"\r\n%s: %s%s" % (parts[place], value, kept), b""
+    proto = said.get(b"x-forwarded-proto", b"https" if exchange.secure else b"http")
+    kept += b"%s\r\nX-Forwarded-For: %s%s\r\nX-Forwarded-Proto: %s" % (framed, hops, exchange.peer.encode(), proto)
+    if (original := said.get(b"x-forwarded-host", said.get(b"host"))) is not None:
+        kept += b"\r\nX-Forwarded-Host: " + original
+    return b"\r\nHost: " + host + kept if host else kept
 
 
 def request_head(
     exchange: Exchange, target: bytes, host: bytes, own_host: bool = False, more: bytes = b""
 ) -> bytes:
     """For an HTTP server. `host` replaces the client's if asked to, or if there is none, as HTTP/1.0 allows."""
-    lines = _lines(tuple(exchange.headers), exchange.peer, exchange.secure, len(exchange.body), host, own_host)
     if exchange.request_id:
         more += f"X-Request-ID: {exchange.request_id}\r\n".encode()
     if exchange.request_start:
         more += f"X-Request-Start: {exchange.request_start}\r\n".encode()
     if exchange.websocket:
         more += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-    return b"%s %s HTTP/1.1\r\n%s%s\r\n" % (exchange.method.encode(), target, lines, more)
+    lines = _forwarded_lines(exchange, host, own_host)
+    return b"%s %s HTTP/1.1%s\r\n%s\r\n" % (exchange.method.encode(), target, lines, more)

@@ -13,6 +13,7 @@ import httptools
 
 from sizewise.errors import Refusal, quoted
 from sizewise.http.exchange import HeaderList
+from sizewise.http.headers import HeaderBlock
 
 MAX_HEADERS = 128
 _END = b"\r\n\r\n"
@@ -22,12 +23,12 @@ _CHUNKED = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 _HOST = re.compile(rb"(?:\[[\w:.%-]+\]|[\w.~%!$&'()*+,;=-]*)(?::(\d{0,5}))?")
 _METHOD = re.compile(rb"[-!#$%&'*+.^`|~\w]{1,64}(?:( )|\Z)")
 """A whole one, or what may be the start of one."""
-_PLAIN_GET = re.compile(rb"GET (/[\x21-\x7e]*)(?= )")
 _ABSOLUTE = re.compile(rb"https?://([^/?#]+)(.*)", re.IGNORECASE)
-_NOTABLE = frozenset(
-    b"host connection content-length transfer-encoding expect upgrade max-forwards forwarded te trailer keep-alive "
-    b"proxy-authenticate proxy-authorization proxy-connection x-request-id x-request-start".split()
+_CONTROL = re.compile(
+    rb"\n(host|connection|content-length|transfer-encoding|expect|upgrade|forwarded|x-request-id|x-request-start"
+    rb"|proxy-connection|job-[^:]*|x-forwarded-[^:]*):[ \t]*([^\r]*)"
 )
+"""In a head that has been put in lower case."""
 
 
 @dataclass(slots=True)
@@ -37,7 +38,7 @@ class Head:
     size: int = 0
     headers: HeaderList = ()
     control_headers: dict[bytes, bytes] = field(default_factory=dict)
-    """The headers that a gateway acts on, but for Host, by name in lower case. Repeated ones are joined."""
+    """The headers that a gateway acts on, but for Host, all in lower case. Repeated ones are joined."""
     keep_alive: bool = False
     is_http11: bool = True
     """Whether it is HTTP/1.1, and not 1.0."""
@@ -60,8 +61,6 @@ class RequestReader:
         """As much of a head as has come."""
         self._host: bytes | None = None
         """The last that was found valid."""
-        self._last: tuple[bytes, Head] | None = None
-        """The last plain GET, and all of it that followed its target. A client mostly sends the same again."""
         self._left = 0
         self._chunks: _Chunks | None = None
         self.in_body = False
@@ -76,16 +75,14 @@ class RequestReader:
     def head(self) -> Head | None:
         """None until it is whole."""
         opening, data = self._opening, self.unread
-        if self._last and not opening and (get := _PLAIN_GET.match(data)) and len(data) <= self._max_head:
-            rest, last = self._last
-            if data[get.end() :] == rest:
-                self.unread = b""
-                return Head("GET", get[1], len(data), last.headers, last.control_headers, True)
-        data = data if opening else data.lstrip(b"\r\n")
-        overlap = bytes(opening[-3:]) if opening else b""
-        found = (overlap + data).find(_END)
-        end = len(data) if found < 0 else found + 4 - len(overlap)
-        piece, self.unread = data[: min(end, self._max_head - len(opening))], data[end:]
+        if not opening and 0 < data.find(_END) == len(data) - 4 < self._max_head - 4 and data[0] > 0x20:
+            piece, self.unread, found, end = data, b"", 0, 0  # Exactly one head, as nearly always.
+        else:
+            data = data if opening else data.lstrip(b"\r\n")
+            overlap = bytes(opening[-3:]) if opening else b""
+            found = (overlap + data).find(_END)
+            end = len(data) if found < 0 else found + 4 - len(overlap)
+            piece, self.unread = data[: min(end, self._max_head - len(opening))], data[end:]
         try:
             self._judge.feed_data(piece if piece.isascii() else piece.translate(_AS_ASCII))
         except httptools.HttpParserUpgrade:
@@ -109,26 +106,20 @@ class RequestReader:
         head = self._split(piece)
         if head.control_headers or not head.is_http11:
             self._frame(head)
-        if head.keep_alive and head.is_http11 and not self.in_body and (get := _PLAIN_GET.match(piece)):
-            self._last = piece[get.end() :], head
         return head
 
     def _split(self, raw: bytes) -> Head:
-        first, *lines = raw[:-4].split(b"\r\n")
-        words = first.split()
+        words = raw[: (start := raw.index(b"\r\n"))].split()
         if len(words) != 3 or words[2] not in (b"HTTP/1.1", b"HTTP/1.0"):
             raise Refusal(505, "only HTTP/1.1 and HTTP/1.0 are served")
-        if len(lines) > MAX_HEADERS:
+        if raw.count(b"\n") > MAX_HEADERS + 2:
             raise Refusal(431, f"there are over {MAX_HEADERS} headers")
-        head = Head(words[0].decode(), words[1], len(raw))
-        head.is_http11 = head.keep_alive = words[2] == b"HTTP/1.1"
-        headers, control_headers = [], head.control_headers
-        for line in lines:
-            name, _, value = line.partition(b":")
-            headers.append((name, value := value.strip(b" \t")))
-            if (name := name.lower()) in _NOTABLE or name.startswith((b"job-", b"x-forwarded-")):
-                control_headers[name] = control_headers[name] + b", " + value if name in control_headers else value
-        head.headers = tuple(headers)
+        control_headers: dict[bytes, bytes] = {}
+        for name, value in _CONTROL.findall(raw.lower()):
+            value = value.rstrip(b" \t")
+            control_headers[name] = control_headers[name] + b", " + value if name in control_headers else value
+        is_http11, headers = words[2] == b"HTTP/1.1", HeaderBlock(raw[start:-4])
+        head = Head(words[0].decode(), words[1], len(raw), headers, control_headers, is_http11, is_http11)
         if (host := control_headers.pop(b"host", None)) is None or host != self._host:
             self._check_host(host, head)
         if head.target[0] != 0x2F:
@@ -156,8 +147,8 @@ class RequestReader:
     def _frame(self, head: Head) -> None:
         """Find how the body ends, and whether the connection outlasts the request (6.3 and 9.3)."""
         control_headers = head.control_headers
-        if b"connection" in control_headers:
-            options = [each.strip() for each in control_headers[b"connection"].lower().split(b",")]
+        if special := control_headers.get(b"connection", b"") not in (b"", b"keep-alive" * head.is_http11):
+            options = [each.strip() for each in control_headers[b"connection"].split(b",")]
             head.keep_alive = b"close" not in options and (head.is_http11 or b"keep-alive" in options)
             if b"upgrade" not in options or not head.is_http11:
                 control_headers.pop(b"upgrade", None)
@@ -166,13 +157,14 @@ class RequestReader:
         if (coding := control_headers.get(b"transfer-encoding")) is not None:
             if not head.is_http11 or not coding or b"content-length" in control_headers:
                 _invalid("Transfer-Encoding is empty, or stands beside HTTP/1.0 or a Content-Length")
-            if coding.lower() != b"chunked":
+            if coding != b"chunked":
                 raise Refusal(501, "the only Transfer-Encoding supported is chunked")
             head.length, self._chunks = None, _Chunks(self._max_head)
         elif b"content-length" in control_headers:
             head.length = self._left = int(control_headers[b"content-length"][-20:])
         self.in_body = head.length != 0
-        if head.keep_alive:  # The old one may expect a body, or nothing at all.
+        if self.in_body or special or b"proxy-connection" in control_headers:
+            # The old one expects a body, or nothing at all.
             self._judge = httptools.HttpRequestParser(None)
 
     def body(self) -> bytes:
