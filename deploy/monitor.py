@@ -1,9 +1,10 @@
-"""`--monitor`: Prometheus and Grafana beside a local cluster, on loopback. Their data lasts as long as it does."""
+"""`--monitor`: the live page, Prometheus and Grafana, on loopback. Their data lasts as long as the cluster."""
 
 import json
 import shutil
 import socket
 from collections.abc import Sequence
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from sizewise.deploy.launching.launcher import Launcher
 from sizewise.deploy.launching.member import Member, replace_text
 from sizewise.deploy.launching.tether import GRACE
 from sizewise.deploy.summary import row, url
-from sizewise.errors import SizewiseError
+from sizewise.errors import SizewiseError, UsageError, needing_full_install
 from sizewise.runtime.process import explain
 
 _SHIPPED = Path(__file__).resolve().parent
@@ -28,7 +29,8 @@ _GET_GRAFANA = "not installed; get it from https://grafana.com/grafana/download"
 @dataclass(frozen=True, kw_only=True)
 class MonitorOptions:
     monitor: bool = False
-    """Give every process an admin port, and start Prometheus and Grafana if they are installed."""
+    """Give every process an admin port, and serve the live page. Start Prometheus and Grafana too, if they
+    are installed."""
     prometheus_port: Port | None = None
     """Prometheus's port; if not given, 9090 or else a free one. It implies --monitor."""
     grafana_port: Port | None = None
@@ -58,9 +60,10 @@ class Monitor:
         self.lines: list[str] = []
         """For the user: where each server is, or why it is not there."""
 
-    async def start(self) -> None:
+    async def start(self, stack: AsyncExitStack) -> None:
         if not self._options.wanted:
             return
+        self.lines.append(row("live page", await self._start_page(stack)))
         if not (program := shutil.which("prometheus")):
             self.lines.append(row("Prometheus", _GET_PROMETHEUS))
             return
@@ -71,6 +74,16 @@ class Monitor:
         await self._launcher.add(_prometheus(program, at, self._folder))
         self.lines.append(row("Prometheus", url(at)))
         self.lines.append(row("Grafana", await self._start_grafana(at)))
+
+    async def _start_page(self, stack: AsyncExitStack) -> str:
+        try:
+            with needing_full_install("it"):
+                from sizewise.deploy.watch.command import watching
+        except UsageError as error:
+            return f"not running: {error}"
+        page = watching(lambda: [reachable(each.addresses["admin"]) for each in self._launcher.dispatchers])
+        self.addresses["watch"] = await stack.enter_async_context(page)
+        return url(self.addresses["watch"])
 
     def refresh(self) -> None:
         """Tell Prometheus what to scrape. A process goes by the address that it serves on, as in `Job-Worker`."""

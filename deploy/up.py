@@ -72,7 +72,7 @@ async def _run(plan: Deployment, replan: Callable[[], Deployment], monitoring: M
             asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, launcher.collect_orphans)
         life.on_reopen.append(launcher.reopen_logs)
         monitor = Monitor(launcher, monitoring)
-        await monitor.start()
+        await monitor.start(cluster)
         say(*_running(plan, launcher), *monitor.lines)
         say(*summary.invitation(plan, launcher.dispatchers[0].addresses["listen"]))
         life.ready({**launcher.dispatchers[0].addresses, **monitor.addresses})

@@ -5,15 +5,17 @@ No I/O happens here.
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
 from random import Random
 from typing import TypeVar
 
+from sizewise.dispatcher.decision_log import DecisionLog, as_hex
 from sizewise.dispatcher.policies import Policy
 from sizewise.dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import PeerError, Refusal
-from sizewise.model.job import Job
+from sizewise.model.job import TINY, Job
 from sizewise.model.traffic_profile import Traffic
 from sizewise.wire.messages import Empty, Join, Message, Probe, QueueLength, Report
 
@@ -37,14 +39,23 @@ class Router:
         self._due: dict[WorkerView, float] = {}
         self._order = itertools.count()
         self.resets_accepted = self.resets_ignored = 0
+        self.resets: deque[tuple[float, WorkerView, int, int, bool]] = deque(maxlen=64)
+        """The latest. Each has its time, the worker's digest and ours, and whether it was accepted."""
+        self._log: DecisionLog | None = None
         self.set_policy(policy)
+
+    def start_log(self, log: DecisionLog, now: float) -> None:
+        self._log = log
+        log.add("members", now, workers=self.members)
 
     def set_policy(self, policy: Policy) -> None:
         self.policy, self.learns = policy, policy.learns and self._traffic.learns
         self._tell(policy.regroup, self.members)
 
-    def set_members(self, members: Sequence[WorkerView]) -> None:
+    def set_members(self, members: Sequence[WorkerView], now: float = 0.0) -> None:
         """These are the workers that can take jobs now."""
+        if self._log and members != self.members:
+            self._log.add("members", now, workers=members)
         self.members, self._known = list(members), set(members)
         self._tell(self.policy.regroup, self.members)
 
@@ -76,6 +87,11 @@ class Router:
         worker = self.policy.choose(job, candidates, now, self.rng)
         if job.placement.favourite:
             worker = _weigh_favourite(job, worker, candidates)
+        if self._log:
+            why = {"rank": None, "safe": None, **self.policy.explain(job, candidates)}
+            self._log.add(
+                "decision", now, **{"job": job.id, "size": job.size, "slots": job.slots, **why, "worker": worker}
+            )
         digest = worker.digest
         worker.sent(job, now)
         try:
@@ -92,6 +108,8 @@ class Router:
         worker.released(job, now)
         try:
             if worker in self._known:
+                if self._log and abs(work - job.size) > TINY:
+                    self._log.add("correction", now, job=job.id, size=job.size, work=work, worker=worker)
                 self.policy.finished(job, worker, work)
         except Exception as error:
             self.on_error(error)
@@ -100,15 +118,17 @@ class Router:
         """Take in what a worker says of itself. Returns the answer, if it asks for one."""
         if isinstance(message, Join):
             if worker in self._known:
+                if self._log:
+                    self._log.add("join", now, worker=worker)
                 self._tell(self.policy.joined_queue, worker)
         elif isinstance(message, Report) and isinstance(worker, ReportedView):
             worker.update(message, now)
             self._traffic.dispatchers = message.dispatchers or 1
             if message.reset is not None:
-                self._reset(worker, message.reset)
+                self._reset(worker, message.reset, now)
             self._follow(worker)
         elif isinstance(message, Empty):
-            if self._reset(worker, message.digest):
+            if self._reset(worker, message.digest, now):
                 worker.emptied(now)
         elif isinstance(message, Probe):
             return QueueLength(message.probe, self.policy.queue_length)
@@ -116,13 +136,16 @@ class Router:
             raise PeerError(f"unexpected {type(message).__name__} message")
         return None
 
-    def _reset(self, worker: WorkerView, digest: int) -> bool:
+    def _reset(self, worker: WorkerView, digest: int, now: float) -> bool:
         """On a mismatch a job is on its way there, and the worker is about to be busy again."""
         if accepted := digest == worker.digest and worker in self._known:
             self.resets_accepted += 1
             self._tell(self.policy.emptied, worker)
         else:
             self.resets_ignored += 1
+        self.resets.append((now, worker, digest, worker.digest, accepted))
+        if self._log:
+            self._log.add("reset", now, **describe_reset(*self.resets[-1][1:]))
         return accepted
 
     def catch_up(self, now: float) -> None:
@@ -143,6 +166,11 @@ class Router:
         elif worker.forecast and after < (due := worker.forecast.due) < self._due.get(worker, math.inf):
             self._due[worker] = due
             heappush(self._ends, (due, next(self._order), worker))
+
+
+def describe_reset(worker: WorkerView, theirs: int, ours: int, accepted: bool) -> dict[str, object]:
+    digests = {"worker_digest": as_hex(theirs), "dispatcher_digest": as_hex(ours)}
+    return {"worker": worker.name, **digests, "accepted": accepted}
 
 
 def _weigh_favourite(job: Job, chosen: WorkerView, candidates: Sequence[WorkerView]) -> WorkerView:

@@ -6,12 +6,15 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sizewise.config.settings import DispatcherSettings
 from sizewise.dispatcher.configuration import RELOADABLE, Choices, has_slots, policy_of
+from sizewise.dispatcher.decision_log import DecisionLog
 from sizewise.dispatcher.monitoring.access_log import AccessLog, template_of
+from sizewise.dispatcher.monitoring.log_file import LogFile
 from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery, Targets
 from sizewise.http.classifier import Classifier
@@ -23,7 +26,7 @@ from sizewise.runtime.process import Lifecycle
 from sizewise.wire.credentials import Credentials
 
 if TYPE_CHECKING:
-    from sizewise.http.admin import Observed
+    from sizewise.http.admin import Observed, Views
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +42,12 @@ class Dispatcher:
         """Why a worker in this process cannot serve."""
         self._credentials = Credentials(settings)
         self._discovery = Discovery(self.relay, self._credentials)
-        self._access_log = AccessLog(settings.access_log, template_of(settings)) if settings.access_log else None
-        self._observers: list[Callable[[HttpExchange], None]] = [self._access_log.add] if self._access_log else []
-        life.on_reopen += [self._access_log.reopen] if self._access_log else []
+        paths = {"access": settings.access_log, "decision": settings.decision_log}
+        self._logs = {name: LogFile(path, name) for name, path in paths.items() if path}
+        life.on_reopen += [each.reopen for each in self._logs.values()]
+        self._observers: list[Callable[[HttpExchange], None]] = []
+        if access := self._logs.get("access"):
+            self._observers.append(AccessLog(access, template_of(settings)).add)
         self.front = Front(self.relay, settings, self._observers, self._credentials.secret)
 
     def _order_queue(self, choices: Choices) -> None:
@@ -56,8 +62,11 @@ class Dispatcher:
         stack.callback(asyncio.create_task(self._discovery.follow_names()).cancel)
 
     def serve(self, stack: AsyncExitStack, listener: Listener) -> None:
-        if self._access_log:
-            stack.callback(self._access_log.flush)
+        for each in self._logs.values():
+            stack.callback(each.flush)
+        if decisions := self._logs.get("decision"):
+            offset, name = time.time() - time.monotonic(), str(listener.address)
+            self.relay.router.start_log(DecisionLog(decisions.add, offset, dispatcher=name), time.monotonic())
         self.front.open(listener, self._credentials.server)
         stack.push_async_callback(self.front.close)
 
@@ -65,13 +74,16 @@ class Dispatcher:
         self, stack: AsyncExitStack, listener: Listener, worker: "Observed | None" = None
     ) -> None:
         """`worker` is one that runs in this process. prometheus-client is loaded only for this."""
+        from sizewise.dispatcher.monitoring.pages import with_parts
+        from sizewise.dispatcher.monitoring.status import describe_policy
         from sizewise.dispatcher.monitoring.telemetry import Telemetry
         from sizewise.http.admin import serve_admin
 
-        telemetry = Telemetry(self.relay, self._discovery, self.front, self._access_log, worker)
+        telemetry = Telemetry(self.relay, self._discovery, self.front, self._logs, worker)
         self._observers.append(telemetry.observe)
-        page = (Path(__file__).parent / "monitoring/status.html").read_text(encoding="utf-8")
-        await stack.enter_async_context(serve_admin(listener, telemetry, self._unready, page))
+        page = with_parts(Path(__file__).parent / "monitoring/status.html")
+        views: Views = {"/policy": partial(describe_policy, self.relay), "/overview": telemetry.overview}
+        await stack.enter_async_context(serve_admin(listener, telemetry, self._unready, page, views))
 
     async def drain(self) -> None:
         """Closes every connection in the end, so that no request comes while a worker in this process stops."""

@@ -21,6 +21,7 @@ COMMANDS = {
     "dispatcher": ("sizewise.dispatcher.command:dispatcher", "Spread HTTP requests over workers or backends."),
     "up": ("sizewise.deploy.up:up", "Serve an application, or start a cluster, on this machine."),
     "top": ("sizewise.deploy.top:top", "Show the requests that a server is working on."),
+    "watch": ("sizewise.deploy.watch.command:watch", "Serve a live page that shows a whole cluster at work."),
     "check": ("sizewise.deploy.check:check", "Validate a cluster file."),
     "load": ("sizewise.loadgen.commands.load:load", "Send an open-loop workload to running servers."),
     "compare": ("sizewise.loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_NOT_IN_SERVER = "cloudpickle", "loky", "matplotlib", "numpy", "psutil", "scipy"
+_NOT_IN_SERVER = "aiohttp", "cloudpickle", "loky", "matplotlib", "numpy", "psutil", "scipy"
 
 
 class SizewiseError(Exception):

@@ -29,7 +29,7 @@ from sizewise.worker.pool.servers.supervisor import ServerSupervisor
 from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.task import PoolTask
 from sizewise.worker.runqueue import MeasuredQueue, RunQueue
-from sizewise.worker.schedulers import floor_for, make_scheduler, with_shares
+from sizewise.worker.schedulers import doubt_about, floor_for, make_scheduler, with_shares
 from sizewise.worker.schedulers.guarded import Guarded
 from sizewise.worker.service import Worker
 from sizewise.worker.tasks.base import Task
@@ -130,6 +130,8 @@ def _supervisor(kind: str, settings: WorkerSettings) -> Supervisor:
 def make_worker(settings: WorkerSettings) -> Worker:
     """Its task is yet to be started."""
     traffic, queue = check(settings)
+    if warning := doubt_about(make_scheduler(settings.scheduler)):
+        log.warning("%s", warning)
     if settings.code and isinstance(queue, MeasuredQueue):
         task: Task = PoolTask(settings.code[0], queue, _supervisor(settings.code[0], settings))
     else:
@@ -162,6 +164,7 @@ async def _serve(settings: WorkerSettings, credentials: Credentials) -> None:
             from sizewise.worker.telemetry import Telemetry
 
             admin = Listener(settings.admin)
+            links.admin = str(admin.address)
             serving = serve_admin(admin, Telemetry(service), lambda: "draining" if links.draining else task.problem)
             await stack.enter_async_context(serving)
             addresses["admin"] = admin.address

@@ -185,7 +185,9 @@ class _DispatcherLink(Link):
             raise PeerError("the dispatcher and the worker do not have the same secret")
         shape = worker.queue.speed, worker.queue.slots, worker.widest
         mac, tells_starts = prove(secret, "worker", *nonces), worker.tasks not in BUILT_IN_TASKS
-        self.send(Welcome(mac, *shape, worker.settings.scheduler, worker.tasks, tells_starts, True))
+        self.send(
+            Welcome(mac, *shape, worker.settings.scheduler, worker.tasks, tells_starts, True, self._links.admin)
+        )
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         # Giving up on a dispatcher throws its jobs away, so the worker waits longer than the dispatcher does.
         self.period, self.patience = self._hello.heartbeat_timeout / BEATS, 3 * BEATS
@@ -365,7 +367,7 @@ class Links:
         self.classifier = Classifier(worker.settings)
         self.unverified: dict[_DispatcherLink, float] = {}
         self.open: dict[Peer, _DispatcherLink] = {}
-        self.draining = False
+        self.draining, self.admin = False, ""
         self._loop = asyncio.get_running_loop()
         self._announcing = False
         self._quiet_until, self._cpu_use = 0.0, CpuUse()

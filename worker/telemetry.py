@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from itertools import islice
 from statistics import fmean
 from typing import Any
 
@@ -9,6 +10,8 @@ from prometheus_client import Metric
 
 from sizewise.runtime.metrics import counter, gauge
 from sizewise.worker.service import Worker
+
+_SHOWN = 48
 
 
 class Telemetry:
@@ -30,8 +33,21 @@ class Telemetry:
             "completed": worker.completed,
             "preemptions": worker.task.preemptions,
             "busy_seconds": worker.task.busy_seconds,
+            "queue": self._queue(),
             "pool": worker.task.status(),
         }
+
+    def _queue(self) -> list[dict[str, Any]]:
+        """The jobs in service, and then some of the others, with the least left first."""
+        queue, running = self._worker.queue, dict(self._worker.task.ages(time.monotonic()))
+        serving = queue.in_service(_SHOWN)
+        rows = []
+        for job in dict.fromkeys((*islice(serving, _SHOWN), *islice(queue.jobs, 4 * _SHOWN))):
+            age = running.get(job, job.age)
+            runs = job in serving or (job in running and not queue.jobs[job])
+            state = "running" if runs else "paused" if age else "waiting"
+            rows.append({"state": state, "size": job.size, "left": abs(job.size - age)})
+        return sorted(rows, key=lambda row: (row["state"] != "running", row["left"]))[:_SHOWN]
 
     def requests(self) -> list[dict[str, Any]]:
         return self._worker.task.listing(self._worker.exchanges, time.monotonic())

@@ -56,8 +56,10 @@ class LocalLink(Upstream):
         self.task, self.scheduler = worker.tasks, worker.settings.scheduler
 
     def join(self) -> None:
-        """Unless a policy is given, there is nothing to choose and nothing to count."""
-        self._relay.balancer.sole = None if self._relay.settings.policy else self
+        """Unless a policy or its log is asked for, there is nothing to choose and nothing to count."""
+        self._relay.balancer.sole = (
+            None if self._relay.settings.policy or self._relay.settings.decision_log else self
+        )
         self._relay.join(self)
 
     # From the balancer.

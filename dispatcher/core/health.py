@@ -114,7 +114,7 @@ class UpstreamSet:
         standby = set[WorkerView]()
         if self.uses_subset:
             standby, wants = set(members) - self.subset.choose(members), replace(wants, place=True)
-        self._router.set_members(members := [each for each in members if each not in standby])
+        self._router.set_members(members := [each for each in members if each not in standby], now)
         if wants.only_news and len(members) == 1:  # There is nothing to choose, so heartbeats are news enough.
             wants = replace(wants, reports=False)
         self._wants, self._unwatched, self.sampling = wants, replace(wants, reports=False), self._can_sample()

@@ -62,6 +62,8 @@ class Upstream(ABC):
     view: WorkerView
     task: str
     scheduler: str | None = None
+    admin: str | None = None
+    """Its admin port, if it has told of one."""
     has_slots = True
     """Whether it is known how many jobs it serves at once."""
     failures = 0

@@ -1,12 +1,19 @@
-"""The parts of `/status` that the status page draws."""
+"""What the pages draw: `/policy`, and parts of `/status`."""
 
 import itertools
-from collections import Counter
+import math
+import time
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
+
+from sizewise.dispatcher.configuration import policy_of
 from sizewise.dispatcher.core.request import Upstream
+from sizewise.dispatcher.decision_log import plain
 from sizewise.dispatcher.relay import Relay
+from sizewise.dispatcher.router import describe_reset
 from sizewise.dispatcher.upstreams.discovery import Discovery
 
 Finished = tuple[float, float, float, float, str]
@@ -14,6 +21,39 @@ Finished = tuple[float, float, float, float, str]
 
 _WINDOW = 10.0
 _DRAWN = 1500
+_LARGEST_STATE = 2**21
+
+
+def describe_policy(relay: Relay) -> dict[str, Any]:
+    router, now = relay.router, time.monotonic()
+    try:
+        if len(encoded := msgspec.json.encode(router.policy.state(), enc_hook=plain)) > _LARGEST_STATE:
+            raise ValueError("it is over 2MiB")
+        state = msgspec.json.decode(encoded, type=dict[str, Any])
+    except Exception as error:
+        state = {"error": f"the policy's state cannot be shown: {error!r:.200}"}
+    if router.policy.wants.resets:
+        resets = [{"age": now - each[0], **describe_reset(*each[1:])} for each in router.resets]
+        (state["guardrails"] if isinstance(state.get("guardrails"), dict) else state)["resets"] = resets
+    return {**state, "policy": policy_of(relay.settings), "subset": [each.name for each in router.members]}
+
+
+def describe_sizes(recent: Sequence[Finished], now: float) -> list[dict[str, float]]:
+    """The last ten seconds' response times, for each half of a power of ten in size."""
+    classes = defaultdict[int, list[Finished]](list)
+    for job in recent:
+        if job[0] + job[1] > now - _WINDOW:
+            classes[math.floor(2 * math.log10(max(job[2], 1e-6)) + 1e-9)].append(job)
+    return [
+        {
+            "from": 10 ** (step / 2),
+            "to": 10 ** ((step + 1) / 2),
+            "jobs": len(jobs),
+            "mean": sum([job[1] for job in jobs]) / len(jobs),
+            "service": sum([job[3] for job in jobs]) / len(jobs),
+        }
+        for step, jobs in sorted(classes.items())
+    ]
 
 
 def describe_recent(recent: Sequence[Finished], relay: Relay, now: float) -> dict[str, Any]:
@@ -67,6 +107,7 @@ def _describe(upstream: Upstream, state: str, in_flight: int, now: float) -> dic
     return {
         "name": view.name,
         "state": state,
+        "admin": upstream.admin,
         "task": upstream.task,
         "scheduler": upstream.scheduler,
         "speed": view.speed,

@@ -9,9 +9,10 @@ from typing import Any
 from prometheus_client import Metric
 
 from sizewise.dispatcher.configuration import policy_of
-from sizewise.dispatcher.monitoring.access_log import AccessLog
-from sizewise.dispatcher.monitoring.status import Finished, describe_recent, describe_workers
+from sizewise.dispatcher.monitoring.log_file import LogFile
+from sizewise.dispatcher.monitoring.status import Finished, describe_recent, describe_sizes, describe_workers
 from sizewise.dispatcher.monitoring.usage import Demand, WorkAccounts
+from sizewise.dispatcher.policies.guardrails import Guardrails
 from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.discovery import Discovery
 from sizewise.http.admin import Observed
@@ -53,11 +54,11 @@ class Telemetry:
         relay: Relay,
         discovery: Discovery,
         front: Front,
-        access_log: AccessLog | None,
+        logs: dict[str, LogFile],
         worker: Observed | None,
     ) -> None:
         self._front, self._worker = front, worker
-        self._relay, self._discovery, self._access_log = relay, discovery, access_log
+        self._relay, self._discovery, self._logs = relay, discovery, logs
         self._outcomes = dict.fromkeys(_OUTCOMES, 0)
         self._classes = [_SizeClass() for _ in _CLASSES]
         self._errors = Buckets(_ERRORS)
@@ -125,6 +126,22 @@ class Telemetry:
             **({"worker": self._worker.status()} if self._worker else {}),
         }
 
+    def overview(self) -> dict[str, Any]:
+        """The little that `sizewise watch` needs of the status. It costs far less."""
+        relay, now = self._relay, time.monotonic()
+        return {
+            "name": self._front.address,
+            "clock": now,
+            "offered_work": relay.admission.offered,
+            "requests": self._outcomes,
+            "jobs": len(relay.requests),
+            "messages": relay.messages.total(),
+            "counters": self._counters(),
+            "sizes": describe_sizes(self._recent, now),
+            "workers": describe_workers(relay, self._discovery, now),
+            **({"worker": self._worker.status()} if self._worker else {}),
+        }
+
     def _counters(self) -> dict[str, int]:
         router = self._relay.router
         return {
@@ -153,7 +170,9 @@ class Telemetry:
         yield gauge("held_jobs", "Those of them that wait in the dispatcher.", len(relay.balancer.queue.jobs))
         yield gauge("queued_bytes", "The size of their heads and bodies in memory.", relay.admission.limits.bytes)
         yield gauge("spooled_bytes", "The size of the bodies that are held in files.", self._front.spool.bytes)
-        dropped = {"access": self._access_log.output.dropped if self._access_log else 0, "error": STDERR.dropped}
+        dropped = {"access": 0, "error": STDERR.dropped} | {
+            name: log.output.dropped for name, log in self._logs.items()
+        }
         yield counter("dropped_log_lines", "Lines that a log could not take.", dropped, "log")
         yield from self._worker.collect() if self._worker else ()
         kinds = {kind.lower(): relay.messages[kind] for kind in _MESSAGES}
@@ -193,6 +212,11 @@ class Telemetry:
 
         resets = {result: counters[f"resets_{result}"] for result in ("accepted", "ignored")}
         yield counter("guardrail_resets", "Workers' reports of being empty.", resets, "result")
+        spread = policy.spread if isinstance(policy := relay.router.policy, Guardrails) else 0.0
+        yield gauge(
+            "guardrail_spread_ratio", "The widest gap between two counters of a rank, over its bound.", spread
+        )
+        yield counter("policy_events", "The policy's own running totals.", dict(policy.counters()), "name")
         yield gauge("iqueue_length", "Entries in the I-queue.", counters["iqueue_length"])
         for name, text in (
             ("guardrail_overrides", "Jobs for which Guardrails ruled a worker out."),

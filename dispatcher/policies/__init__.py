@@ -10,8 +10,9 @@ from sizewise.dispatcher.view import WorkerView
 from sizewise.errors import UsageError
 from sizewise.model.job import Job
 from sizewise.model.traffic_profile import Traffic
+from sizewise.wire.messages import Subscribe
 
-__all__ = ["POLICIES", "Job", "Policy", "WorkerView", "least", "make_policy"]
+__all__ = ["POLICIES", "Job", "Policy", "Subscribe", "WorkerView", "least", "make_policy"]
 
 POLICIES = {
     "random": f"{__name__}.classic:RandomChoice",

@@ -7,12 +7,15 @@ health: a worker that cannot take the job is simply not a candidate.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from random import Random
+from typing import Any
 
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
 
 Workers = Sequence[WorkerView]
+MOST_SHOWN = 256
+"""Workers, in a policy's state."""
 
 
 class Policy(ABC):
@@ -65,6 +68,14 @@ class Policy(ABC):
 
     def counters(self) -> dict[str, int]:
         """Running totals, for metrics and results."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        """What `GET /policy` and the live page show. A worker may stand in it for its name."""
+        return {}
+
+    def explain(self, job: Job, workers: Workers) -> dict[str, Any]:
+        """More fields for the decision log. It is called after `choose` and before `sent`."""
         return {}
 
 

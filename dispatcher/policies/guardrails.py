@@ -9,18 +9,21 @@ minimum already, and a reset costs nothing for the ranks that the worker did not
 """
 
 import bisect
+import heapq
 import math
 from collections import defaultdict
 from random import Random
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 from sizewise.config.setting_types import Cutoffs, Positive
-from sizewise.dispatcher.policies.base import Policy, Workers
+from sizewise.dispatcher.policies.base import MOST_SHOWN, Policy, Workers
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job, rank_width, size_rank
 from sizewise.model.traffic_profile import Traffic
+
+_RANKS_SHOWN = 64
 
 
 class Guardrails(Policy):
@@ -52,36 +55,48 @@ class Guardrails(Policy):
         self._by_value, self._cutoffs = rank == "value", cutoffs
         self.excess: defaultdict[int, dict[WorkerView, float]] = defaultdict(dict)
         """By rank and worker, in seconds of that worker's time (section 6.4)."""
+        self._minimum: defaultdict[int, float] = defaultdict(float)
+        """Of each rank. No decision needs it, but with it the counters are shown as the paper has them."""
         self._ranks_of: defaultdict[WorkerView, set[int]] = defaultdict(set)
         self._largest: defaultdict[int, float] = defaultdict(float)
         self._slowest = 1.0
-        self._overrides, self._alone = 0, False
+        self._overrides = 0
 
     def rank(self, job: Job) -> int:
         size = job.size * job.slots / (max(job.value, TINY) if self._by_value else 1)
         return bisect.bisect_left(self._cutoffs, size) if self._cutoffs else size_rank(size, self.c)
 
-    def _ceiling(self, rank: int, area: float) -> float:
-        """A size that no job of this rank exceeds."""
-        if self._by_value or (self._cutoffs and rank == len(self._cutoffs)):
-            self._largest[rank] = max(self._largest[rank], area)
-            return self._largest[rank]
-        return self._cutoffs[rank] if self._cutoffs else max(math.pow(self.c, rank + 1), area)
+    def _bound(self, rank: int) -> float:
+        """How far two counters of the rank may be apart: g times a size that none of its jobs exceeds."""
+        ceiling = None if self._by_value else self._range(rank)[1]
+        return self.g * max(ceiling or TINY, self._largest[rank]) / self._slowest
 
-    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        if self._alone:
-            return workers[0]
-        rank, x = self.rank(job), job.size * job.slots
+    def _range(self, rank: int) -> tuple[float, float | None]:
+        if self._cutoffs:
+            return (0.0, *self._cutoffs)[rank], (*self._cutoffs, None)[rank]
+        return math.pow(self.c, rank), math.pow(self.c, rank + 1)
+
+    def _limit(self, rank: int, x: float, workers: Workers) -> float:
+        """The excess up to which a job of area x may raise a counter."""
+        if x > self._largest[rank]:
+            self._largest[rank] = x
         excess = self.excess[rank]
         # The minimum is over the candidates, or an absent worker's low counter could leave none of them safe.
         minimum = 0.0 if len(excess) < len(workers) else min(excess.get(worker, 0.0) for worker in workers)
-        bound = minimum + self.g * self._ceiling(rank, x) / self._slowest
+        return minimum + self._bound(rank)
 
+    def _safe(self, job: Job, workers: Workers) -> list[WorkerView]:
+        rank, x = self.rank(job), job.size * job.slots
+        excess, limit = self.excess[rank], self._limit(rank, x, workers)
+        return [worker for worker in workers if excess.get(worker, 0.0) + x / worker.capacity <= limit]
+
+    def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
         if self.inner.consistent:
+            rank, x = self.rank(job), job.size * job.slots
             wanted = self.inner.choose(job, workers, now, rng)
-            if excess.get(wanted, 0.0) + x / wanted.capacity <= bound:
+            if self.excess[rank].get(wanted, 0.0) + x / wanted.capacity <= self._limit(rank, x, workers):
                 return wanted
-        safe = [worker for worker in workers if excess.get(worker, 0.0) + x / worker.capacity <= bound]
+        safe = self._safe(job, workers)
         self._overrides += len(safe) < len(workers)
         return self.inner.choose(job, safe, now, rng)
 
@@ -100,28 +115,33 @@ class Guardrails(Policy):
 
     def regroup(self, members: Workers) -> None:
         super().regroup(members)
-        self._alone = len(members) == 1 and self.inner.consistent
         self._slowest = min((worker.capacity for worker in members), default=1.0)
         for worker in self._ranks_of.keys() - set(members):
             self._reset(worker)
-        for excess in self.excess.values():
-            self._rebase(excess)
+        for rank, excess in self.excess.items():
+            self._rebase(rank)
+            bound = self._bound(rank)  # It narrows if the slowest worker has left.
+            excess.update({worker: bound for worker, each in excess.items() if each > bound})
         self.inner.regroup(members)
 
     def _add(self, job: Job, worker: WorkerView, work: float) -> None:
-        if not work or len(self.members) == 1:  # One worker's counters are all at the minimum.
+        if not work:
             return
         excess = self.excess[rank := self.rank(job)]
         excess[worker] = excess.get(worker, 0.0) + work * job.slots / worker.capacity
         self._ranks_of[worker].add(rank)
         if excess[worker] <= 0:  # An estimate was too high. No counter goes below the minimum.
             del excess[worker]
-        self._rebase(excess)
+        elif len(excess) == len(self.members):
+            self._rebase(rank)
+        if excess.get(worker, 0.0) > (bound := self._bound(rank)):  # Or too low. None goes beyond the guardrail.
+            excess[worker] = bound
 
-    def _rebase(self, excess: dict[WorkerView, float]) -> None:
+    def _rebase(self, rank: int) -> None:
         """Once every worker is above the old minimum, there is a new one."""
-        if excess and len(excess) == len(self.members):
+        if (excess := self.excess[rank]) and len(excess) == len(self.members):
             minimum = min(excess.values())
+            self._minimum[rank] += minimum
             above = {worker: each - minimum for worker, each in excess.items() if each > minimum}
             excess.clear()
             excess.update(above)
@@ -142,3 +162,32 @@ class Guardrails(Policy):
 
     def counters(self) -> dict[str, int]:
         return {"guardrail_overrides": self._overrides, **self.inner.counters()}
+
+    @property
+    def spread(self) -> float:
+        """The largest difference between two counters of a rank, over its bound. The paper keeps it within 1."""
+        return max(
+            (max(each.values()) / self._bound(rank) for rank, each in self.excess.items() if each), default=0.0
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Of very many ranks, those in which the most workers differ."""
+        ranks = [
+            {
+                "rank": rank,
+                "sizes": self._range(rank),
+                "bound": self._bound(rank),
+                "counters": {
+                    worker: self._minimum[rank] + self.excess[rank].get(worker, 0.0)
+                    for worker in self.members[:MOST_SHOWN]
+                },
+            }
+            for rank in sorted(heapq.nlargest(_RANKS_SHOWN, self.excess, key=lambda rank: len(self.excess[rank])))
+        ]
+        return {
+            "guardrails": {"c": self.c, "g": self.g, "spread": self.spread, "ranks": ranks},
+            **self.inner.state(),
+        }
+
+    def explain(self, job: Job, workers: Workers) -> dict[str, Any]:
+        return {"rank": self.rank(job), "safe": self._safe(job, workers), **self.inner.explain(job, workers)}

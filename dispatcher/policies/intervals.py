@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable
 from random import Random
 
-from sizewise.dispatcher.policies.base import Workers, least
+from sizewise.dispatcher.policies.base import MOST_SHOWN, Workers, least
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.distributions import Distribution
 
@@ -28,6 +28,12 @@ class Intervals:
         self._members = members
         self._edges = [each / (sums[-1] or 1) for each in sums]
         self._spans = dict(zip(members, itertools.pairwise(self._edges), strict=True))
+
+    def cutoffs(self, distribution: Distribution, n: int) -> list[float]:
+        """The sizes or values at which one member's interval ends and the next begins. `n` is as for `position`."""
+        atoms = distribution.discretize(2000)
+        sums = list(itertools.accumulate(p * x**n for x, p in zip(atoms.sizes, atoms.probabilities, strict=True)))
+        return [atoms.sizes[bisect.bisect_left(sums, edge * sums[-1])] for edge in self._edges[1:-1][:MOST_SHOWN]]
 
     def owner(self, point: float, workers: Workers, rng: Random) -> WorkerView:
         """The candidate whose interval holds the point, or else the one whose interval is nearest."""

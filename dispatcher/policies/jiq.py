@@ -4,10 +4,12 @@ This is the dispatcher's half. The worker's, which picks the I-queue to join, is
 """
 
 from collections import deque
+from itertools import islice
 from random import Random
+from typing import Any
 
 from sizewise.config.setting_types import Count
-from sizewise.dispatcher.policies.base import Workers
+from sizewise.dispatcher.policies.base import MOST_SHOWN, Workers
 from sizewise.dispatcher.policies.classic import RandomChoice
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
@@ -58,6 +60,9 @@ class JoinIdleQueue(RandomChoice):
     @property
     def queue_length(self) -> int:
         return len(self._queue)
+
+    def state(self) -> dict[str, Any]:
+        return {"iqueue": list(islice(self._queue, MOST_SHOWN))}
 
     def counters(self) -> dict[str, int]:
         return {"iqueue_joins": self._joins, "iqueue_hits": self._hits, "iqueue_misses": self._misses}

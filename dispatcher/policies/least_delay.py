@@ -1,9 +1,10 @@
 """Least delay: send a job where it adds the least to the total of response times under SRPT."""
 
 from random import Random
+from typing import Any
 
 from sizewise.config.setting_types import Count
-from sizewise.dispatcher.policies.base import Policy, Workers, least, sample
+from sizewise.dispatcher.policies.base import MOST_SHOWN, Policy, Workers, least, sample
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
@@ -68,6 +69,9 @@ class LeastDelay(Policy):
         if idle and idle not in workers:
             workers = [*workers, idle]
         return least(workers, [delay(job, worker, now) for worker in workers], rng)
+
+    def state(self) -> dict[str, Any]:
+        return {"idle": [worker for worker in self._idle if not worker.used][:MOST_SHOWN]}
 
     def _draw_idle(self, rng: Random) -> WorkerView | None:
         idle = self._idle

@@ -2,6 +2,7 @@
 
 import bisect
 from random import Random
+from typing import Any
 
 from sizewise.config.setting_types import Cutoffs
 from sizewise.dispatcher.policies.base import Policy, Workers
@@ -30,3 +31,6 @@ class SitaE(Policy):
         else:
             point = position(self._traffic.sizes, 1, job.size, rng)
         return self._intervals.owner(point, workers, rng)
+
+    def state(self) -> dict[str, Any]:
+        return {"sita": {"cutoffs": self._cutoffs or self._intervals.cutoffs(self._traffic.sizes, 1)}}

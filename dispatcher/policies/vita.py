@@ -3,13 +3,14 @@
 import itertools
 from collections import Counter
 from random import Random
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 
 from sizewise.config.setting_types import Positive, Whole
-from sizewise.dispatcher.policies.base import Policy, Workers, least
+from sizewise.dispatcher.policies.base import MOST_SHOWN, Policy, Workers, least
 from sizewise.dispatcher.policies.intervals import Intervals, position
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import TINY, Job
@@ -70,6 +71,9 @@ class Vita(Policy):
             self._intervals = Intervals(self.members, shares)
         return self._intervals.owner(position(self._traffic.values, 0, job.value, rng), workers, rng)
 
+    def state(self) -> dict[str, Any]:
+        return {"vita": {"cutoffs": self._intervals.cutoffs(self._traffic.values, 0) if self._version >= 0 else []}}
+
 
 class GatedVita(Policy):
     """Two halves of the cluster. Values above `cutoff` (the mean if not given) always go to the second.
@@ -87,6 +91,10 @@ class GatedVita(Policy):
         self._second = set(itertools.islice(members, len(members) // 2, None))
         self._low = {job: worker for job, worker in self._low.items() if worker in self._second}
         self._low_at = Counter(self._low.values())
+
+    def state(self) -> dict[str, Any]:
+        low = {worker: self._low_at[worker] for worker in self.members[len(self.members) // 2 :][:MOST_SHOWN]}
+        return {"vita": {"cutoffs": [self._cutoff or self._traffic.values.mean], "low_values": low}}
 
     def _is_low(self, job: Job) -> bool:
         return job.value <= (self._cutoff or self._traffic.values.mean)

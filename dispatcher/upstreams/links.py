@@ -10,12 +10,13 @@ from collections.abc import Callable
 
 import msgspec
 
+from sizewise.config.address import LOOPBACK, Address
 from sizewise.config.settings import BUILT_IN_TASKS
 from sizewise.dispatcher.admission import HttpRequest
 from sizewise.dispatcher.core.request import Upstream
 from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.view import ReportedView
-from sizewise.errors import PeerError, Refusal, internal_error
+from sizewise.errors import PeerError, Refusal, UsageError, internal_error
 from sizewise.http.exchange import Exchange
 from sizewise.http.websocket import WebSocket
 from sizewise.wire import messages
@@ -114,6 +115,17 @@ class _LinkTunnel(WebSocket):
             self._link.close_if_retired()
 
 
+def _admin_of(worker: str, admin: str) -> str | None:
+    """The worker names only a port that counts. One on its loopback is of no use from another machine."""
+    try:
+        link, told = Address.parse(worker), Address.parse(admin)
+    except UsageError:
+        return None
+    if told.path or (told.is_loopback and not link.is_loopback):
+        return None
+    return str(Address(told.host if told.is_loopback else link.host or LOOPBACK, told.port))
+
+
 class WorkerLink(Link, Upstream):
     """Each connection has a view of its own, so nothing counted on an old one can leak into the next."""
 
@@ -162,7 +174,7 @@ class WorkerLink(Link, Upstream):
             raise PeerError("the worker does not have the same secret")
         self.view = ReportedView(self._name, welcome.speed, welcome.slots, welcome.widest)
         self.task, self.scheduler, self._tells_starts = welcome.task, welcome.scheduler, welcome.tells_starts
-        self._credits_uploads = welcome.credits_uploads
+        self._credits_uploads, self.admin = welcome.credits_uploads, _admin_of(self._name, welcome.admin)
         self._state, self.decoder.limit = self._serve, MAX_FRAME
         self.welcomed.set_result(
             f"{welcome.scheduler}, {welcome.task} task, speed {welcome.speed:g} × {welcome.slots}"

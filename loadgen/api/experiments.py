@@ -68,6 +68,7 @@ class SimulateKeywords(Keywords, total=False):
     delay: kw.Time
     patience: kw.Time
     fail: str
+    decision_log: kw.File
     records: bool
 
 
@@ -95,7 +96,7 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
     `values`, `size_noise`, `tenants`, `flood`, `fair_share`, `task`,
     `load` or `rate`, `jobs`, `duration`, `seed`, `dispatchers`,
     `workers`, `speed`, `slots`, `subset`, `skew`, `trials`, `warmup`,
-    `delay`, `patience`, `fail` and `out`. A list is a sweep.
+    `delay`, `patience`, `fail`, `decision_log` and `out`. A list is a sweep.
     `records=False` saves the memory of each
     job's record, `verbose=True` shows progress and warnings, and `on_run` is called with each run as it ends.
 
@@ -106,7 +107,9 @@ def simulate(*setups: Given, **keywords: Unpack[SimulateKeywords]) -> list[Run]:
         chosen, workloads, how = parse_setups(setups), study.workloads(jobs=100_000), study.options
         faults, records = Faults.parse(how.patience, how.fail), records or bool(study.out)
         experiments = [
-            Experiment(setup, study.cluster, each, how.trials, how.warmup, how.delay, records, faults)
+            Experiment(
+                setup, study.cluster, each, how.trials, how.warmup, how.delay, records, faults, how.decision_log
+            )
             for each in workloads
             for setup in chosen
         ]

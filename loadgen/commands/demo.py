@@ -1,11 +1,15 @@
 """`sizewise demo`."""
 
+import asyncio
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sizewise.config.setting_types import Duration
+from sizewise.config.address import Address
+from sizewise.config.setting_types import Duration, HostPort, Integer
 from sizewise.config.units import format_time
+from sizewise.deploy.summary import url
+from sizewise.errors import UsageError
 from sizewise.loadgen.live.client import interrupt_on_signals, run_live
 from sizewise.loadgen.live.local_cluster import fits, measure_setup
 from sizewise.loadgen.reports.output import Output
@@ -14,6 +18,7 @@ from sizewise.loadgen.setups import Setup
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.options import WorkloadOptions
 from sizewise.model.distributions import make_distribution
+from sizewise.runtime.process import Lifecycle
 
 SETUPS = {
     "round-robin/fcfs": "workers take turns, and each finishes one request before it starts the next",
@@ -28,16 +33,34 @@ DURATION = 6.0
 WORKLOAD = WorkloadOptions(sizes=make_distribution("bimodal:small=1ms,large=100ms,p=0.01"), load=(0.9,), seed=70)
 
 
-def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
+def demo(
+    *,
+    duration: Duration = DURATION,
+    watch: bool = False,
+    listen: HostPort | None = None,
+    seed: Integer | None = None,
+    output: Output = Output(),
+) -> None:
     """Run four setups on a live cluster on this machine, on the same requests, and compare them.
 
     Parameters
     ----------
     duration
         For how long requests arrive under each setup.
+    watch
+        Instead, run two setups side by side until Ctrl-C, and serve a live page with controls.
+    listen
+        Where to serve that page; 127.0.0.1:8090 by default, or a free port if that is taken.
+    seed
+        Draw other arrivals.
     """
+    if watch:
+        asyncio.run(_watch(listen, 1 if seed is None else seed))
+        return
+    if listen:
+        raise UsageError("--listen goes with --watch")
     cluster = CLUSTER if fits(CLUSTER) else replace(CLUSTER, task="timer")
-    [workload] = WORKLOAD.workloads(cluster, duration=duration)
+    [workload] = (WORKLOAD if seed is None else replace(WORKLOAD, seed=seed)).workloads(cluster, duration=duration)
 
     def say(text: str) -> None:
         print(text, file=sys.stderr if output.json else sys.stdout, flush=True)
@@ -57,6 +80,21 @@ def demo(*, duration: Duration = DURATION, output: Output = Output()) -> None:
             run_live(measure_setup(Setup.parse(name), cluster, workload, keep=results.append))
         say("")
     say("\n" + verdict([each.run for each in results]))
+
+
+async def _watch(listen: Address | None, seed: int) -> None:
+    from sizewise.deploy.watch.server import serve_page  # aiohttp is slow to import.
+    from sizewise.loadgen.live.side_by_side import SideBySide
+
+    life, sides = Lifecycle(), SideBySide(seed)
+    life.on_reload(life.stopping.set)
+    async with serve_page(listen, sides.look, sides.control) as address:
+        print(
+            f"Two setups run side by side on the same requests. Open {url(address)} and stop it with Ctrl-C.",
+            flush=True,
+        )
+        life.ready({"listen": address})
+        await life.unless_stopped(sides.run())
 
 
 def verdict(runs: Sequence[Run]) -> str:

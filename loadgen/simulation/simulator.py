@@ -17,6 +17,7 @@ import numpy as np
 from sizewise.config.settings import DispatcherSettings
 from sizewise.dispatcher.core import overload
 from sizewise.dispatcher.core.balancer import Balancer
+from sizewise.dispatcher.decision_log import DecisionLog
 from sizewise.dispatcher.policies.holding import Holding
 from sizewise.dispatcher.router import Router
 from sizewise.loadgen.results import Measured, Records, Run
@@ -30,7 +31,7 @@ from sizewise.model.shares import TURN
 from sizewise.wire.messages import Message, Report, Subscribe
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.runqueue import MeasuredQueue, RunQueue
-from sizewise.worker.schedulers import floor_for, with_shares
+from sizewise.worker.schedulers import doubt_about, floor_for, with_shares
 
 _SETTINGS = DispatcherSettings(max_jobs=10**9)
 
@@ -153,6 +154,11 @@ class Simulation:
             deliver(link, message)
 
         return send
+
+    def log_decisions(self, write: Callable[[bytes], object]) -> None:
+        context = {"setup": self._setup.name, "load": self._workload.load(self._capacity), "trial": self._trial}
+        for number, balancer in enumerate(self.balancers, 1):
+            balancer.router.start_log(DecisionLog(write, 0.0, dispatcher=f"dispatcher-{number}", **context), 0.0)
 
     def run(self, warmup: float = 0.0, keep_records: bool = False) -> Measured:
         """Until every job has finished. The first `warmup` share of the jobs is not measured."""
@@ -304,6 +310,7 @@ class Simulation:
             run.warnings.append("no job was measured: raise --duration or --jobs, or lower --warmup")
         elif run.mean_service and math.ulp(self._now) > run.mean_service / 1000:
             run.warnings.append("the run is so long beside its jobs that the clock's rounding spoils the times")
+        run.warnings += filter(None, [doubt_about(self._setup.make_scheduler())])
         totals: Counter[str] = Counter()
         for router in (each.router for each in self.balancers):
             totals.update(router.policy.counters())

@@ -1,5 +1,6 @@
 """Many simulations, spread over all cores."""
 
+import contextlib
 import gc
 import os
 import pickle
@@ -8,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import cloudpickle
 import loky
@@ -38,6 +40,8 @@ class TrialOptions:
     """Each client leaves after waiting for this long, and counts as an error."""
     fail: str | None = None
     """WORKERS/TIME: so many workers die at that time, and their jobs are retried."""
+    decision_log: Path | None = None
+    """Write a JSON line to this new file for each choice of a worker, each reset and each join of an I-queue."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Experiment:
     keep_records: bool = False
     """Of the first trial."""
     faults: Faults = Faults()
+    decision_log: Path | None = None
 
     def check(self) -> None:
         """Refuse what cannot be served, or would outgrow any machine."""
@@ -64,6 +69,10 @@ class Experiment:
         check_range("--delay", self.delay, 0, SCALE)
         if len(self.faults.failing) >= cluster.workers:
             raise UsageError(f"--fail must leave one of the {cluster.workers} --workers")
+        if self.decision_log and self.decision_log.is_file() and self.decision_log.stat().st_size:
+            raise UsageError(
+                f"--decision-log {self.decision_log} already holds a log: name another file, or remove it"
+            )
         self.setup.check_serves(workload.widest)
         if cluster.task == "pool" and self.setup.make_scheduler().elastic:
             raise UsageError(f"{self.setup.scheduler} runs a job on part of its slots, which --task pool cannot do")
@@ -86,7 +95,7 @@ def simulate_all(experiments: Sequence[Experiment], tick: Callable[[], None] = l
 
 
 def _run(tasks: list[tuple[Experiment, int]]) -> Iterator[Measured]:
-    processes = min(cores(), len(tasks))
+    processes = 1 if tasks[0][0].decision_log else min(cores(), len(tasks))
     if processes == 1 or sum(each.workload.expected_jobs for each, _ in tasks) < 100_000 or not _can_travel(tasks):
         yield from map(_run_trial, tasks)
         return
@@ -118,7 +127,14 @@ def _run_trial(task: tuple[Experiment, int]) -> Measured:
     gc.set_threshold(200_000, 50, 100)  # A large cluster has millions of objects, and jobs leave no cycles.
     try:
         simulation = Simulation(each.setup, each.cluster, each.workload, trial, each.delay, each.faults)
-        return simulation.run(each.warmup, each.keep_records and trial == 0)
+        with each.decision_log.open("ab") if each.decision_log else contextlib.nullcontext() as log:
+            if log:
+                simulation.log_decisions(log.write)
+            return simulation.run(each.warmup, each.keep_records and trial == 0)
+    except OSError as error:
+        if not each.decision_log:
+            raise
+        raise UsageError(f"--decision-log: cannot write to {each.decision_log}: {error.strerror}") from None
     finally:
         gc.set_threshold(*thresholds)
 

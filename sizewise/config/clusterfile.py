@@ -133,8 +133,9 @@ def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     for name, at in given.items():
         if isinstance(at, Address) and at.path:
             paths[name] = Address.parse(f"{UNIX}{folder.absolute() / at.path}")
-    if given.get("access_log") not in (None, "-"):
-        paths["access_log"] = str(folder.absolute() / given["access_log"])
+    for name in "access_log", "decision_log":
+        if given.get(name) not in (None, "-"):
+            paths[name] = str(folder.absolute() / given[name])
     return {**given, **paths}
 
 

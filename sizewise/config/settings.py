@@ -151,6 +151,8 @@ class DispatcherSettings(Settings):
     """Append a line for each request to this file; - is standard output."""
     access_log_format: Annotated[str, Parameter(metavar="FORMAT")] = "json"
     """The access log's format: json, combined, or a template with nginx's variables, such as '$uri $status'."""
+    decision_log: Annotated[str | None, RESEARCH, Parameter(metavar="PATH", allow_leading_hyphen=True)] = None
+    """Append a JSON line to this file for each choice of a worker, each reset and each join of the I-queue."""
     hide_worker_headers: Annotated[bool, ACCESS] = False
     """Do not add the Job-Worker and Server-Timing headers to responses."""
     socket_mode: Annotated[Mode | None, ACCESS] = None

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
 from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
@@ -19,8 +19,10 @@ from sizewise.runtime.listening import Listener
 from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
 
 _LIMITS = Settings(max_connections=1000, max_body=2**16, ignore_job_headers=True)
-_INDEX = b"/metrics\n/healthz\n/readyz\n/status\n/requests\n"
-_PAGE_POLICY = (
+_PATHS = "/metrics", "/healthz", "/readyz", "/status", "/requests"
+Views = Mapping[str, Callable[[], dict[str, Any]]]
+"""Further paths that give JSON."""
+PAGE_POLICY = (
     b"default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
 
@@ -43,8 +45,10 @@ class _Answer(NamedTuple):
 class _Admin(Collector):
     tasks = ""
 
-    def __init__(self, observed: Observed, unready: Callable[[], str | None], page: str | None) -> None:
-        self._observed, self._unready, self._page = observed, unready, page
+    def __init__(
+        self, observed: Observed, unready: Callable[[], str | None], page: str | None, views: Views
+    ) -> None:
+        self._observed, self._unready, self._page, self._views = observed, unready, page, views
         self.lag = Buckets()
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(self)
@@ -85,21 +89,28 @@ class _Admin(Collector):
             case "/status":
                 status = {"format": 1, "ready": not self._unready(), **self._observed.status()}
                 return _Answer(msgspec.json.encode(status), kind=b"application/json")
+            case _ if path in self._views:
+                return _Answer(msgspec.json.encode({"format": 1, **self._views[path]()}), kind=b"application/json")
             case "/requests":
                 limit = parse_qs(query).get("limit", [""])[0][:9]
                 return _Answer(self._requests(int(limit) if limit.isdecimal() else None), kind=b"application/json")
             case "/" if self._page:
-                policy = b"Content-Security-Policy", _PAGE_POLICY
+                policy = b"Content-Security-Policy", PAGE_POLICY
                 return _Answer(self._page.encode(), kind=b"text/html; charset=utf-8", headers=(policy,))
-        return _Answer(_INDEX, HTTPStatus.OK if path == "/" else HTTPStatus.NOT_FOUND)
+        index = "".join(f"{each}\n" for each in (*_PATHS, *self._views)).encode()
+        return _Answer(index, HTTPStatus.OK if path == "/" else HTTPStatus.NOT_FOUND)
 
 
 @asynccontextmanager
 async def serve_admin(
-    listener: Listener, observed: Observed, unready: Callable[[], str | None], page: str | None = None
+    listener: Listener,
+    observed: Observed,
+    unready: Callable[[], str | None],
+    page: str | None = None,
+    views: Views | None = None,
 ) -> AsyncIterator[None]:
     """`unready` gives the reason why the process should get no traffic, if there is one."""
-    admin = _Admin(observed, unready, page)
+    admin = _Admin(observed, unready, page, views or {})
     front = Front(admin, _LIMITS)
     front.too_many = f"the admin port takes at most {_LIMITS.max_connections:,} connections"
     front.open(listener, None)

@@ -58,10 +58,11 @@ class Front:
         self.spool, self.uploading = Spool(settings), 0
         self._ended: list[HttpExchange] = []
         self.draining = self.encrypted = False
+        self.address = ""
 
     def open(self, listener: Listener, tls: ssl.SSLContext | None) -> None:
         timeout, self.encrypted = self.settings.client_timeout, tls is not None
-        self._listener, listener.on_full = listener, self._make_room
+        self._listener, listener.on_full, self.address = listener, self._make_room, str(listener.address)
         for each in () if listener.address.path else listener.sockets:
             # Drops a client that stops reading just before the end.
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))

@@ -56,6 +56,8 @@ class Welcome(_Message, tag=3):
     """Whether it heeds a `Submit`'s `suspect`."""
     credits_uploads: bool = False
     """Whether it heeds a `Submit`'s `windowed`."""
+    admin: Annotated[str, Meta(max_length=300)] = ""
+    """Where its admin port listens, if it has one."""
 
 
 class Bye(_Message, tag=4):

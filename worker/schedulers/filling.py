@@ -23,8 +23,8 @@ class _Filling(Packed):
     def rank(self, job: Job) -> float:
         return self._by.rank(job)
 
-    def review(self, job: Job) -> float:
-        return self._by.review(job)
+    def next_change(self, job: Job) -> float:
+        return self._by.next_change(job)
 
 
 class ServerFilling(_Filling):

@@ -63,6 +63,6 @@ class Gittins(Ranked):
     def rank(self, job: Job) -> float:
         return self._table(job).rank(job.age)[0] * job.slots
 
-    def review(self, job: Job) -> float:
+    def next_change(self, job: Job) -> float:
         """Until its best b, a job's rank stays at or below what it is now."""
         return self._table(job).rank(job.age)[1]

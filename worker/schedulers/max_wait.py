@@ -16,7 +16,7 @@ class MaxWait(Scheduler):
     """
 
     def __init__(self, inner: Ranked, max_wait: Duration) -> None:
-        self._inner, self._max_wait = inner, max_wait
+        self.inner, self._max_wait = inner, max_wait
         self.preemptive, self.wide, self.elastic = inner.preemptive, inner.wide, inner.elastic
         self._deadlines: Heap[Job] = Heap()
         self._patience: dict[Job, float] = {}
@@ -26,8 +26,8 @@ class MaxWait(Scheduler):
         """The deadlines of waiting jobs that have been removed since the last plan, which tells the time."""
 
     def add(self, job: Job, now: float) -> None:
-        self._inner.capacity = self.capacity
-        self._inner.add(job, now)
+        self.inner.capacity = self.capacity
+        self.inner.add(job, now)
         self._deadlines.push(now + self._max_wait - job.waited, job)
 
     def remove(self, job: Job) -> None:
@@ -36,7 +36,7 @@ class MaxWait(Scheduler):
             del self._overdue[job]
             job.waited = self._max_wait
             return
-        self._inner.remove(job)
+        self.inner.remove(job)
         if job in self._patience:
             job.waited = self._max_wait - self._patience.pop(job)
         else:
@@ -44,17 +44,17 @@ class MaxWait(Scheduler):
             self._deadlines.discard(job)
 
     def rank(self, job: Job) -> float:
-        return self._inner.rank(job)
+        return self.inner.rank(job)
 
     def charge(self, job: Job, age: float) -> None:
-        self._inner.charge(job, age)
+        self.inner.charge(job, age)
 
     def plan(self, slots: int, now: float) -> Plan:
         while self._left:
             job, deadline = self._left.popitem()
             job.waited = self._max_wait - (deadline - now)
         while self._deadlines and self._deadlines.peek()[0] <= now:
-            self._inner.remove(job := self._deadlines.pop())
+            self.inner.remove(job := self._deadlines.pop())
             self._overdue[job] = None
 
         held = 0 if self.preemptive else sum(job.slots for job in self._patience)
@@ -65,7 +65,7 @@ class MaxWait(Scheduler):
                 break
             plan.append((job, 1.0, math.inf))
             slots -= job.slots
-        rest = self._inner.plan(slots, now)
+        rest = self.inner.plan(slots, now)
         self._track([job for job, _, _ in rest if isinstance(job, Job)], now)
         return plan + rest
 

@@ -34,7 +34,7 @@ class FirstFitSRPT(SRPT):
             self._running.append(min(fitting, key=Heap.peek).pop())
             slots -= self._running[-1].slots
         contested = any(self._by_need.values())
-        return [(job, 1.0, self.review(job) if contested else math.inf) for job in self._running]
+        return [(job, 1.0, self.next_change(job) if contested else math.inf) for job in self._running]
 
 
 class ThresholdFCFS(FCFS, Packed):

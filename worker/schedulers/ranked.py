@@ -16,6 +16,8 @@ class Ranked(Scheduler):
     """
 
     wide = True
+    ties_share = False
+    """Whether jobs of equal rank share the slots. Otherwise the oldest goes first."""
 
     def __init__(self) -> None:
         self._waiting: Heap[Job] = Heap()
@@ -25,11 +27,11 @@ class Ranked(Scheduler):
     @abstractmethod
     def rank(self, job: Job) -> float: ...
 
-    def review(self, job: Job) -> float:
-        """The age at which a running job's rank may have risen enough to look again.
+    def next_change(self, job: Job) -> float:
+        """The age at which a running job's rank next changes enough to look again.
 
-        Ranks by size rise only once a job outlives its size. Looking after each further tenth of its age
-        keeps two such jobs from swapping without end.
+        This default suits ranks by size. They rise only once a job outlives its size. Looking after each further
+        tenth of its age keeps two such jobs from swapping without end.
         """
         return 1.1 * (job.size if job.size > job.age else job.age) + 1e-4
 
@@ -63,7 +65,7 @@ class Ranked(Scheduler):
             contested = self.preemptive and bool(self._waiting.items)
         plan: Plan = []
         for job in self._running:
-            plan.append((job, 1.0, self.review(job) if contested else math.inf))
+            plan.append((job, 1.0, self.next_change(job) if contested else math.inf))
         return plan
 
     def _preempt(self, lowest: float = -math.inf) -> None:

@@ -149,8 +149,8 @@ def test_a_reset_that_crossed_a_job_is_ignored():
     assert (router.resets_ignored, router.resets_accepted) == (1, 1)
 
 
-@pytest.mark.parametrize(("work", "expected"), [(0.0, [0, 0]), (1.0, [0, 1]), (5.0, [1, 1])])
-def test_the_true_size_corrects_an_estimate(work, expected):
+@pytest.mark.parametrize(("work", "expected"), [(0.0, [0, 0]), (1.0, [0, 1]), (5.0, [1, 0])])
+def test_the_true_size_corrects_an_estimate_within_the_guardrails(work, expected):
     router = lopsided()
     router.release(job := Job(0, 1.0), router.route(job, 0.0), work, 0.0)
     assert routes(router, 1, 1) == expected
