@@ -2,8 +2,9 @@
 
     python -m benchmarks.balancing.many_dispatchers
 
-Sizes are exponential, with a mean of 200 ms. In the last part a worker or a dispatcher is killed at random every
-second. A client whose own dispatcher was killed asks another, as it would behind DNS.
+Sizes are exponential, with a mean of 500 ms, so that 112 processes fit on two cores under either setting.
+In the last part a worker or a dispatcher is killed at random every second. A client whose own dispatcher was
+killed asks another, as it would behind DNS.
 """
 
 import asyncio
@@ -69,7 +70,7 @@ async def killing(dispatchers: list[Process], workers: list[Process], workload: 
 
 def main(*, workers: int = 96, dispatchers: int = 16, seconds: float = 15, json: bool = False) -> None:
     cluster = Cluster(dispatchers=dispatchers, workers=workers, task="timer")
-    busy, lighter = WorkloadOptions(sizes=make_distribution("exp:mean=200ms"), load=(0.9, 0.7)).workloads(
+    busy, lighter = WorkloadOptions(sizes=make_distribution("exp:mean=500ms"), load=(0.9, 0.7)).workloads(
         cluster, duration=seconds
     )
     simulated = 1e3 * Simulation(Setup.parse("default"), cluster, busy).run().run.mean

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from sizewise.dispatcher.core.request import Upstream
 from sizewise.dispatcher.core.samples import Samples
-from sizewise.dispatcher.core.subset import SMALLEST, Subset
+from sizewise.dispatcher.core.subset import SMALL_CLUSTER, Subset
 from sizewise.dispatcher.core.timers import Timers
 from sizewise.dispatcher.router import Router
 from sizewise.dispatcher.view import WorkerView
@@ -71,7 +71,7 @@ class UpstreamSet:
             return self._router.receive(worker, message, now)
         if worker in self.present:
             self.subset.places[worker] = message.place
-            if len(self.present) > (self.subset.size or SMALLEST) and self not in self._timers.actions:
+            if len(self.present) > (self.subset.size or SMALL_CLUSTER) and self not in self._timers.actions:
                 self._timers.set(self, now, self.update)  # Once for all the places that come together.
         return None
 
@@ -137,8 +137,8 @@ class UpstreamSet:
 
     def _can_sample(self) -> bool:
         router = self._router
-        few = router.dispatchers <= _FEW_DISPATCHERS or len(router.members) <= SMALLEST
-        return not few and (router.policy.sample_size or SMALLEST) < SMALLEST
+        few = router.dispatchers <= _FEW_DISPATCHERS or len(router.members) <= SMALL_CLUSTER
+        return not few and (router.policy.sample_size or SMALL_CLUSTER) < SMALL_CLUSTER
 
     def _watch(self, worker: WorkerView) -> None:
         upstream, wants = self.present[worker], self._wants if worker in self.samples.watched else self._unwatched

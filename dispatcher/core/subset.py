@@ -4,8 +4,8 @@ Each worker keeps its dispatchers in a random order, and tells each its place. A
 which its place is best. So the subsets overlap with no coordinator, every worker has the same number of dispatchers
 as under Finagle's deterministic aperture, and a process that comes or goes changes few subsets.
 
-1. A dispatcher takes every worker at which it has one of the first three places, and at least 32 workers.
-2. It takes more while its own requests would fill over half of their slots. Finagle widens its aperture likewise.
+1. A dispatcher takes every worker at which it has one of the first three places, and at least 20 workers.
+2. It takes more while its own requests would fill over two thirds of their slots. Finagle widens its aperture likewise.
 3. A worker that tells no place is of an earlier release, and is always taken.
 4. With a given size there is no widening. A dispatcher then takes that many, and any at which it is first.
 
@@ -16,9 +16,11 @@ from collections import defaultdict
 
 from sizewise.dispatcher.view import WorkerView
 
-SMALLEST = 32
+SMALL_CLUSTER = 32
+"""Workers. With no more, every dispatcher uses them all."""
+_SMALLEST = 20
 _PLACES = 3
-_HEADROOM = 2.0
+_HEADROOM = 1.5
 _GROWTH = 1.25
 """A subset grows by at least this factor, so that it changes seldom."""
 _REVIEW = 8
@@ -42,8 +44,9 @@ class Subset:
         for worker in sorted((each for each in workers if each in places), key=places.__getitem__):
             kinds[worker.widest].append(worker)
         all_slots = sum(each.slots for each in workers)
+        size = self.size or (_SMALLEST if len(workers) > SMALL_CLUSTER else SMALL_CLUSTER)
         for kind in kinds.values():
-            fewest = (self.size or SMALLEST) * len(kind) / len(workers)
+            fewest = size * len(kind) / len(workers)
             wanted = 0.0 if self.size else self._wanted * sum(each.slots for each in kind) / all_slots
             for count, worker in enumerate(kind):
                 if count >= fewest and places[worker] >= (1 if self.size else _PLACES):

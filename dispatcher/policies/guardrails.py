@@ -58,7 +58,8 @@ class Guardrails(Policy):
         self._minimum: defaultdict[int, float] = defaultdict(float)
         """Of each rank. No decision needs it, but with it the counters are shown as the paper has them."""
         self._ranks_of: defaultdict[WorkerView, set[int]] = defaultdict(set)
-        self._largest: defaultdict[int, float] = defaultdict(float)
+        self._ceilings: defaultdict[int, float] = defaultdict(lambda: TINY)
+        """For each rank, a size that none of its jobs has exceeded."""
         self._slowest = 1.0
         self._overrides = 0
 
@@ -67,9 +68,8 @@ class Guardrails(Policy):
         return bisect.bisect_left(self._cutoffs, size) if self._cutoffs else size_rank(size, self.c)
 
     def _bound(self, rank: int) -> float:
-        """How far two counters of the rank may be apart: g times a size that none of its jobs exceeds."""
-        ceiling = None if self._by_value else self._range(rank)[1]
-        return self.g * max(ceiling or TINY, self._largest[rank]) / self._slowest
+        """How far two counters of the rank may be apart."""
+        return self.g * self._ceilings[rank] / self._slowest
 
     def _range(self, rank: int) -> tuple[float, float | None]:
         if self._cutoffs:
@@ -78,8 +78,8 @@ class Guardrails(Policy):
 
     def _limit(self, rank: int, x: float, workers: Workers) -> float:
         """The excess up to which a job of area x may raise a counter."""
-        if x > self._largest[rank]:
-            self._largest[rank] = x
+        if x > self._ceilings.get(rank, -1.0):
+            self._ceilings[rank] = max(x, TINY, (not self._by_value and self._range(rank)[1]) or 0.0)
         excess = self.excess[rank]
         # The minimum is over the candidates, or an absent worker's low counter could leave none of them safe.
         minimum = 0.0 if len(excess) < len(workers) else min(excess.get(worker, 0.0) for worker in workers)

@@ -140,7 +140,7 @@ class WorkerLink(Link, Upstream):
         self.welcomed: asyncio.Future[str] = self._loop.create_future()
         """Its result describes the worker."""
         self.retiring = self._standby = False
-        self._beats_to_welcome = _HANDSHAKE_BEATS
+        self._beats_to_welcome, self._quiet_beats = _HANDSHAKE_BEATS, 0
         self._asked = -math.inf
         """When the first heartbeat since the last report went out."""
 
@@ -326,7 +326,10 @@ class WorkerLink(Link, Upstream):
             self.close("the worker does not read its jobs")
         elif self.welcomed.done():
             self._set_period()
-            if not (self.has_written and time.monotonic() < self.view.reported_at + self.period):
+            self._quiet_beats = 0 if self.has_written else self._quiet_beats + 1
+            # A worker that reports needs no asking, and waits three timeouts for a sign of life from us.
+            if self._quiet_beats >= BEATS or time.monotonic() > self.view.reported_at + self.period:
+                self._quiet_beats = 0
                 self._ask(time.monotonic())
         elif self._beats_to_welcome:
             self._beats_to_welcome -= 1

@@ -113,7 +113,7 @@ class Connection(asyncio.Protocol):
         if not (head := self.reader.head()):
             return False
         self.exchange = exchange = self._front.open_exchange(head, self)
-        if head.control_headers:
+        if not head.plain:
             self._front.check(head, exchange)
         self._front.classifier.classify(exchange)
         if not self.reader.in_body:

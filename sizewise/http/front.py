@@ -30,7 +30,6 @@ log = logging.getLogger(__name__)
 
 _TCP_NOTSENT_LOWAT = 25
 """Linux's number. A Python that was built on old headers, as conda-forge's is, lacks the name."""
-_PLAIN = frozenset((b"connection", b"x-request-id", b"x-request-start"))
 _NEXT_REQUEST = 1.0
 """Seconds for which a drain waits for a request on a connection that has just been made or used."""
 
@@ -121,19 +120,16 @@ class Front:
         exchange = HttpExchange(job, head.method, head.target, head.headers, head.size, peer, peer, self.encrypted)
         exchange.connection, exchange.endpoints = connection, connection.endpoints
         exchange.is_http11 = head.is_http11
-        exchange.request_id, exchange.request_start = f"{self._id_prefix}{job.id:012x}", f"t={time.time():.3f}"
+        if b"x-request-id" not in head.control_headers:
+            exchange.request_id = f"{self._id_prefix}{job.id:012x}"
+        if b"x-request-start" not in head.control_headers:
+            exchange.request_start = f"t={time.time():.3f}"
         exchange.shows_worker = self._shows_worker
         exchange.keep_alive = head.keep_alive and not (self.draining or self._listener.full)
         return exchange
 
     def check(self, head: Head, exchange: HttpExchange) -> None:
         exchange.websocket = head.control_headers.get(b"upgrade", b"") == b"websocket"
-        if b"x-request-id" in head.control_headers:
-            exchange.request_id = ""
-        if b"x-request-start" in head.control_headers:
-            exchange.request_start = ""
-        if _PLAIN.issuperset(head.control_headers):
-            return
         jobs = [name for name in head.control_headers if name.startswith(b"job-")]
         if b"forwarded" in b" ".join(head.control_headers):
             self._proxies.identify(exchange)

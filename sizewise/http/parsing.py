@@ -16,6 +16,7 @@ from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import HeaderBlock
 
 MAX_HEADERS = 128
+_KEEP, _PLAIN = b"keep-alive", frozenset((b"connection", b"x-request-id", b"x-request-start"))
 _END = b"\r\n\r\n"
 _AS_ASCII = bytes(range(128)) + b"," * 128
 """llhttp refuses a target in raw UTF-8, which nginx passes on. A comma is allowed there, but in no name."""
@@ -42,6 +43,8 @@ class Head:
     keep_alive: bool = False
     is_http11: bool = True
     """Whether it is HTTP/1.1, and not 1.0."""
+    plain: bool = True
+    """Whether it says nothing of a body, an upgrade, closing, a job or a proxy, as most requests do."""
     length: int | None = 0
     """Of the body; None if that comes in chunks."""
 
@@ -104,7 +107,9 @@ class RequestReader:
                 return None
             piece, self._opening = bytes(opening), bytearray()
         head = self._split(piece)
-        if head.control_headers or not head.is_http11:
+        control = head.control_headers
+        if not (head.is_http11 and _PLAIN.issuperset(control) and control.get(b"connection", _KEEP) == _KEEP):
+            head.plain = False
             self._frame(head)
         return head
 
@@ -147,7 +152,7 @@ class RequestReader:
     def _frame(self, head: Head) -> None:
         """Find how the body ends, and whether the connection outlasts the request (6.3 and 9.3)."""
         control_headers = head.control_headers
-        if special := control_headers.get(b"connection", b"") not in (b"", b"keep-alive" * head.is_http11):
+        if b"connection" in control_headers:
             options = [each.strip() for each in control_headers[b"connection"].split(b",")]
             head.keep_alive = b"close" not in options and (head.is_http11 or b"keep-alive" in options)
             if b"upgrade" not in options or not head.is_http11:
@@ -163,8 +168,7 @@ class RequestReader:
         elif b"content-length" in control_headers:
             head.length = self._left = int(control_headers[b"content-length"][-20:])
         self.in_body = head.length != 0
-        if self.in_body or special or b"proxy-connection" in control_headers:
-            # The old one expects a body, or nothing at all.
+        if head.keep_alive:  # The old one may expect a body, or nothing at all.
             self._judge = httptools.HttpRequestParser(None)
 
     def body(self) -> bytes:

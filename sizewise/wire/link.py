@@ -1,6 +1,7 @@
 """One end of a link: batched writes, back-pressure, heartbeats, and closing with a reason."""
 
 import asyncio
+import random
 import ssl
 import typing
 from abc import ABC, abstractmethod
@@ -13,6 +14,7 @@ from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Bye, Message
 
 _HANDSHAKE_FRAME = 16 * 2**10
+_PHASE = random.random()
 BEATS = 4
 """Heartbeats in one timeout. Silence is noticed after between 1 and 1.25 timeouts."""
 STANDBY = 16
@@ -87,7 +89,12 @@ class Link(asyncio.Protocol, ABC):
 
     def restart_heartbeat(self) -> None:
         self._timer.cancel()
-        self._timer = self._loop.call_later(self.period, self._tick)
+        self._await_tick()
+
+    def _await_tick(self) -> None:
+        """All links of a process tick together, so that it wakes once for them."""
+        beats = (self._loop.time() - _PHASE) / self.period
+        self._timer = self._loop.call_at((beats + 1.25) // 1 * self.period + _PHASE, self._tick)
 
     def _tick(self) -> None:
         # Counting ticks, not seconds, keeps a pause of our own from passing for the peer's silence.
@@ -95,7 +102,7 @@ class Link(asyncio.Protocol, ABC):
         if self._silent > self.patience:
             self.close(f"silent for {self.period * self.patience:.3g} s")
         else:
-            self._timer = self._loop.call_later(self.period, self._tick)
+            self._await_tick()
             self.beat()
             self.has_written = False
 
@@ -110,7 +117,7 @@ class Link(asyncio.Protocol, ABC):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = typing.cast(asyncio.Transport, transport)
-        self._timer = self._loop.call_later(self.period, self._tick)
+        self._await_tick()
 
     def data_received(self, data: bytes) -> None:
         self._silent = 0

@@ -71,7 +71,7 @@ def test_each_worker_has_a_few_dispatchers_and_reports_only_to_them():
     site = Site()
     cover = site.cover
     assert len(cover) == 200 and min(cover.values()) == 3 and cover.total() < 200 * 3.6
-    assert min(map(len, site.subsets)) == 32
+    assert min(map(len, site.subsets)) >= 20
     assert {name: len(each.listeners) for name, each in site.workers.items()} == cover
 
 
@@ -87,7 +87,7 @@ def test_few_subsets_change_when_a_process_comes_or_goes(change):
 def test_a_dispatcher_whose_whole_subset_has_died_goes_on_with_others():
     site = Site()
     site.kill_workers(dead := site.subsets[0])
-    assert len(site.subsets[0] - dead) == 32 and site.cores[0].ask().at
+    assert len(site.subsets[0] - dead) == 20 and site.cores[0].ask().at
 
 
 def test_a_subset_widens_with_its_requests_and_narrows_again():
@@ -96,7 +96,7 @@ def test_a_subset_widens_with_its_requests_and_narrows_again():
     clients = [core.ask(1.0) for _ in range(80)]
     assert len({each.at for each in clients}) == 80 and usual < site.subsets[0]
     core.serve(clients)
-    for _ in range(3500):
+    for _ in range(2500):
         core.answer(core.ask(1.0))
     assert site.subsets[0] == usual
 
