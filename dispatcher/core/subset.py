@@ -5,7 +5,7 @@ which its place is best. So the subsets overlap with no coordinator, every worke
 as under Finagle's deterministic aperture, and a process that comes or goes changes few subsets.
 
 1. A dispatcher takes every worker at which it has one of the first three places, and at least 20 workers.
-2. It takes more while its own requests would fill over two thirds of their slots. Finagle widens its aperture likewise.
+2. It takes more while its own requests would fill over two thirds of their slots, as Finagle's aperture does.
 3. A worker that tells no place is of an earlier release, and is always taken.
 4. With a given size there is no widening. A dispatcher then takes that many, and any at which it is first.
 

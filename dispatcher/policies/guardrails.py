@@ -118,10 +118,8 @@ class Guardrails(Policy):
         self._slowest = min((worker.capacity for worker in members), default=1.0)
         for worker in self._ranks_of.keys() - set(members):
             self._reset(worker)
-        for rank, excess in self.excess.items():
+        for rank in self.excess:
             self._rebase(rank)
-            bound = self._bound(rank)  # It narrows if the slowest worker has left.
-            excess.update({worker: bound for worker, each in excess.items() if each > bound})
         self.inner.regroup(members)
 
     def _add(self, job: Job, worker: WorkerView, work: float) -> None:

@@ -17,7 +17,7 @@ _HANDSHAKE_FRAME = 16 * 2**10
 _PHASE = random.random()
 BEATS = 4
 """Heartbeats in one timeout. Silence is noticed after between 1 and 1.25 timeouts."""
-STANDBY = 16
+STANDBY = 32
 """How many times rarer they are on a link that stands by."""
 
 
