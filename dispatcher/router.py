@@ -50,6 +50,8 @@ class Router:
 
     def set_policy(self, policy: Policy) -> None:
         self.policy, self.learns = policy, policy.learns and self._traffic.learns
+        self.stale = policy.index.stale if policy.index else None
+        """Where to enter a worker whose view has changed, if the policy keeps them in order."""
         self._tell(policy.regroup, self.members)
 
     def set_members(self, members: Sequence[WorkerView], now: float = 0.0) -> None:
@@ -99,6 +101,8 @@ class Router:
         except Exception:
             worker.retract(job, digest, now)
             raise
+        if self.stale is not None:
+            self.stale[worker] = None
         if worker.forecast:
             self._follow(worker)
         return worker
@@ -106,6 +110,8 @@ class Router:
     def release(self, job: Job, worker: WorkerView, work: float, now: float) -> None:
         """The job is over, having cost the worker `work`."""
         worker.released(job, now)
+        if self.stale is not None and worker in self._known:
+            self.stale[worker] = None
         try:
             if worker in self._known:
                 if self._log and abs(work - job.size) > TINY:
@@ -116,18 +122,20 @@ class Router:
 
     def receive(self, worker: WorkerView, message: Message, now: float) -> QueueLength | None:
         """Take in what a worker says of itself. Returns the answer, if it asks for one."""
-        if isinstance(message, Join):
+        if self.stale is not None and worker in self._known:
+            self.stale[worker] = None
+        if type(message) is Join:
             if worker in self._known:
                 if self._log:
                     self._log.add("join", now, worker=worker)
                 self._tell(self.policy.joined_queue, worker)
-        elif isinstance(message, Report) and isinstance(worker, ReportedView):
+        elif type(message) is Report and isinstance(worker, ReportedView):
             worker.update(message, now)
             self._traffic.dispatchers = message.dispatchers or 1
             if message.reset is not None:
                 self._reset(worker, message.reset, now)
             self._follow(worker)
-        elif isinstance(message, Empty):
+        elif type(message) is Empty:
             if self._reset(worker, message.digest, now):
                 worker.emptied(now)
         elif isinstance(message, Probe):

@@ -59,6 +59,13 @@ class WorkerView(ABC):
         remaining = self.remaining(now)
         return sum(remaining) * used / (len(remaining) or 1)
 
+    def overlap(self, size: float, now: float) -> float:
+        """Σ min(r, size) over `remaining`: on one SRPT slot, the delay that such a job suffers and causes."""
+        remaining, total = self.remaining(now), 0.0
+        for left in remaining:
+            total += left if left < size else size
+        return total * self.used / (len(remaining) or 1)
+
     def split(self, now: float) -> tuple[list[float], list[float]]:
         """`remaining`, as the jobs in service and the others."""
         remaining = self.remaining(now)

@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,6 +56,8 @@ class Run(msgspec.Struct, kw_only=True):
     mean_largest: float | None = None
     """The mean response time of the largest 1% of jobs."""
     load: float | None = None
+    arrived_load: float | None = None
+    """The load that the measured jobs really made. `load` is what was asked for, and is their long-run mean."""
     rate: float | None = None
     task: str | None = None
     lag_p99: float | None = None
@@ -66,6 +68,8 @@ class Run(msgspec.Struct, kw_only=True):
     """Where the figures come from: live, simulated, or the name of a formula."""
     details: dict[str, float] = {}
     """Figures that only this method gives."""
+    parameters: dict[str, Any] = {}
+    """All that it was run with. Numbers are in base units."""
     warnings: list[str] = []
     routes: list[RouteTimes] = []
     """Of a replay, those that took the most time."""
@@ -190,6 +194,21 @@ def interval(samples: Sequence[float]) -> float:
     return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 
+def jackknife(of_means: Callable[[list[float]], float], rows: NDArray[np.float64]) -> tuple[float, float | None]:
+    """A function of the columns' means, such as a ratio, and half its 95% interval. The rows are independent."""
+    whole, count, total = of_means(rows.mean(axis=0).tolist()), len(rows), rows.sum(axis=0)
+    if count < 2:
+        return whole, None
+    return whole, (count - 1) * interval([of_means(((total - row) / (count - 1)).tolist()) for row in rows])
+
+
+def paired_ratio(ours: Records, theirs: Records) -> tuple[float, float | None]:
+    """Of two runs on the same arrivals: the ratio of their means, and half its interval, from batches of jobs."""
+    times = np.transpose([np.asarray(each.response)[np.argsort(each.id)] for each in (ours, theirs)])
+    batches = np.array_split(times, _BATCHES if len(times) >= 10 * _BATCHES else 1)
+    return jackknife(lambda means: means[0] / means[1], np.array([each.sum(axis=0) for each in batches]))
+
+
 def combine(trials: Sequence[Run]) -> Run:
     """Independent trials as one run: counts add up, and every other figure is their average."""
     if len(trials) == 1:
@@ -198,7 +217,7 @@ def combine(trials: Sequence[Run]) -> Run:
     run.jobs, run.errors = sum(t.jobs or 0 for t in trials), sum(t.errors or 0 for t in trials)
     for name in Run.__struct_fields__:
         if figures := [figure for t in trials if isinstance(figure := getattr(t, name), float)]:
-            setattr(run, name, float(np.mean(figures)))
+            setattr(run, name, figures[0] if len(set(figures)) == 1 else float(np.mean(figures)))
     means = [t.mean for t in trials if t.mean is not None]
     run.ci95 = interval(means) if len(means) > 1 else None
     run.details = {key: float(np.mean([t.details.get(key, 0) for t in trials])) for key in run.details}

@@ -9,10 +9,21 @@ from typing import TYPE_CHECKING
 
 from sizewise.errors import SizewiseError, needing_full_install
 
-__all__ = ["Run", "SizewiseError", "Trace", "compare", "figures", "predict", "read_trace", "setup", "simulate"]
+__all__ = [
+    "Run",
+    "SizewiseError",
+    "Trace",
+    "compare",
+    "figures",
+    "predict",
+    "read_trace",
+    "setup",
+    "simulate",
+    "study",
+]
 
 if TYPE_CHECKING:
-    from sizewise.loadgen.api import Run, Trace, compare, figures, predict, read_trace, setup, simulate
+    from sizewise.loadgen.api import Run, Trace, compare, figures, predict, read_trace, setup, simulate, study
 else:
 
     def __getattr__(name):

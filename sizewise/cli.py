@@ -27,9 +27,15 @@ COMMANDS = {
     "compare": ("sizewise.loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),
     "simulate": ("sizewise.loadgen.commands.simulate:simulate", "Measure setups in virtual time."),
     "predict": ("sizewise.loadgen.commands.predict:predict", "Compute closed forms and bounds."),
+    "study": ("sizewise.loadgen.commands.study:study", "Run or resume the sweeps of a study's file."),
+    "reproduce": ("sizewise.loadgen.commands.study:reproduce", "Draw one of the papers' figures."),
     "trace": ("sizewise.loadgen.commands.trace:trace", "Say what a traffic log holds."),
     "advise": ("sizewise.loadgen.commands.advise:advise", "Find the best setup for a traffic log."),
 }
+_SWEPT = (
+    "--dispatchers --workers --slots --subset --skew --task --fair-share --size-noise --tenants --seed --warmup "
+    "--delay --report-delay --report-gap --patience"
+).split()
 
 
 def _version() -> str:
@@ -75,11 +81,23 @@ def _take_activated_socket() -> None:
         os.environ.setdefault("SIZEWISE_LISTEN", "fd://3")
 
 
+def _with_sweeps(words: list[str]) -> list[str]:
+    """`--workers 2,4` is parsed as `--workers 2`, and a hidden flag carries the whole list to the command."""
+    words, sweeps = list(words), []
+    for place, word in enumerate(words if words[:1] in (["simulate"], ["compare"], ["predict"]) else ()):
+        flag, equals, values = word.partition("=")
+        values = values if equals else "".join(words[place + 1 : place + 2])
+        if flag in _SWEPT and "," in values:
+            words[place + (not equals)] = f"{flag}=" * bool(equals) + values.partition(",")[0]
+            sweeps.append(f"--sweep={flag[2:]}={values}")
+    return [*words[:1], *sweeps, *words[1:]]
+
+
 def main() -> None:
     _take_activated_socket()
     try:
         with needing_full_install("this command"):
-            make_app(*sys.argv[1:2])(exit_on_error=False, print_error=False)
+            make_app(*sys.argv[1:2])(_with_sweeps(sys.argv[1:]), exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
         foreign = isinstance(error, CycloptsError) and sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"])

@@ -15,7 +15,7 @@ from sizewise.http.classifier import Classifier
 from sizewise.http.exchange import Exchange, HeaderList, Sink
 from sizewise.http.proxies import Proxies
 from sizewise.model.job import Job
-from sizewise.runtime.clock import call_at
+from sizewise.runtime.clock import call_at, delayed
 from sizewise.runtime.machine import CpuUse
 from sizewise.runtime.spool import IN_MEMORY, IncomingBody, Spool
 from sizewise.wire.codec import CHUNK, MAX_FRAME, WINDOW
@@ -162,9 +162,22 @@ class _DispatcherLink(Link):
         super().connection_made(transport)
         self._name = ":".join(map(str, (transport.get_extra_info("peername") or ["unknown"])[:2]))
         self.transport.set_write_buffer_limits(_MAX_UNREAD)
+        settings = self._worker.settings
+        self._receive: Callable[[bytes], None] = super().data_received
+        if settings.delay:
+            self._receive = delayed(settings.delay, self._receive)
+            self.write = delayed(settings.delay, self._write_if_open)
+        self._send_late = delayed(settings.report_delay, self.send) if settings.report_delay else None
         self._links.unverified[self] = time.monotonic()
         if len(self._links.unverified) > _MAX_UNVERIFIED:
             next(iter(self._links.unverified)).close("too many connections have not finished the handshake")
+
+    def _write_if_open(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    def data_received(self, data: bytes) -> None:
+        self._receive(data)
 
     def handle(self, message: Message) -> None:
         self._state(message)
@@ -294,7 +307,9 @@ class _DispatcherLink(Link):
 
     def _tell(self, message: Message) -> None:
         """Of the resets in one write, the dispatcher would ignore all but the last."""
-        if type(message) is Empty:
+        if self._send_late:
+            self._send_late(message)
+        elif type(message) is Empty:
             self._empty = message
             self.flush_soon()
         else:
@@ -320,6 +335,9 @@ class _DispatcherLink(Link):
             self.send(self._empty)
             self._empty = None
         report = self._worker.reporter.report(self.peer) if self.report_due else None
+        if report and self._send_late:
+            self._send_late(report)
+            report = None
         if self._reply:
             self._reply.report = report
         if last := self._reply or report:

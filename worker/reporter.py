@@ -80,7 +80,7 @@ class Reporter:
         while isinstance(scheduler, Guarded | Fair):
             scheduler = scheduler.inner
         self._foreseeable = type(scheduler) is SRPT
-        self._streak, self._typical = 0, 0.0
+        self._streak, self._typical, self._forecasts = 0, 0.0, False
 
     def subscribe(self, peer: Peer, wants: Subscribe) -> None:
         self.peers[peer] = None
@@ -97,6 +97,7 @@ class Reporter:
                 group[peer] = None
             else:
                 group.pop(peer, None)
+        self._forecasts |= wants.only_news
         if wants.place != old.place:
             (self._give_place if wants.place else self._take_place)(peer)
         if old.idle_threshold:
@@ -129,8 +130,9 @@ class Reporter:
 
     def departed(self, job: Job) -> None:
         """A job has left the run queue, finished or not."""
-        self._streak = self._streak + 1 if abs(job.age - job.size) <= _ON_TIME * job.size else 0
-        self._typical += (job.size - self._typical) / 64 if self._typical else job.size
+        if self._forecasts:
+            self._streak = self._streak + 1 if abs(job.age - job.size) <= _ON_TIME * job.size else 0
+            self._typical += (job.size - self._typical) / 64 if self._typical else job.size
         if self._resetting and not self._queue.jobs:
             for peer in self._resetting:
                 if peer.owed_reset or not peer.wants.first_resets:

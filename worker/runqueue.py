@@ -21,8 +21,8 @@ class RunQueue:
         scheduler.capacity = speed * slots
         self.jobs: dict[Job, bool] = {}
         """Every job, and whether the scheduler has it. The others are held: they cannot run yet."""
-        self.used = 0
-        """The slots that all the jobs need."""
+        self.count = self.used = 0
+        """The jobs, and the slots that they need."""
         self.value = 0.0
         self.clock = 0.0
         self.plan: Plan = []
@@ -35,6 +35,7 @@ class RunQueue:
 
     def add(self, job: Job, now: float, held: bool = False) -> None:
         self.jobs[job] = not held
+        self.count += 1
         self.used += job.slots
         self.value += job.value
         self._changes += 1
@@ -64,6 +65,7 @@ class RunQueue:
 
     def _forget(self, job: Job) -> None:
         del self.jobs[job]
+        self.count -= 1
         self.used -= job.slots
         self.value = self.value - job.value if self.jobs else 0.0
         self._changes += 1
@@ -122,6 +124,20 @@ class RunQueue:
         self.scheduler.settle(job)
         return job.size - job.age
 
+    def overlap(self, size: float, now: float) -> float | None:
+        """The sum of `remaining`, with each entry cut to `size`. None unless that is quick, as it usually is."""
+        jobs, plan, total = self.jobs, self.plan, 0.0
+        if self.used != self.count or self.used > _SKETCH or (plan and type(plan[0][0]) is JobGroup):
+            return None
+        if now > self.clock:  # As `advance` does. This is the simulator's hot spot.
+            work, self.clock = (now - self.clock) * self.speed, now
+            for unit, share, _ in plan:
+                unit.age += work * share
+        for job in jobs:
+            left = job.size - job.age
+            total += size if left > size or left < -size else left if left > 0 else -left
+        return total
+
     def remaining(self, limit: float = math.inf) -> list[float]:
         """What each job seems to have left, once for each slot that it needs.
 
@@ -136,7 +152,7 @@ class RunQueue:
                 self._sketch = [fmean(sizes[len(sizes) * i // n : len(sizes) * (i + 1) // n]) for i in range(n)]
             return self._sketch
         if self.used == len(self.jobs) and not (self.plan and isinstance(self.plan[0][0], JobGroup)):
-            return [abs(job.size - job.age) for job in self.jobs]  # The usual case, and the simulator's hot spot.
+            return [abs(job.size - job.age) for job in self.jobs]
         return [abs(self.left(job)) for job in self.jobs for _ in range(job.slots)]
 
 
@@ -147,6 +163,9 @@ class MeasuredQueue(RunQueue):
         self.clock = now
         if self.scheduler.alarm <= now:
             self._replan()
+
+    def overlap(self, size: float, now: float) -> float | None:
+        return None
 
     def charge(self, job: Job, age: float) -> None:
         """Set the age of a job that is not held."""

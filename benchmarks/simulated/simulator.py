@@ -1,11 +1,15 @@
 """The simulator's speed beside Ciw's, and how its cost grows with the workers and the jobs.
 
 Run `python -m benchmarks.simulated.simulator [--json]`. Times are CPU time. Sizes are exponential and the load is
-0.9. `--memory-jobs 10000000` measures the memory of a long run, and adds a minute or two.
+0.9. `--memory-jobs 10000000` measures the memory of a long run, and adds a minute or two. `--release`
+compares the speed with that of release 0.3.
 """
 
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -22,6 +26,7 @@ from sizewise.loadgen.simulation.simulator import Simulation
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.workload import JobClass, Workload
 from sizewise.model.distributions import Exponential
+from tests.promises.released import unpack
 
 LOAD = 0.9
 
@@ -54,13 +59,52 @@ def theirs(workers: int, jobs: int) -> float:
     return (time.process_time() - start) / jobs * 1e6
 
 
+AGAINST_RELEASE = [("guarded-lwl/srpt", 10, 3), ("guarded-lwl/srpt", 100, 0), ("guarded-lwl/srpt", 500, 20)]
+AGAINST_RELEASE += [("default", 10, 2), ("jsq/ps", 10, 2)]
+"""Each with its workers, and the gain over release 0.3 that we aim for."""
+TIMED = """
+import sys, time, sizewise
+workload = dict(sizes="pareto:alpha=1.5,min=1,max=1e6", load=0.98, records=False)
+sizewise.simulate(**workload, jobs=200)
+began = time.process_time()
+sizewise.simulate(sys.argv[1], workers=int(sys.argv[2]), jobs=20_000, **workload)
+print(20_000 / (time.process_time() - began))
+"""
+
+
+def against_release(repeats: int) -> list[dict[str, object]]:
+    """Jobs a CPU-second at load 0.98, with the two versions taking turns."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        versions = os.environ, os.environ | unpack("aab59c0", folder)
+        for setup, workers, target in AGAINST_RELEASE:
+            command = sys.executable, "-P", "-c", TIMED, setup, str(workers)
+            turns = [
+                [float(subprocess.check_output(command, env=each)) for each in versions] for _ in range(repeats)
+            ]
+            now, then = map(max, zip(*turns, strict=True))
+            figures = {"jobs_a_second": round(now, -2), "in_0.3": round(then, -2), "gain": round(now / then, 1)}
+            rows.append({"setup": setup, "workers": workers, **figures, "target": target or None})
+    return rows
+
+
 def peak_megabytes(jobs: int) -> float:
     ours("random/fcfs", 10, jobs)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def main(*, jobs: Count = 20_000, repeats: Count = 3, memory_jobs: Count = 500_000, json: bool = False) -> None:
+def main(
+    *,
+    jobs: Count = 20_000,
+    repeats: Count = 3,
+    memory_jobs: Count = 500_000,
+    release: bool = False,
+    json: bool = False,
+) -> None:
     """Print the best of `repeats` times, and the peak memory of a fresh process that runs `memory_jobs`."""
+    if release:
+        show(against_release(repeats), json)
+        return
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         peak = pool.submit(peak_megabytes, memory_jobs).result()
     runs = {

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from random import Random
 from typing import Any
 
+from sizewise.dispatcher.policies.index import Index
 from sizewise.dispatcher.view import WorkerView
 from sizewise.model.job import Job
 from sizewise.wire.messages import Subscribe
@@ -32,6 +33,8 @@ class Policy(ABC):
     """Whether a dispatcher of a large cluster uses a subset of the workers without being given `--subset`."""
     sample_size: int | None = None
     """Set this if it looks at only so many random workers. In a large cluster, only those then report."""
+    index: Index | None = None
+    """The members in the order in which `choose` prefers them for a job of one slot, if it keeps that."""
     members: Workers = ()
     """Every worker that can take jobs. The candidates for a job are always among them."""
     alike = True
@@ -45,6 +48,8 @@ class Policy(ABC):
         """Workers have come or gone."""
         self.members = members
         self.alike = len({(worker.speed, worker.slots) for worker in members}) <= 1
+        if self.index:
+            self.index.regroup(members)
 
     def sent(self, job: Job, worker: WorkerView) -> None:  # noqa: B027
         """The job goes to this worker."""

@@ -20,7 +20,7 @@ import msgspec
 from sizewise.config.setting_types import Cutoffs, Positive
 from sizewise.dispatcher.policies.base import MOST_SHOWN, Policy, Workers
 from sizewise.dispatcher.view import WorkerView
-from sizewise.model.job import TINY, Job, rank_width, size_rank
+from sizewise.model.job import TINY, Job, rank_width
 from sizewise.model.traffic_profile import Traffic
 
 _RANKS_SHOWN = 64
@@ -48,10 +48,11 @@ class Guardrails(Policy):
             raise ValueError("g must be at least 1")
         if self.c <= 1:
             raise ValueError("c must be above 1")
+        self._log_c = math.log(self.c)
         # A counter rises only with our own jobs, so a second reset in a row would change nothing.
         first_resets = inner.wants.first_resets or not inner.wants.resets
         self.wants = msgspec.structs.replace(inner.wants, resets=True, first_resets=first_resets)
-        self.subsets = inner.subsets
+        self.subsets, self.index = inner.subsets, inner.index
         self._by_value, self._cutoffs = rank == "value", cutoffs
         self.excess: defaultdict[int, dict[WorkerView, float]] = defaultdict(dict)
         """By rank and worker, in seconds of that worker's time (section 6.4)."""
@@ -64,8 +65,10 @@ class Guardrails(Policy):
         self._overrides = 0
 
     def rank(self, job: Job) -> int:
-        size = job.size * job.slots / (max(job.value, TINY) if self._by_value else 1)
-        return bisect.bisect_left(self._cutoffs, size) if self._cutoffs else size_rank(size, self.c)
+        size = job.size * job.slots / max(job.value, TINY) if self._by_value else job.size * job.slots
+        if self._cutoffs:
+            return bisect.bisect_left(self._cutoffs, size)
+        return math.floor(math.log(size if size > TINY else TINY) / self._log_c)
 
     def _bound(self, rank: int) -> float:
         """How far two counters of the rank may be apart."""
@@ -80,10 +83,11 @@ class Guardrails(Policy):
         """The excess up to which a job of area x may raise a counter."""
         if x > self._ceilings.get(rank, -1.0):
             self._ceilings[rank] = max(x, TINY, (not self._by_value and self._range(rank)[1]) or 0.0)
-        excess = self.excess[rank]
+        bound = self.g * self._ceilings[rank] / self._slowest
+        if len(excess := self.excess[rank]) < len(workers):
+            return bound
         # The minimum is over the candidates, or an absent worker's low counter could leave none of them safe.
-        minimum = 0.0 if len(excess) < len(workers) else min(excess.get(worker, 0.0) for worker in workers)
-        return minimum + self._bound(rank)
+        return min(excess.get(worker, 0.0) for worker in workers) + bound
 
     def _safe(self, job: Job, workers: Workers) -> list[WorkerView]:
         rank, x = self.rank(job), job.size * job.slots
@@ -93,20 +97,31 @@ class Guardrails(Policy):
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
         if self.inner.consistent:
             rank, x = self.rank(job), job.size * job.slots
-            wanted = self.inner.choose(job, workers, now, rng)
-            if self.excess[rank].get(wanted, 0.0) + x / wanted.capacity <= self._limit(rank, x, workers):
+            wanted, excess, limit = (
+                self.inner.choose(job, workers, now, rng),
+                self.excess[rank],
+                self._limit(rank, x, workers),
+            )
+            if excess.get(wanted, 0.0) + x / wanted.capacity <= limit:
                 return wanted
+            index = self.index if self.alike and workers is self.members and job.slots == 1 else None
+            if index and (best := index.lowest(now, rng, excess, limit - x / wanted.capacity)):
+                self._overrides += 1
+                return best
         safe = self._safe(job, workers)
         self._overrides += len(safe) < len(workers)
         return self.inner.choose(job, safe, now, rng)
 
     def sent(self, job: Job, worker: WorkerView) -> None:
-        self._add(job, worker, job.size)
+        self._add(self.rank(job), worker, job.size * job.slots)
         self.inner.sent(job, worker)
 
     def finished(self, job: Job, worker: WorkerView, work: float) -> None:
-        if abs(work - job.size) > TINY:
-            self._add(job, worker, work - job.size)
+        """A wrong size is corrected, but no counter goes below the minimum or beyond the guardrail."""
+        if not -TINY <= work - job.size <= TINY:
+            self._add(rank := self.rank(job), worker, (work - job.size) * job.slots)
+            if self.excess[rank].get(worker, 0.0) > self._bound(rank):
+                self.excess[rank][worker] = self._bound(rank)
         self.inner.finished(job, worker, work)
 
     def emptied(self, worker: WorkerView) -> None:
@@ -122,18 +137,15 @@ class Guardrails(Policy):
             self._rebase(rank)
         self.inner.regroup(members)
 
-    def _add(self, job: Job, worker: WorkerView, work: float) -> None:
-        if not work:
+    def _add(self, rank: int, worker: WorkerView, work: float) -> None:
+        excess = self.excess[rank]
+        if (counter := excess.get(worker, 0.0) + work / worker.capacity) <= 0:
+            excess.pop(worker, None)
             return
-        excess = self.excess[rank := self.rank(job)]
-        excess[worker] = excess.get(worker, 0.0) + work * job.slots / worker.capacity
+        excess[worker] = counter
         self._ranks_of[worker].add(rank)
-        if excess[worker] <= 0:  # An estimate was too high. No counter goes below the minimum.
-            del excess[worker]
-        elif len(excess) == len(self.members):
+        if len(excess) == len(self.members):
             self._rebase(rank)
-        if excess.get(worker, 0.0) > (bound := self._bound(rank)):  # Or too low. None goes beyond the guardrail.
-            excess[worker] = bound
 
     def _rebase(self, rank: int) -> None:
         """Once every worker is above the old minimum, there is a new one."""

@@ -19,12 +19,14 @@ def delay(job: Job, worker: WorkerView, now: float) -> float:
     x, used, k = job.size, worker.used, worker.slots
     if used + job.slots <= k:
         return x / worker.speed
+    if k == 1:
+        return (x + worker.overlap(x, now)) / worker.speed
     remaining = worker.remaining(now)
     weight = used / (len(remaining) or 1)
-    if k > 1 and weight == 1:
+    if weight == 1:
         need = min(job.slots, k)
         remaining = sorted(remaining, reverse=True)[k - need :: k - k % need]
-    elif k > 1:
+    else:
         weight *= job.slots / k
     shared = 0.0
     for r in remaining:
@@ -62,12 +64,14 @@ class LeastDelay(Policy):
     idled = emptied
 
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        idle = self._draw_idle(rng) if len(workers) == len(self.members) else None
+        idle = self._draw_idle(rng) if self._idle and len(workers) == len(self.members) else None
         if idle and self.alike:
             return idle
         workers = sample(workers, self.d, rng)
         if idle and idle not in workers:
             workers = [*workers, idle]
+        if self.alike and workers[0].slots == 1:
+            return least(workers, [worker.overlap(job.size, now) for worker in workers], rng)
         return least(workers, [delay(job, worker, now) for worker in workers], rng)
 
     def state(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, TypedDict, TypeVar
 
 import numpy as np
 from cyclopts import App, CycloptsError, Parameter
@@ -83,6 +83,16 @@ def distribution(name: str, given: ArrayLike | Distribution) -> Distribution:
     if entries.ndim > 1 or not entries.size or not (np.isfinite(entries) & (entries >= 0)).all():
         raise UsageError(f"--{name} takes a spec, or a flat array of finite numbers of which none is negative")
     return Discrete(entries.ravel().tolist())
+
+
+Sweeps = Annotated[tuple[str, ...], Parameter(show=False)]
+"""NAME=LIST for each flag that was given a list."""
+
+
+def sweeps_of(sweeps: Sweeps) -> dict[str, Any]:
+    return {
+        name.replace("-", "_"): values.split(",") for name, _, values in (each.partition("=") for each in sweeps)
+    }
 
 
 def keywords_of(*groups: Any) -> dict[str, Any]:

@@ -11,9 +11,10 @@ from sizewise.config.units import format_time
 from sizewise.deploy.summary import url
 from sizewise.errors import UsageError
 from sizewise.loadgen.live.client import interrupt_on_signals, run_live
+from sizewise.loadgen.live.doubts import busy_cores
 from sizewise.loadgen.live.local_cluster import fits, measure_setup
 from sizewise.loadgen.reports.output import Output
-from sizewise.loadgen.results import Run
+from sizewise.loadgen.results import Measured, paired_ratio
 from sizewise.loadgen.setups import Setup
 from sizewise.loadgen.workloads.cluster import Cluster
 from sizewise.loadgen.workloads.options import WorkloadOptions
@@ -59,27 +60,28 @@ def demo(
         return
     if listen:
         raise UsageError("--listen goes with --watch")
-    cluster = CLUSTER if fits(CLUSTER) else replace(CLUSTER, task="timer")
+    taken = busy_cores()
+    cluster = CLUSTER if fits(CLUSTER, taken) else replace(CLUSTER, task="timer")
     [workload] = (WORKLOAD if seed is None else replace(WORKLOAD, seed=seed)).workloads(cluster, duration=duration)
 
     def say(text: str) -> None:
         print(text, file=sys.stderr if output.json else sys.stdout, flush=True)
 
     interrupt_on_signals()
-    with output.collecting() as results:
-        say(f"Ten workers behind two dispatchers, at 90% load: {workload.rate:.0f} requests a second.")
+    with output.collecting(intervals=False) as results:
+        say(f"Ten workers behind two dispatchers, with {workload.rate:.0f} requests a second on average.")
         if cluster.task == "cpu":
             say("99 in 100 requests keep a worker burning CPU for 10 ms, and one for a whole second.")
         else:
-            say(
-                "99 in 100 requests hold a worker for 10 ms, and one for a second. With one core, they burn no CPU."
-            )
+            why = "Other programs are using this machine's cores" if fits(CLUSTER) else "This machine has one core"
+            say(f"{why}, so the demo uses timer workers, which burn no CPU.")
+            say("99 in 100 requests hold a worker for 10 ms, and one for a second.")
         say(f"Each setup gets a fresh cluster and the same {duration:g} s of requests.\n")
         for name, what in SETUPS.items():
             say(f"  {name:<17} {what}")
             run_live(measure_setup(Setup.parse(name), cluster, workload, keep=results.append))
         say("")
-    say("\n" + verdict([each.run for each in results]))
+    say("\n" + verdict(results))
 
 
 async def _watch(listen: Address | None, seed: int) -> None:
@@ -97,16 +99,19 @@ async def _watch(listen: Address | None, seed: int) -> None:
         await life.unless_stopped(sides.run())
 
 
-def verdict(runs: Sequence[Run]) -> str:
+def verdict(results: Sequence[Measured]) -> str:
     """How the last run's mean stands against each of the others."""
-    *others, ours = runs
-    if not ours.mean or any(run.errors or not run.mean for run in runs):
+    *others, ours = results
+    if not ours.run.mean or any(each.run.errors or not each.run.mean for each in results):
         return "Requests failed or none arrived, so these runs cannot be compared."
-    lines = [f"With Sizewise's default, a request took {format_time(ours.mean)} on average. That is"]
-    for run in others:
-        assert run.mean
-        change = ours.mean / run.mean - 1
-        lines.append(f"  {abs(change):4.0%} {'less' if change <= 0 else 'more'} than under {run.setup}")
-    if any(run.warnings for run in runs):
-        lines.append("Mind the warnings above: a quieter machine gives truer figures.")
-    return "\n".join(lines)
+    if any(each.run.warnings for each in results):
+        return "The machine was too busy for these runs to be compared. Try again when it is quieter."
+    lines = [f"With Sizewise's default, a request took {format_time(ours.run.mean)} on average. That is"]
+    for other in others:
+        assert ours.records and other.records
+        ratio, margin = paired_ratio(ours.records, other.records)
+        line = f"  {abs(ratio - 1):4.0%} {'less' if ratio <= 1 else 'more'} than under {other.run.setup}"
+        if margin is None or abs(ratio - 1) < margin:
+            line += ", which so short a run cannot tell from no change"
+        lines.append(line + ("" if margin is None else f" (a ratio of {ratio:.2f} ± {margin:.2f})"))
+    return "\n".join([*lines, "The 95% intervals compare the same requests under each setup."])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from sizewise.config.units import format_time
 from sizewise.loadgen import api
-from sizewise.loadgen.api.keywords import keywords_of
+from sizewise.loadgen.api.keywords import Sweeps, keywords_of, sweeps_of
 from sizewise.loadgen.reports.output import Output
 from sizewise.loadgen.results import Run
 from sizewise.loadgen.workloads.cluster import Cluster
@@ -25,6 +25,7 @@ def predict(
     cluster: Cluster = Cluster(),
     workload: WorkloadOptions = WorkloadOptions(),
     output: Output = Output(),
+    sweep: Sweeps = (),
 ) -> None:
     """Compute the mean response time from queueing theory, for the steady state under Poisson arrivals.
 
@@ -36,7 +37,13 @@ def predict(
         Each is POLICY/SCHEDULER, such as random/srpt, or the word default.
     """
     with output.showing() as runs:
-        api.predict(*setups, **keywords_of(cluster, workload), out=output.out, verbose=True, on_run=runs.append)
+        api.predict(
+            *setups,
+            **keywords_of(cluster, workload) | sweeps_of(sweep),
+            out=output.out,
+            verbose=True,
+            on_run=runs.append,
+        )
     if not output.json:
         step = len(setups) or 1
         for first in range(0, len(runs), step):

@@ -171,7 +171,7 @@ class _Generator:
         self._loop = asyncio.get_running_loop()
         self._over = asyncio.Event()
         self._timers: dict[str, asyncio.TimerHandle] = {}
-        self._start = self._last_sent = 0.0
+        self._start = self._last_sent = self._work = self._warmed = self._last_arrival = 0.0
 
     async def run(self, tick: Callable[[], None]) -> None:
         _reserve_descriptors(min(self._most_open, 2**16))
@@ -222,6 +222,8 @@ class _Generator:
         run = self._records.summary(name)
         run.method, run.task, run.rate = "live", task, self._workload.rate
         run.load = self._workload.load(capacity) if capacity else None
+        if capacity and (span := self._last_arrival - self._warmed):
+            run.arrived_load = self._work / span / capacity
         run.mean_service = run.mean_service or None  # The server did not say.
         run.details = self._meter.shares()
         if self._workload.requests:
@@ -241,7 +243,11 @@ class _Generator:
                 break
             job, target = self._next
             self._lags.append(now - job.arrival)
-            self._last_sent = now
+            self._last_sent, self._last_arrival = now, job.arrival
+            if job.id < int(self._warming):
+                self._warmed = job.arrival
+            else:
+                self._work += job.work * job.slots
             self._send(job, *self._targets[target])
             self._next = next(self._arrivals, None)
             self._tick()

@@ -11,6 +11,7 @@ import psutil
 from sizewise.config.units import format_time
 from sizewise.errors import quoted
 from sizewise.loadgen.results import Run
+from sizewise.runtime.machine import cores
 
 _HARMLESS_LAG = 0.002
 _SATURATED = 0.95
@@ -31,6 +32,13 @@ class CpuMeter:
             "generator_cores": (time.process_time() - self._own) / elapsed,
             "machine_busy": max(1 - (_idle_seconds() - self._idle) / elapsed, 0.0),
         }
+
+
+def busy_cores() -> float:
+    """The cores that other programs are using now. It takes half a second to find out."""
+    meter = CpuMeter()
+    time.sleep(0.5)
+    return meter.shares()["machine_busy"] * cores()
 
 
 def _idle_seconds() -> float:

@@ -22,7 +22,7 @@ from sizewise.deploy.launching.member import FREE_PORT
 from sizewise.dispatcher.policies import GUARDED
 from sizewise.errors import UsageError
 from sizewise.loadgen.live.client import measure
-from sizewise.loadgen.live.request import RequestOptions
+from sizewise.loadgen.live.request import CompareOptions
 from sizewise.loadgen.notices import warn
 from sizewise.loadgen.results import Measured
 from sizewise.loadgen.setups import Setup
@@ -58,9 +58,9 @@ def check_runnable(cluster: Cluster) -> None:
         )
 
 
-def fits(cluster: Cluster) -> bool:
-    """Whether this machine has the CPU for all the workers at once."""
-    return cluster.task == "timer" or cluster.capacity + _OVERHEAD <= cores() + 1e-9
+def fits(cluster: Cluster, taken: float = 0.0) -> bool:
+    """Whether this machine has the CPU for all the workers at once, beside the cores that are `taken`."""
+    return cluster.task == "timer" or cluster.capacity + _OVERHEAD + taken <= cores() + 1e-9
 
 
 def layout_for(setup: Setup, cluster: Cluster, workload: Workload, timeout: float = 600) -> Layout:
@@ -107,22 +107,28 @@ async def measure_setup(
     setup: Setup,
     cluster: Cluster,
     workload: Workload,
-    options: RequestOptions = RequestOptions(),
+    options: CompareOptions = CompareOptions(),
     keep: Callable[[Measured], None] = lambda _: None,
-    application: Mapping[str, str] | None = None,
 ) -> Measured:
-    """Like `measure`. Unless the workers serve an `application`, `simulated_mean` is filled in afterwards."""
+    """Like `measure`. Unless the workers serve an application, `simulated_mean` is filled in afterwards."""
+    application = options.application
     with _importable(setup) as (named, environment):
         layout = (
             _serving(application, named, cluster)
             if application
             else layout_for(named, cluster, workload, options.timeout)
         )
+        patience: dict[str, Any] = {"heartbeat_timeout": 30 + 4 * (options.delay + options.report_delay)}
+        layout = Layout(
+            tuple(DispatcherSettings(**each.given | patience) for each in layout.dispatchers),
+            tuple(WorkerSettings(**each.given | options.for_workers) for each in layout.workers),
+        )
         async with Launcher(layout, restart=False, surroundings=Surroundings(environment, _pass_on)) as launcher:
             urls, capacity = urls_of(launcher), None if application else cluster.capacity
             result = await measure(urls, workload, setup.name, capacity=capacity, options=options, keep=keep)
     if not application:
-        result.run.simulated_mean = Simulation(setup, cluster, workload).run().run.mean
+        simulation = Simulation(setup, cluster, workload, delay=options.delay, report_delay=options.report_delay)
+        result.run.simulated_mean = simulation.run(options.warmup).run.mean
     return result
 
 

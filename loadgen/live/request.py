@@ -5,11 +5,11 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from sizewise.config.setting_types import Count, Duration, Fraction, checked, parsed_by
+from sizewise.config.setting_types import Count, Duration, Fraction, Time, checked, parsed_by
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
 from sizewise.http.exchange import HeaderList
@@ -109,10 +109,25 @@ def read_served(headers: HeaderList) -> tuple[str, float]:
 class CompareOptions(RequestOptions):
     trials: Count = 1
     """Runs of each setup, each with the next seed. Their spread gives the 95% interval."""
+    delay: Time = 0.0
+    """How long the workers hold every message back, each way."""
+    report_delay: Time = 0.0
+    """How much longer they hold back what they say of their state. Jobs and replies are not delayed by this."""
+    report_gap: Time | None = None
+    """The least time between a worker's reports, for each dispatcher that listens; 0.5ms by default."""
     wsgi: str | None = None
     """Run each setup on this WSGI application, as MODULE:APP, with the requests of --replay."""
     asgi: str | None = None
     """Run each setup on this ASGI application, as MODULE:APP, with the requests of --replay."""
+
+    @property
+    def for_workers(self) -> dict[str, Any]:
+        given = {
+            "delay": self.delay or None,
+            "report_delay": self.report_delay or None,
+            "report_gap": self.report_gap,
+        }
+        return {name: time for name, time in given.items() if time is not None}
 
     @property
     def application(self) -> dict[str, str]:

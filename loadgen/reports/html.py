@@ -10,7 +10,7 @@ from importlib.resources import files
 
 from sizewise.loadgen.reports import plots
 from sizewise.loadgen.reports.table import WORDS, columns_for, footer, route_columns
-from sizewise.loadgen.results import FORMAT, Measured
+from sizewise.loadgen.results import FORMAT, Measured, Run
 
 
 def render_report(results: list[Measured]) -> str:
@@ -26,10 +26,21 @@ def render_report(results: list[Measured]) -> str:
     return page(
         "Response times",
         paragraph(f"{how} {footer(runs)}"),
+        paragraph(_shared(runs)) if runs else "",
         notes("Warnings", warnings),
         table(columns_for(runs)),
         table(by_route) if (by_route := route_columns(runs)) else "",
         figures(results),
+    )
+
+
+def _shared(runs: Sequence[Run]) -> str:
+    """The parameters that all the runs have in common."""
+    shared = (
+        (k, v) for k, v in runs[0].parameters.items() if v and all(run.parameters.get(k) == v for run in runs)
+    )
+    return ", ".join(
+        f"{name} = {value:g}" if type(value) is float else f"{name} = {value}" for name, value in shared
     )
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cyclopts import Parameter
+from msgspec.structs import replace
 
 from sizewise.errors import SizewiseError, UsageError
 from sizewise.loadgen.notices import warn
@@ -24,26 +25,27 @@ class Output:
     json: bool = False
     """Print JSON alone on standard output."""
     out: Path | None = None
-    """Keep each job's record, the summary and an HTML report in this folder, which must hold no other run."""
+    """Keep each job's record, the summary and an HTML report in this folder, which must hold no other run.
+    A sweep resumes there."""
 
     @contextmanager
-    def collecting(self) -> Iterator[list[Measured]]:
+    def collecting(self, intervals: bool = True) -> Iterator[list[Measured]]:
         """Gives a list to add results to. Whatever it holds in the end is shown and kept, even after Ctrl-C."""
-        with self.showing() as runs, keeping(self.out) as results:
+        with self.showing(intervals) as runs, keeping(self.out) as results:
             try:
                 yield results
             finally:
                 runs += [each.run for each in results]
 
     @contextmanager
-    def showing(self) -> Iterator[list[Run]]:
+    def showing(self, intervals: bool = True) -> Iterator[list[Run]]:
         """The same, for runs that the caller keeps."""
         runs: list[Run] = []
         try:
             yield runs
         finally:
             if runs:
-                self._show(runs)
+                self._show(runs if intervals or self.json else [replace(each, ci95=None) for each in runs])
 
     def _show(self, runs: list[Run]) -> None:
         if self.json:
@@ -104,8 +106,8 @@ def _write_records(run: Run, records: Records, path: Path) -> None:
         writer.writerow(_HEADER.split(","))
 
         def write(arrival: float, figures: tuple[float, ...], worker: str, status: int, *times: float) -> None:
-            row = [FORMAT, _inert(run.setup), load, f"{arrival:.9f}", *(f"{x:.7g}" for x in figures)]
-            writer.writerow([*row, _inert(worker), status, *(f"{x:.7g}" for x in times), *[""] * (2 - len(times))])
+            row = [FORMAT, inert(run.setup), load, f"{arrival:.9f}", *(f"{x:.7g}" for x in figures)]
+            writer.writerow([*row, inert(worker), status, *(f"{x:.7g}" for x in times), *[""] * (2 - len(times))])
 
         for i, arrival in enumerate(records.arrival):
             figures = records.size[i], records.work[i], records.value[i], records.slots[i]
@@ -114,6 +116,6 @@ def _write_records(run: Run, records: Records, path: Path) -> None:
             write(job.arrival, (job.size, job.work, job.value, job.slots), "", status, response)
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """Keep a spreadsheet from taking the text for a formula."""
     return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -7,6 +7,7 @@ differs from the others by more than its colour. To save one: `Path("tail.svg").
 import io
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from sizewise.config.units import format_time
@@ -54,14 +56,14 @@ _STYLE = {
 }
 
 
-class _Shown(Figure):
+class Shown(Figure):
     def _repr_svg_(self) -> str:
         """A notebook shows it, with no need of pyplot."""
         return svg(self)
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The reader's browser draws the text.
         yield
@@ -75,6 +77,7 @@ def heaviest(results: Results) -> list[Measured]:
 
 def draw_all(results: Results) -> dict[str, Figure]:
     """Every plot that has something to show, by name."""
+    results = _told_apart(results)
     drawn = {
         "mean_by_load": against_load(results),
         "p99_by_load": against_load(results, "p99"),
@@ -86,58 +89,58 @@ def draw_all(results: Results) -> dict[str, Figure]:
     return {name: figure for name, figure in drawn.items() if figure}
 
 
-@_styled()
+@styled()
 def tail(results: Results) -> Figure | None:
     """The share of jobs that took at least each time, at the highest load."""
     if not (axes := _curves(results, _tail_of)):
         return None
-    _logarithmic(axes, "x", "response time", _time)
-    _logarithmic(axes, "y", "jobs at least this slow", lambda share: f"{_number(100 * share)}%")
+    logarithmic(axes, "x", "response time", _time)
+    logarithmic(axes, "y", "jobs at least this slow", lambda share: f"{number(100 * share)}%")
     return _with_legend(axes)
 
 
-@_styled()
+@styled()
 def slowdown_by_size(results: Results) -> Figure | None:
     """The mean slowdown of jobs of like size, at the highest load."""
     if not (axes := _curves(results, _slowdowns_of, marked=True)):
         return None
     axes.update_datalim([(axes.dataLim.x0, 1), (axes.dataLim.x0, 2)])  # Or rounding would pass for a trend.
-    _logarithmic(axes, "x", "size", _time)
-    _logarithmic(axes, "y", "mean slowdown", lambda slowdown: f"{_number(slowdown)}×")
+    logarithmic(axes, "x", "size", _time)
+    logarithmic(axes, "y", "mean slowdown", lambda slowdown: f"{number(slowdown)}×")
     return _with_legend(axes)
 
 
-@_styled()
+@styled()
 def against_load(results: Results, statistic: Statistic = "mean") -> Figure | None:
     """Each setup over a sweep. A mean has its 95% interval."""
     runs = sorted((each.run for each in results if _drawable(getattr(each.run, statistic))), key=_pressure)
     if len(set(map(_pressure, runs))) < 2:
         return None
-    axes = _Shown().subplots()
-    for setup, look in _looks(results).items():
+    axes = Shown().subplots()
+    for setup, style in _looks(results).items():
         if own := [run for run in runs if run.setup == setup]:
             loads, times, margins = np.transpose([(_pressure(run), *_estimate(run, statistic)) for run in own])
-            axes.plot(loads, times, label=setup, **look)
+            axes.plot(loads, times, label=setup, **style)
             low = np.maximum(times - margins, times / 10)  # An interval may reach 0, but the axis cannot.
-            axes.fill_between(loads, low, times + margins, color=look["color"], alpha=0.12, lw=0)
+            axes.fill_between(loads, low, times + margins, color=style["color"], alpha=0.12, lw=0)
     axes.set_xlabel("load" if runs[0].load else "jobs a second")
     axes.locator_params("x", nbins=6)
-    _logarithmic(axes, "y", f"{statistic} response time", _time)
+    logarithmic(axes, "y", f"{statistic} response time", _time)
     return _with_legend(axes)
 
 
-@_styled()
+@styled()
 def side_by_side(results: Results, statistic: Statistic = "mean") -> Figure | None:
     """A bar for each setup at the highest load. Under a live mean stands the simulator's, if there is one."""
     runs = [each.run for each in heaviest(results) if _drawable(getattr(each.run, statistic))]
     paired = statistic == "mean" and any(run.simulated_mean for run in runs)
     if len(runs) + paired < 2:
         return None
-    axes, looks = _Shown((_WIDTH, 0.6 + len(runs) * (0.75 if paired else 0.52))).subplots(), _looks(results)
+    axes, looks = Shown((_WIDTH, 0.6 + len(runs) * (0.75 if paired else 0.52))).subplots(), _looks(results)
     top = 0.0
     for run in runs:
         colour = looks[run.setup]["color"]
-        axes.annotate(_label(run.setup), (0, top + 0.8), (5, 0), textcoords="offset points", in_layout=False)
+        axes.annotate(label_of(run.setup), (0, top + 0.8), (5, 0), textcoords="offset points", in_layout=False)
         _bar(axes, top + 1.5, *_estimate(run, statistic), color=colour)
         if paired and run.simulated_mean:
             top += 1.05
@@ -152,7 +155,7 @@ def side_by_side(results: Results, statistic: Statistic = "mean") -> Figure | No
     return axes.figure.figure
 
 
-@_styled()
+@styled()
 def svg(figure: Figure) -> str:
     """An <svg> element, to stand in a page or alone in a file."""
     figure.savefig(
@@ -206,19 +209,35 @@ def _drawable(time: float | None) -> bool:
 # How it is drawn.
 
 
-def _looks(results: Results) -> dict[str, dict[str, Any]]:
+def look(place: int) -> dict[str, Any]:
     return {
-        setup: {
-            "color": _COLOURS[i % len(_COLOURS)],
-            "linestyle": _DASHES[i % len(_DASHES)],
-            "marker": _MARKERS[i % len(_MARKERS)],
-        }
-        for i, setup in enumerate(dict.fromkeys(each.run.setup for each in results))
+        "color": _COLOURS[place % len(_COLOURS)],
+        "linestyle": _DASHES[place % len(_DASHES)],
+        "marker": _MARKERS[place % len(_MARKERS)],
     }
 
 
+def _looks(results: Results) -> dict[str, dict[str, Any]]:
+    return {setup: look(i) for i, setup in enumerate(dict.fromkeys(each.run.setup for each in results))}
+
+
+def _told_apart(results: Results) -> Results:
+    """A setup that is there both by formula and by measurement, or both live and simulated, counts as two."""
+
+    def how(run: Run) -> str:
+        return run.method if run.method in ("live", "simulated") else "theory"
+
+    ways = Counter(setup for setup, _ in {(each.run.setup, how(each.run)) for each in results})
+    return [
+        Measured(replace(each.run, setup=f"{each.run.setup}, {how(each.run)}"), each.records)
+        if ways[each.run.setup] > 1
+        else each
+        for each in results
+    ]
+
+
 def _curves(results: Results, curve_of: Callable[[Records], Curve | None], marked: bool = False) -> Axes | None:
-    axes, looks = _Shown().subplots(), _looks(results)
+    axes, looks = Shown().subplots(), _looks(results)
     for each in heaviest(results):
         if each.records and (curve := curve_of(each.records)):
             [line] = axes.plot(*curve, label=each.run.setup, **looks[each.run.setup])
@@ -232,7 +251,7 @@ def _bar(axes: Axes, y: float, time: float, margin: float, **look: Any) -> None:
     axes.annotate(format_time(time), (time + margin, y), (5, 0), textcoords="offset points", va="center")
 
 
-def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable[[float], str]) -> None:
+def logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable[[float], str]) -> None:
     axes.set(**{f"{name}scale": "log", f"{name}label": title})
     axis = axes.xaxis if name == "x" else axes.yaxis
     low, high = axis.get_view_interval()
@@ -243,7 +262,7 @@ def _logarithmic(axes: Axes, name: Literal["x", "y"], title: str, show: Callable
 
 
 def _with_legend(axes: Axes) -> Figure | None:
-    names = [_label(str(line.get_label())) for line in axes.lines]
+    names = [label_of(str(line.get_label())) for line in axes.lines]
     columns = 2 if max(map(len, names)) <= 18 else 1
     figure = axes.figure.figure
     legend = figure.legend(axes.lines, ["-"] * len(names), loc="outside lower center", ncols=columns)
@@ -253,12 +272,12 @@ def _with_legend(axes: Axes) -> Figure | None:
     return figure
 
 
-def _label(setup: str) -> str:
+def label_of(setup: str) -> str:
     name = "".join(letter if letter.isprintable() else "�" for letter in setup)
     return name if len(name) <= 46 else f"{name[:23]}…{name[-22:]}"
 
 
-def _number(x: float) -> str:
+def number(x: float) -> str:
     return f"{x:,.0f}" if x >= 1000 else np.format_float_positional(x, 3, fractional=False, trim="-")
 
 

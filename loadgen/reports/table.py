@@ -11,10 +11,25 @@ from rich.text import Text
 from sizewise.config.units import format_time
 from sizewise.loadgen.results import Run
 
-WORDS = ("setup", "method", "preempts", "route", "tenant", "today")
+WORDS = (
+    "setup",
+    "method",
+    "preempts",
+    "route",
+    "tenant",
+    "today",
+    "panel",
+    "case",
+    "figure",
+    "shows",
+    "quantity",
+    "given by",
+    "verdict",
+)
 """The columns that are not figures."""
 _COLUMNS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("load", "load", "{:.3g}".format),
+    ("arrived", "arrived_load", "{:.2f}".format),
     ("jobs", "jobs", "{:,}".format),
     ("errors", "errors", "{:,}".format),
     ("mean", "mean", format_time),
@@ -33,6 +48,7 @@ def columns_for(runs: Sequence[Run]) -> list[tuple[str, list[str]]]:
     """The heading and the cells of each column that has something to say."""
     dull = {
         "load": len({run.load for run in runs}) == 1,
+        "arrived_load": _arrived(runs) is not None,
         "errors": all(run.method != "live" and not run.errors for run in runs),
         "messages": not all(run.messages is not None for run in runs) or not any(run.messages for run in runs),
         "mean_value_weighted": all(run.mean_value_weighted in (None, run.mean) for run in runs),
@@ -83,7 +99,7 @@ def printable(text: str) -> str:
     return repr(text if len(text) <= 48 else text[:47] + "…")[1:-1]
 
 
-def _print(columns: list[tuple[str, list[str]]]) -> None:
+def print_columns(columns: list[tuple[str, list[str]]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for heading, _ in columns:
         table.add_column(heading, justify="left" if heading in WORDS else "right")
@@ -94,18 +110,25 @@ def _print(columns: list[tuple[str, list[str]]]) -> None:
 
 
 def print_table(runs: Sequence[Run]) -> None:
-    _print(columns_for(runs))
+    print_columns(columns_for(runs))
     for columns in filter(None, (route_columns(runs), tenant_columns(runs))):
         print()
-        _print(columns)
+        print_columns(columns)
     if facts := footer(runs):
         print("\n" + facts)
+
+
+def _arrived(runs: Sequence[Run]) -> str | None:
+    """The load that arrived, if that is the same in all the runs."""
+    shown = {f"{run.arrived_load:.2f}" for run in runs if run.arrived_load is not None}
+    return shown.pop() if len(shown) == 1 else None
 
 
 def footer(runs: Sequence[Run]) -> str:
     facts = []
     if len(loads := {run.load for run in runs}) == 1 and (load := loads.pop()):
-        facts.append(f"load {load:.3g}")
+        differs = (arrived := _arrived(runs)) is not None and arrived != f"{load:.2f}"
+        facts.append(f"load {arrived} arrived ({load:.3g} was asked for)" if differs else f"load {load:.3g}")
     if service := next((run.mean_service for run in runs if run.mean_service), None):
         facts.append(f"mean service time {format_time(service)}")
     if tasks := sorted({run.task for run in runs if run.task}):

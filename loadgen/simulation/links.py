@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from random import Random
 from typing import Protocol
 
 from sizewise.dispatcher.core.balancer import Balancer
-from sizewise.dispatcher.core.request import Request, Upstream
+from sizewise.dispatcher.core.request import NEW, Request, Upstream
 from sizewise.dispatcher.view import ReportedView, WorkerView
 from sizewise.errors import Refusal
 from sizewise.loadgen.simulation.machine import Machine
@@ -25,30 +26,26 @@ _LISTED = 256
 class ExactView(WorkerView):
     """The worker's true state, which the papers take a dispatcher to see."""
 
-    jobs = 0
-    """Kept up to date by the simulation, since policies read it far more often than it changes."""
+    # Policies read these very often, and such getters need no Python call.
+    jobs, used = property(attrgetter("_queue.count")), property(attrgetter("_queue.used"))
 
     def __init__(self, name: str, queue: RunQueue) -> None:
         super().__init__(name, queue.speed, queue.slots)
         self._queue = queue
 
     @property
-    def used(self) -> int:
-        return self._queue.used
-
-    @property
     def value(self) -> float:
         return self._queue.value
 
     def remaining(self, now: float) -> list[float]:
-        self._queue.advance(now)
-        return self._queue.remaining(self.slots + _LISTED)
+        (queue := self._queue).advance(now)
+        return queue.remaining(self.slots + _LISTED)
 
     def work(self, now: float) -> float:
-        if self._queue.used > self.slots + _LISTED:
-            return super().work(now)
-        self._queue.advance(now)
-        return sum(self._queue.remaining())
+        return self._queue.overlap(math.inf, now) or super().work(now)
+
+    def overlap(self, size: float, now: float) -> float:
+        return self._queue.overlap(size, now) or super().overlap(size, now)
 
     def sent(self, job: Job, now: float) -> None:
         self.in_flight += job.slots  # No job is ever on its way, so neither end keeps a hash.
@@ -77,8 +74,8 @@ class ModelWorker:
         self.links: dict[Job, ModelLink] = {}
         """The link that each of its jobs came over."""
         self.peers: dict[Peer, ModelLink] = {}
-        self.watchers: list[ExactView] = []
-        """Its exact views at the dispatchers whose policies look at workers."""
+        self.watchers: list[tuple[dict[WorkerView, None], ExactView]] = []
+        """Its exact views at the dispatchers that keep their workers in order, each with `Router.stale`."""
 
 
 class Network(Protocol):
@@ -95,9 +92,9 @@ class ModelLink(Upstream):
         self.balancer, self.worker, self._network, self.task = balancer, worker, network, task
         name, queue = worker.name, worker.queue
         self.view = ExactView(name, queue) if exact else ReportedView(name, queue.speed, queue.slots)
-        if isinstance(self.view, ExactView) and balancer.router.policy.wants.reports:
-            self.view.jobs = len(queue.jobs)
-            worker.watchers.append(self.view)
+        router = balancer.router
+        if isinstance(self.view, ExactView) and router.stale is not None and router.policy.wants.reports:
+            worker.watchers.append((router.stale, self.view))
         self.peer = Peer(partial(network.tell, self))
         worker.peers[self.peer] = self
 
@@ -118,6 +115,8 @@ class ModelLink(Upstream):
 class ModelRequest(Request):
     def __init__(self, job: Job, failed: Callable[[Job, int], None]) -> None:
         self.job, self._failed = job, failed
+        # Python reads an instance's own attributes faster than its class's.
+        self.state, self.upstream, self.tried, self.slotless = NEW, None, (), False
 
     def fail(self, refusal: Refusal) -> None:
         self._failed(self.job, refusal.status)

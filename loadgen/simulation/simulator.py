@@ -37,7 +37,10 @@ _SETTINGS = DispatcherSettings(max_jobs=10**9)
 
 
 class Simulation:
-    """One trial. With a `delay`, every message takes that long, and dispatchers know only what they are told."""
+    """One trial. With a `delay`, every message takes that long, and dispatchers know only what they are told.
+
+    A `report_delay` is added for what workers say of their state, but not for jobs and replies.
+    """
 
     overload_rules = overload.Rules()
 
@@ -49,22 +52,23 @@ class Simulation:
         trial: int = 0,
         delay: float = 0.0,
         faults: Faults = Faults(),
+        report_delay: float = 0.0,
     ) -> None:
         self._setup, self._cluster, self._workload = setup, cluster, workload
-        self._trial, self._delay, self._faults = trial, delay, faults
+        self._trial, self._delay, self._lag, self._faults = trial, delay, delay + report_delay, faults
         self._now, self.messages, self._measuring = 0.0, 0, False
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         """Each has a time, a place among equal times, a handler and its argument."""
         self._order = itertools.count()
-        self.submit, self._reply = self._over_link(self._received), self._over_link(self._answered)
-        self.cancel, self.tell = self._over_link(self._cancelled), self._counted(self._heard)
-        self._answer = self._counted(lambda link, answer: link.worker.reporter.answered(link.peer, answer))
+        self.submit, self._reply = self._over_link(self._received, delay), self._over_link(self._answered, delay)
+        self.cancel, self.tell = self._over_link(self._cancelled, delay), self._counted(self._heard, self._lag)
+        self._answer = self._counted(lambda link, answer: link.worker.reporter.answered(link.peer, answer), delay)
         rng = Random(f"{workload.seed}/{trial}/choices")
         floor = floor_for(setup.scheduler, cluster.fair_share, cluster.task == "pool")
         self._capacity = cluster.capacity
         self.workers = [self._make_worker(number, speed, floor, rng) for number, speed in enumerate(cluster.speeds)]
         traffic = workload.traffic(cluster.capacity)
-        traffic.dispatchers = cluster.dispatchers if delay else 1  # As reports would tell.
+        traffic.dispatchers = cluster.dispatchers if self._lag else 1  # As reports would tell.
         self.balancers = [
             self._make_balancer(Router(setup.make_policy(traffic), traffic, rng), floor)
             for _ in range(cluster.dispatchers)
@@ -103,10 +107,10 @@ class Simulation:
                 balancer.regrouped()
         for link in rng.sample(list(wanted), len(wanted)):
             self._subscribed(link, wanted[link], first=True)
-        self.subscribe = self._counted(self._subscribed)
+        self.subscribe = self._counted(self._subscribed, self._delay)
 
     def _link(self, balancer: Balancer, worker: ModelWorker) -> ModelLink:
-        return ModelLink(balancer, worker, self, self._cluster.task, not self._delay)
+        return ModelLink(balancer, worker, self, self._cluster.task, not self._lag)
 
     def _places(self) -> Iterable[Iterator[tuple[float, ModelWorker]] | None]:
         """For each dispatcher, its places with the best first, as workers give them once all have connected."""
@@ -135,19 +139,19 @@ class Simulation:
     def _at(self, time: float, handler: Callable[[Any], None], argument: object) -> None:
         heappush(self._events, (time, next(self._order), handler, argument))
 
-    def _over_link(self, handler: Callable[..., None]) -> Callable[..., None]:
+    def _over_link(self, handler: Callable[..., None], delay: float) -> Callable[..., None]:
         """The handler, as it is called from the other end of a link."""
-        if not self._delay:
+        if not delay:
             return handler
 
         def send(*arguments: object) -> None:
-            heappush(self._events, (self._now + self._delay, next(self._order), call, partial(handler, *arguments)))
+            heappush(self._events, (self._now + delay, next(self._order), call, partial(handler, *arguments)))
 
         return send
 
-    def _counted(self, handler: Callable[[ModelLink, Any], None]) -> Callable[[ModelLink, Any], None]:
+    def _counted(self, handler: Callable[[ModelLink, Any], None], delay: float) -> Callable[[ModelLink, Any], None]:
         """The same, for a message that belongs to no job."""
-        deliver = self._over_link(handler)
+        deliver = self._over_link(handler, delay)
 
         def send(link: ModelLink, message: Any) -> None:
             self.messages += self._measuring
@@ -156,11 +160,15 @@ class Simulation:
         return send
 
     def log_decisions(self, write: Callable[[bytes], object]) -> None:
-        context = {"setup": self._setup.name, "load": self._workload.load(self._capacity), "trial": self._trial}
+        context = {
+            "setup": self._setup.name,
+            "load": self._workload.load(self._capacity),
+            "seed": self._workload.seed,
+        }
         for number, balancer in enumerate(self.balancers, 1):
             balancer.router.start_log(DecisionLog(write, 0.0, dispatcher=f"dispatcher-{number}", **context), 0.0)
 
-    def run(self, warmup: float = 0.0, keep_records: bool = False) -> Measured:
+    def run(self, warmup: float = 0.0, keep_records: bool = False, tails: Iterable[float] = ()) -> Measured:
         """Until every job has finished. The first `warmup` share of the jobs is not measured."""
         self._records = Records(keep_records)
         self._first_measured = int(warmup * self._workload.expected_jobs)
@@ -170,17 +178,25 @@ class Simulation:
             self._flood()
         if self._faults.failing:
             self._at(self._faults.failing_at, self._kill, [self.workers[each] for each in self._faults.failing])
-        for job, dispatcher in self._workload.arrivals(len(self.balancers), self._trial):
+        balancers, arrive, work, began = self.balancers, self.arrive, 0.0, 0.0
+        for job, dispatcher in self._workload.arrivals(len(balancers), self._trial):
             while events and events[0][0] <= job.arrival:
                 self._now, _, handler, argument = heappop(events)
                 handler(argument)
-            self._now, self._measuring = job.arrival, job.id >= self._first_measured
-            self.arrive(job, self.balancers[dispatcher])
+            self._now = job.arrival
+            if job.id >= self._first_measured:
+                self._measuring, work = True, work + job.work * job.slots
+            else:
+                began = job.arrival
+            arrive(job, balancers[dispatcher])
+        self._arrived_load = work / (self._now - began) / self._capacity if self._now > began else None
         self._flood_jobs = None
         while events:
             self._now, _, handler, argument = heappop(events)
             handler(argument)
-        return Measured(self._summary(), self._records if keep_records else None)
+        run, times = self._summary(), np.asarray(self._records.response)
+        run.details |= {f"above_{each:g}": float(np.mean(times > each)) for each in tails if len(times)}
+        return Measured(run, self._records if keep_records else None)
 
     # Clients.
 
@@ -238,20 +254,20 @@ class Simulation:
 
     def _subscribed(self, link: ModelLink, wants: Subscribe, first: bool = False) -> None:
         """Exact views need no reports, and so hear of an idle worker only by its resets."""
-        if not self._delay:
+        if not self._lag:
             wants = msgspec.structs.replace(wants, first_resets=False, only_news=False)
         if (worker := link.worker).alive:
             worker.reporter.subscribe(
                 link.peer, msgspec.structs.replace(wants, place=False) if wants.place else wants
             )
-            if self._delay and wants.reports and not first:
+            if self._lag and wants.reports and not first:
                 worker.queue.advance(self._now)
                 link.peer.send(worker.reporter.report(link.peer))
 
     def _received(self, link: ModelLink, job: Job) -> None:
         if (worker := link.worker).alive:
             worker.links[job] = link
-            if self._delay:
+            if self._lag:
                 link.peer.count(job.id, job.size, self._now)
             (worker.machine.submit if worker.machine else worker.queue.add)(job, self._now)
             self._changed(worker)
@@ -278,9 +294,10 @@ class Simulation:
         if worker.scheduled != self._now:
             return
         worker.scheduled = math.inf
-        for job in worker.machine.step() if worker.machine else filter(None, (worker.queue.step(),)):
+        finished = worker.machine.step() if worker.machine else [done] if (done := worker.queue.step()) else ()
+        for job in finished:
             link = worker.links.pop(job)
-            if link.peer.wants.only_news:
+            if link.peer.wants.only_news and self._lag == self._delay:  # Its report rides on the reply.
                 worker.reporter.departed(job)
                 self._reply(link, job, worker.reporter.report(link.peer))
             else:
@@ -294,18 +311,18 @@ class Simulation:
             worker.scheduled = due
             if due < math.inf:
                 heappush(self._events, (due, next(self._order), self._step, worker))
-        for view in worker.watchers:
-            view.jobs = len(queue.jobs)
-        if self._delay and worker.reporter.listeners and (peers := worker.reporter.with_news()):
+        for stale, view in worker.watchers:
+            stale[view] = None
+        if self._lag and worker.reporter.listeners and (peers := worker.reporter.with_news()):
             state, report = worker.reporter.state(), worker.reporter.report
             self.messages += self._measuring * len(peers)
             reports = [(worker.peers[peer], report(peer, state)) for peer in peers]
-            self._at(self._now + self._delay, self._hear_all, reports)
+            self._at(self._now + self._lag, self._hear_all, reports)
 
     def _summary(self) -> Run:
         run = self._records.summary(self._setup.name)
         run.method, run.rate = "simulated", self._workload.rate
-        run.load = self._workload.load(self._cluster.capacity)
+        run.load, run.arrived_load = self._workload.load(self._cluster.capacity), self._arrived_load
         if not run.jobs:
             run.warnings.append("no job was measured: raise --duration or --jobs, or lower --warmup")
         elif run.mean_service and math.ulp(self._now) > run.mean_service / 1000:
@@ -317,8 +334,8 @@ class Simulation:
             if router.policy.wants.resets:
                 totals.update(resets_accepted=router.resets_accepted, resets_ignored=router.resets_ignored)
         run.details = dict(totals)
-        if run.jobs and (
-            self._delay or not self.balancers[0].router.policy.wants.reports
-        ):  # Exact views cost none.
+        if asked := totals["iqueue_hits"] and totals["iqueue_hits"] + totals["iqueue_misses"]:
+            run.details["empty_iqueues"] = totals["iqueue_misses"] / asked
+        if run.jobs and (self._lag or not self.balancers[0].router.policy.wants.reports):  # Exact views cost none.
             run.messages = self.messages / run.jobs
         return run

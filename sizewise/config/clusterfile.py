@@ -67,12 +67,7 @@ class ClusterFile:
 
 
 def read_cluster_file(path: Path) -> ClusterFile:
-    document = _load(path)
-    version = document.pop("format", None)
-    if type(version) is int and version > FORMAT:
-        raise UsageError(f"{path}: format {version} needs a newer Sizewise; this one reads format {FORMAT}")
-    if str(version) != str(FORMAT):
-        raise UsageError(f"{path}: format takes {FORMAT}; put the line format = {FORMAT} above the first table")
+    document = load_toml(path, "a cluster file", FORMAT)
     dispatchers, workers = document.pop("dispatchers", {}), document.pop("workers", [])
     backends = document.pop("backends", [])
     for key in document:
@@ -139,14 +134,25 @@ def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return {**given, **paths}
 
 
-def _load(path: Path) -> dict[str, Any]:
+def load_toml(path: Path, what: str, known: int) -> dict[str, Any]:
+    """Its keys but for `format`, which must be the `known` one."""
+    document = _load(path, what)
+    version = document.pop("format", None)
+    if type(version) is int and version > known:
+        raise UsageError(f"{path}: format {version} needs a newer Sizewise; this one reads format {known}")
+    if str(version) != str(known):
+        raise UsageError(f"{path}: format takes {known}; put the line format = {known} above the first table")
+    return document
+
+
+def _load(path: Path, what: str) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
-        raise UsageError(f"{path} is too large to be a cluster file")
+        raise UsageError(f"{path} is too large to be {what}")
     try:
         # JSON's rule for telling UTF-8, -16 and -32 apart holds for any text that opens with a mark or in ASCII.
         text = data.decode(json.detect_encoding(data))

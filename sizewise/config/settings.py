@@ -246,5 +246,9 @@ class WorkerSettings(Settings, Application):
     report_gap: Annotated[Time, RESEARCH] = 0.0005
     """After it reports its state, the worker waits this long for each dispatcher that listens before it reports
     again. It waits longer while the machine's cores are full."""
+    report_delay: Annotated[Time, RESEARCH] = 0.0
+    """Hold each report, reset and join of an I-queue back for this long, to study stale information."""
+    delay: Annotated[Time, RESEARCH] = 0.0
+    """Hold every message on a link back for this long, each way, as a slow network would."""
     insecure: Annotated[bool, ACCESS] = False
     """Allow listening on an address other than loopback without a secret."""

@@ -19,6 +19,9 @@ from sizewise.errors import UsageError, needing_full_install
 
 
 class Distribution(ABC):
+    text = ""
+    """The spec that it was made from, if any."""
+
     @abstractmethod
     def sample(self, rng: Random) -> float: ...
 
@@ -243,6 +246,7 @@ def make_distribution(text: str) -> Distribution:
         with needing_full_install(f"the distribution {spec.name}"):
             distribution.moment(0, 1.0)  # If a partial moment needs scipy, say so before any request has come.
         if math.isfinite(distribution.moment(2)):
+            distribution.text = text
             return distribution
     except ArithmeticError:
         pass

@@ -5,6 +5,7 @@ import random
 import ssl
 import typing
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from sizewise.config.address import Address
 from sizewise.errors import PeerError, quoted
@@ -74,7 +75,7 @@ class Link(asyncio.Protocol, ABC):
     def flush(self) -> None:
         self._flush_due = False
         if self._outbox and not (self._closing or self.transport.is_closing()):
-            self.transport.write(b"".join(self._outbox))
+            self.write(b"".join(self._outbox))
             self.has_written = True
         self._outbox.clear()
 
@@ -117,6 +118,7 @@ class Link(asyncio.Protocol, ABC):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = typing.cast(asyncio.Transport, transport)
+        self.write: Callable[[bytes], None] = self.transport.write
         self._await_tick()
 
     def data_received(self, data: bytes) -> None:

@@ -58,11 +58,15 @@ class ThresholdFCFS(FCFS, Packed):
 
 
 class MaxWeight(Scheduler):
-    """The set that fits with the most weight, a job weighing the number of jobs present with its need."""
+    """The set that fits with the most weight, a job weighing the number of jobs present with its need.
+
+    `greedy` instead takes jobs by weight per slot while they fit. The thesis's published figures match that rule.
+    """
 
     wide = True
 
-    def __init__(self) -> None:
+    def __init__(self, greedy: bool = False) -> None:
+        self._greedy = greedy
         self._by_need: dict[int, dict[Job, None]] = {}
 
     def add(self, job: Job, now: float) -> None:
@@ -72,6 +76,12 @@ class MaxWeight(Scheduler):
         del self._by_need[job.slots][job]
 
     def plan(self, slots: int, now: float) -> Plan:
+        if self._greedy:
+            plan: Plan = []
+            for need, jobs in sorted(self._by_need.items(), key=lambda item: -len(item[1]) / item[0]):
+                plan += (taken_now := [(job, 1.0, math.inf) for job in itertools.islice(jobs, slots // need)])
+                slots -= need * len(taken_now)
+            return plan
         # A knapsack: for each number of slots taken, the heaviest set of jobs that takes exactly that many.
         best: dict[int, tuple[int, tuple[Job, ...]]] = {0: (0, ())}
         for need, jobs in sorted(self._by_need.items()):

@@ -78,7 +78,10 @@ class Ranked(Scheduler):
     def _fill(self, slots: int) -> None:
         waiting, running = self._waiting, self._running
         if running and self.preemptive:
-            self._preempt(waiting.peek()[0])
+            lowest = waiting.peek()[0]
+            if len(running) == slots == 1 and self.rank(running[0]) < lowest:  # The usual case.
+                return
+            self._preempt(lowest)
         for job in running:
             slots -= job.slots
         while slots > 0 and waiting.items and (slots := slots - waiting.peek()[1].slots) >= 0:
