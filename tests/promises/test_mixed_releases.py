@@ -8,7 +8,7 @@ from tests.integration.mirrors import APPS
 from tests.integration.peers import holding, settled
 from tests.promises.released import unpack
 
-RELEASES = "1fd9b6e", "1e85d8b"
+RELEASES = "1fd9b6e", "1e85d8b", "aab59c0"
 UPGRADE = {"Connection": "Upgrade", "Upgrade": "websocket"}
 
 

@@ -7,6 +7,8 @@ from random import Random
 import pytest
 from pytest import approx
 
+import sizewise
+from sizewise.dispatcher.policies.index import Index
 from sizewise.dispatcher.policies import make_policy
 from sizewise.dispatcher.policies.least_delay import delay
 from sizewise.dispatcher.policies.vita import best_shares
@@ -248,3 +250,19 @@ def test_a_burst_between_reports_does_not_herd():
 def test_a_bad_spec_says_what_is_wrong(spec, message):
     with pytest.raises(UsageError, match=message):
         make_policy(spec)
+
+
+@pytest.mark.parametrize("spec", ["lwl", "guarded-lwl", "guarded-jsq", "jsq"])
+@pytest.mark.parametrize("more", [{}, {"size_noise": 1}, {"delay": 0.2}, {"slots": 2}])
+def test_the_index_finds_a_worker_that_a_scan_would_find(spec, more, monkeypatch):
+    def lowest(index, now, rng, excess=None, room=0.0, real=Index.lowest):
+        chosen = real(index, now, rng, excess, room)
+        allowed = [each for each in index._keys if not excess or excess.get(each, 0.0) <= room]
+        assert chosen in allowed and index._key(chosen, now) == approx(min(index._key(w, now) for w in allowed))
+        checked.append(chosen)
+        return chosen
+
+    checked = []
+    monkeypatch.setattr(Index, "lowest", lowest)
+    sizewise.simulate(f"{spec}/srpt", workers=26, dispatchers=2, sizes="exp:mean=1", load=1.2, jobs=400, **more)
+    assert len(checked) >= 400
