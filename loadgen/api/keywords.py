@@ -102,4 +102,4 @@ def keywords_of(*groups: Any) -> dict[str, Any]:
         for field in dataclasses.fields(group):
             value = getattr(group, field.name)
             keywords |= keywords_of(value) if dataclasses.is_dataclass(value) else {field.name: value}
-    return keywords
+    return {name: value for name, value in keywords.items() if value != ()}

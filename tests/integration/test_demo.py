@@ -43,7 +43,7 @@ def measured(name, factor, scatter=0.0):
 
 
 def test_the_verdict_gives_the_interval_of_the_ratio_on_the_same_arrivals():
-    rows = [measured("slow", 4), measured("fast", 2), measured("noisy", 2.5, scatter=0.7), measured("default", 3)]
+    rows = [measured("slow", 4), measured("fast", 2), measured("noisy", 2, scatter=0.7), measured("default", 3)]
     assert rows[0].run.mean - rows[0].run.ci95 < rows[-1].run.mean + rows[-1].run.ci95
     slow, fast, noisy = (line.strip() for line in verdict(rows).splitlines()[1:4])
     assert slow == "25% less than under slow (a ratio of 0.75 ± 0.00)"

@@ -6,7 +6,7 @@ import re
 import signal
 import urllib.error
 import urllib.request
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -54,8 +54,10 @@ def test_the_page_shows_counters_iqueues_queues_and_deaths(start, tmp_path, pyte
         assert page.is_hidden("#controls") and not page.query_selector("img")
         assert MARKUP in page.inner_text(".chips") and "own_work" in page.inner_text(".others pre")
 
-        with send(own, "10m"), send(guarded, "9m"):
+        with ExitStack() as jobs:
+            jobs.enter_context(send(own, "10m"))
             page.wait_for_selector(".chips span >> nth=2", state="detached")
+            jobs.enter_context(send(guarded, "9m"))  # By now it knows which worker is free.
             page.wait_for_selector(".spread:text-matches('gap is [1-9]')")
             with send(guarded, "1m"):
                 page.wait_for_selector(".queue .paused")

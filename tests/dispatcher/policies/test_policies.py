@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 import sizewise
-from sizewise.dispatcher.policies.index import Index
 from sizewise.dispatcher.policies import make_policy
+from sizewise.dispatcher.policies.index import Index
 from sizewise.dispatcher.policies.least_delay import delay
 from sizewise.dispatcher.policies.vita import best_shares
 from sizewise.errors import UsageError

@@ -54,7 +54,7 @@ def test_the_figures_are_the_simulators_and_the_gain_follows_from_them(advise, r
     setups = " ".join(by_setup(advice["runs"]))
     for runs, noise in (("runs", 0.5), ("exact_runs", 0)):
         simulated = json.loads(run(f"simulate {setups} --trace log --workers 2 --size-noise {noise} --json"))
-        assert advice[runs] == simulated["runs"]
+        assert advice[runs] == [each | {"parameters": {}} for each in simulated["runs"]]
     runs = by_setup(advice["runs"])
     assert runs.keys() >= {"jsq/ps", "jsq/fcfs", "round-robin/ps", "round-robin/fcfs"}
     for kind, baseline in (("preemptible", "jsq/ps"), ("not_preemptible", "jsq/fcfs")):

@@ -107,7 +107,7 @@ def test_each_row_has_its_parameters_and_can_be_run_again_alone(tmp_path):
     [ours, base] = sizewise.study(
         sizewise.setup("jsq", "ps", label=label), **SMALL, trials=4, baseline="random/ps", out=tmp_path
     )
-    table = pandas.read_csv(tmp_path / "trials.csv", float_precision="round_trip")
+    table = pandas.read_csv(tmp_path / "trials.csv")
     assert table.columns[0] == "format" and {"policy", "scheduler", "version", "arrived_load", "p99"} < set(table)
     row = table.iloc[2]
     assert row["mean"] == sizewise.simulate("jsq/ps", **SMALL, seed=row.seed)[0].mean and row.setup[0] != "="

@@ -36,6 +36,7 @@ MESSAGES = [
     m.Kept(1),
     m.Join(),
     m.Probe(3),
+    m.Place(2.5),
     m.Draining(),
 ]
 STREAM = b"".join(map(encode, MESSAGES))

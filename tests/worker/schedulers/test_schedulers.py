@@ -141,6 +141,11 @@ def test_gittins_gives_up_on_a_job_that_proves_large_whatever_it_declared():
     assert finishes("gittins", *jobs, sizes="bimodal:small=1,large=10,p=0.2") == [11, 2]
 
 
+def test_sek_switches_when_a_running_job_comes_down_to_the_cutoff():
+    """At time 1 the second job has 2 left, and gives its slot to the third until the first ends."""
+    assert finishes("sek:cutoff=2", job(2), job(3), job(9), slots=2) == [2, 4, 10]
+
+
 def test_sek_starts_the_large_job_only_with_exactly_one_job_too_many():
     assert running("sek:cutoff=2", 2, [1] * 3, [1, 2, 9]) == [0, 2]
     assert running("sek:cutoff=2", 2, [1] * 3, [1, 3, 9]) == [0, 1]
@@ -214,6 +219,11 @@ def test_first_fit_does_not_look_at_each_job_that_is_too_wide(monkeypatch):
 def test_server_filling_takes_its_prefix_in_the_order_named():
     assert running("server-filling", 4, [4, 2, 2], sizes=[9, 1, 1]) == [0]
     assert running("server-filling:order=srpt", 4, [4, 2, 2], sizes=[9, 1, 1]) == [1, 2]
+
+
+def test_greedy_max_weight_takes_the_most_weight_for_each_slot_and_may_leave_slots_idle():
+    assert running("max-weight", 4, [3, 3, 3, 3, 3, 2, 2, 2]) == [5, 6]  # 3 + 3 against 5.
+    assert running("max-weight:greedy=true", 4, [3, 3, 3, 3, 3, 2, 2, 2]) == [0]  # 5/3 against 3/2.
 
 
 def test_max_weight_follows_the_longest_queue():
