@@ -125,7 +125,7 @@ class Invocation(Request):
         if self.state is SHARING or not self.tree:
             self._cpu = cpu or self._cpu
         else:
-            if last and now - self.job.arrival - waited > 2 * cpu + 0.002:
+            if (last or not self.responding) and now - self.job.arrival - waited > 2 * cpu + 0.002:
                 self.tree.scan(now)  # A program that it has started may have done the rest.
                 self.tree.cpu()
             self._cpu = cpu and cpu + self.tree.of_programs - self._programs_before

@@ -107,6 +107,7 @@ class PoolTask(Task):
         for each in self._invocations.values():
             state, pid, cpu = _LISTED.get(each.state, each.state.name.lower()), None, 0.0
             if each.process and each.tree:
+                each.tree.scan(now)  # For the programs that it has started since the last.
                 pid, cpu = each.tree.pid, each.service(now)
                 if state == "running" and not each.sample(now)[1]:  # The pool only looks while slots are short.
                     state = "asleep"
