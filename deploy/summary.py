@@ -45,6 +45,8 @@ def addresses(dispatchers: Sequence[DispatcherMember], workers: Sequence[WorkerM
 def describe_standalone(plan: Deployment, listen: Address, admin: Address | None) -> Iterator[str]:
     [front], workers = plan.layout.dispatchers, plan.layout.workers
     yield f"{_counted(len(workers), 'serving process', 'es')}: {_kind(workers[0])}"
+    if (workers[0].asgi or workers[0].serve) and not (workers[0].processes or workers[0].affinity):
+        yield "Copies of a server share no memory. If yours keeps sessions there, give --processes 1."
     yield ""
     yield row("listening on", _front(front, listen), *([f"status page {url(admin)}"] if admin else []))
     yield from invitation(plan, listen)

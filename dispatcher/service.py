@@ -26,7 +26,8 @@ from sizewise.runtime.process import Lifecycle
 from sizewise.wire.credentials import Credentials
 
 if TYPE_CHECKING:
-    from sizewise.http.admin import Observed, Views
+    from sizewise.dispatcher.monitoring.telemetry import LocalWorker
+    from sizewise.http.admin import Views
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ class Dispatcher:
         stack.push_async_callback(self.front.close)
 
     async def serve_admin(
-        self, stack: AsyncExitStack, listener: Listener, worker: "Observed | None" = None
+        self, stack: AsyncExitStack, listener: Listener, worker: "LocalWorker | None" = None
     ) -> None:
         """`worker` is one that runs in this process. prometheus-client is loaded only for this."""
         from sizewise.dispatcher.monitoring.pages import with_parts

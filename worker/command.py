@@ -10,7 +10,7 @@ import uvloop
 from sizewise.config.clusterfile import key_of
 from sizewise.config.settings import OWN_CODE, WorkerSettings
 from sizewise.errors import UsageError, quoted
-from sizewise.http.classifier import Classifier, RequestKey
+from sizewise.http.classifier import Classifier, Patterns, RequestKey
 from sizewise.http.front import Front
 from sizewise.http.proxies import Proxies
 from sizewise.model.expected_traffic import expected_traffic
@@ -52,6 +52,8 @@ _GO_WITH = {
     **dict.fromkeys(("preload", "root_path", "gunicorn_config"), ("wsgi", "asgi")),
     "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
+    "connection_budget": ("wsgi",),
+    "route_limit": OWN_CODE,
 }
 
 
@@ -79,6 +81,7 @@ def check(settings: WorkerSettings) -> tuple[Traffic, RunQueue]:
     _check_application(settings)
     Proxies(settings.trust_proxy)
     Classifier(settings)
+    Patterns.of_limits(settings.route_limit or ())
     if settings.slots > 65536 or not 1e-9 <= settings.speed <= 1e9:
         raise UsageError("--slots takes at most 65536, and --speed from 1e-9 to 1e9")
     if settings.processes and settings.processes < settings.slots:

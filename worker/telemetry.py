@@ -8,6 +8,7 @@ from typing import Any
 
 from prometheus_client import Metric
 
+from sizewise.model.job import Job
 from sizewise.runtime.metrics import counter, gauge
 from sizewise.worker.service import Worker
 
@@ -35,6 +36,8 @@ class Telemetry:
             "busy_seconds": worker.task.busy_seconds,
             "queue": self._queue(),
             "pool": worker.task.status(),
+            "starved": worker.task.starved(time.monotonic()),
+            "connections": worker.task.connections(),
         }
 
     def _queue(self) -> list[dict[str, Any]]:
@@ -48,6 +51,9 @@ class Telemetry:
             state = "running" if runs else "paused" if age else "waiting"
             rows.append({"state": state, "size": job.size, "left": abs(job.size - age)})
         return sorted(rows, key=lambda row: (row["state"] != "running", row["left"]))[:_SHOWN]
+
+    def holding(self) -> list[tuple[Job, float]]:
+        return self._worker.task.holding(time.monotonic())
 
     def requests(self) -> list[dict[str, Any]]:
         return self._worker.task.listing(self._worker.exchanges, time.monotonic())
@@ -71,3 +77,6 @@ class Telemetry:
             yield gauge("worker_processes", "Processes that hold the application.", pool["processes"])
             yield counter("worker_started_processes", "Those that have been started.", pool["started"])
             yield counter("worker_crashed_processes", "Those that have ended unasked.", pool["crashed"])
+            yield gauge(
+                "worker_connections", "Those that they keep between requests.", now["connections"], "server"
+            )

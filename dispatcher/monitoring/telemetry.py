@@ -2,9 +2,9 @@
 
 import time
 from bisect import bisect_right
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from prometheus_client import Metric
 
@@ -19,6 +19,7 @@ from sizewise.http.admin import Observed
 from sizewise.http.front import Front
 from sizewise.http.listing import listed
 from sizewise.http.response import HttpExchange
+from sizewise.model.job import Job
 from sizewise.runtime.metrics import Buckets, counter, gauge, histogram
 from sizewise.runtime.output import STDERR
 
@@ -29,6 +30,10 @@ _CLASS_BOUNDS = 0.01 - 1e-9, 0.1 - 1e-9, 1.0 - 1e-9
 _BUSY, _MAX_LABELS = 20, 50
 _SLOWDOWNS = 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0, 25.0, 100.0, 1000.0
 _ERRORS = 0.01, 0.1, 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 4.0, 10.0, 100.0
+
+
+class LocalWorker(Observed, Protocol):
+    def holding(self) -> list[tuple[Job, float]]: ...
 
 
 class _SizeClass:
@@ -55,7 +60,7 @@ class Telemetry:
         discovery: Discovery,
         front: Front,
         logs: dict[str, LogFile],
-        worker: Observed | None,
+        worker: LocalWorker | None,
     ) -> None:
         self._front, self._worker = front, worker
         self._relay, self._discovery, self._logs = relay, discovery, logs
@@ -66,6 +71,8 @@ class Telemetry:
         self._recent: deque[Finished] = deque(maxlen=2000)
         self._advanced = now = time.monotonic()
         self._by_route, self._by_tenant, self._demand = WorkAccounts(now), WorkAccounts(now), Demand(now)
+        self._held = {"route": WorkAccounts(now), "tenant": WorkAccounts(now)}
+        """The time for which requests have been in the application, waiting for I/O included."""
 
     def observe(self, exchange: HttpExchange) -> None:
         """Called once for each request, when it is over."""
@@ -76,6 +83,9 @@ class Telemetry:
         if spent := exchange.service if work is None else work:
             self._by_route.add(job.route, spent)
             self._by_tenant.add(job.tenant, spent)
+        if spent and (held := response - exchange.queue) > 0:
+            self._held["route"].add(job.route, held)
+            self._held["tenant"].add(job.tenant, held)
         self._outcomes[exchange.outcome] += 1
         if work is not None:
             times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
@@ -88,8 +98,8 @@ class Telemetry:
     def _advance(self, now: float) -> float:
         """Returns the demand, in slots."""
         self._advanced, members = now, self._relay.router.members
-        self._by_route.advance(now)
-        self._by_tenant.advance(now)
+        for accounts in self._by_route, self._by_tenant, *self._held.values():
+            accounts.advance(now)
         speed = sum(each.capacity for each in members) / sum(each.slots for each in members) if members else 1.0
         return self._demand.rate(self._relay.admission.offered, now) / speed
 
@@ -122,9 +132,20 @@ class Telemetry:
             "subset": [each.name for each in relay.router.members],
             "routes": relay.admission.estimator.routes.describe(self._by_route.recent()),
             "tenants": [{"tenant": name, "work_share": work / total} for name, work in tenants.most_common(5)],
+            "held": self._describe_held(),
             "demand_slots": demand,
             **({"worker": self._worker.status()} if self._worker else {}),
         }
+
+    def _describe_held(self) -> dict[str, list[dict[str, Any]]]:
+        """The routes and the tenants that have lately held processes longest, open requests included."""
+        running, found = self._worker.holding() if self._worker else [], {}
+        for kind, accounts in self._held.items():
+            seconds: Counter[str] = accounts.recent()
+            for job, held in running:
+                seconds.update({getattr(job, kind): held})
+            found[f"{kind}s"] = [{kind: name, "seconds": each} for name, each in seconds.most_common(5)]
+        return found
 
     def overview(self) -> dict[str, Any]:
         """The little that `sizewise watch` needs of the status. It costs far less."""
@@ -208,6 +229,10 @@ class Telemetry:
         yield counter(
             "tenant_work_seconds", "The work that its requests have had.", self._by_tenant.totals(), "tenant"
         )
+        for kind, accounts in self._held.items():
+            yield counter(
+                f"{kind}_held_seconds", "Time in the application, waits included.", accounts.totals(), kind
+            )
         yield from self._routes()
 
         resets = {result: counters[f"resets_{result}"] for result in ("accepted", "ignored")}

@@ -20,8 +20,9 @@ import msgspec
 
 from sizewise.child import wsgi
 from sizewise.child.fork_safety import ForkSafety
+from sizewise.child.frameworks import framework_in_memory
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
-from sizewise.child.loading import describe, has_socket_io, load, sources, warm_up
+from sizewise.child.loading import describe, load, sources, warm_up
 from sizewise.child.log_files import renew_logs, reopen_logs
 from sizewise.child.numeric import limit_tokenizers
 from sizewise.child.prometheus import reuse_metric_files
@@ -70,7 +71,7 @@ def main() -> None:
         return
     gc.collect()
     hazard = "" if orders.preload is False else safety.prepare()
-    greeting = Greeting(os.getpid(), hazard=hazard, flaw=flaw, sources=sources(), socket_io=has_socket_io())
+    greeting = Greeting(os.getpid(), hazard=hazard, flaw=flaw, sources=sources(), framework=framework_in_memory())
     gc.freeze()  # A collection writes to every object that it visits, and so would copy every shared page.
     if orders.preload or (orders.preload is None and not hazard):
         greet(channel, msgspec.structs.replace(greeting, template=True))

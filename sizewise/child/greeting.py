@@ -13,7 +13,7 @@ CLIENT = b"sizewise-client"
 
 NATIVE_THREADS = "starts native threads"
 
-PROTOCOL = 1
+PROTOCOL = 2
 """Between a worker and its children, which are of different releases if Sizewise is upgraded while it runs."""
 
 
@@ -49,8 +49,8 @@ class Greeting(msgspec.Struct):
     libraries: list[str] = []
     """Those of `sizewise.child.numeric` that it has imported."""
     gpu: bool = False
-    socket_io: bool = False
-    """Whether the application has a Socket.IO server."""
+    framework: str = ""
+    """One that keeps sessions in memory, if the application uses any."""
     error: str = ""
     """Why the process is of no use."""
 

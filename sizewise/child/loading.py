@@ -2,7 +2,6 @@
 
 import ast
 import contextlib
-import gc
 import inspect
 import pkgutil
 import sys
@@ -71,12 +70,6 @@ def sources() -> list[str]:
     modules = (each for each in list(sys.modules.values()) if issubclass(type(each), ModuleType))
     files = (object.__getattribute__(each, "__dict__").get("__file__") for each in modules)
     return [file for file in files if isinstance(file, str) and file.isprintable()]
-
-
-def has_socket_io() -> bool:
-    module = sys.modules.get("engineio")
-    kinds = tuple(getattr(module, name) for name in ("Server", "AsyncServer") if hasattr(module, name))
-    return bool(kinds) and any(issubclass(type(each), kinds) for each in gc.get_objects())
 
 
 def describe(error: BaseException) -> str:

@@ -4,6 +4,7 @@ For each `Submit` the worker gets a `Reply` and any `Chunk`s, or a `Failed`. A `
 has cleaned up, in the same write if it has nothing to clean up.
 A spooled body's descriptor comes just before its `Submit`, with an empty `Upload`.
 Between requests, a `Heartbeat` each second says that a thread is at work, and so keeps us from retiring.
+An `Upload` from us has the connections that we keep between requests, as JSON, whenever they have changed.
 
 `Cancel` says that the client has left, which ends a stream at its next write. SIGINT ends the request at once:
 the application gets a `KeyboardInterrupt`, and we serve on. A `Heartbeat` says that it has got that.
@@ -17,23 +18,28 @@ import select
 import signal
 import socket
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType, TracebackType
 from typing import Any
 from wsgiref.types import WSGIApplication
 
+import msgspec
+
 from sizewise.child.background import BackgroundWork
+from sizewise.child.connections import connections
 from sizewise.child.cpu_meter import CpuMeter
 from sizewise.child.environ import make_environ
 from sizewise.wire.codec import CHUNK, Decoder, encode
-from sizewise.wire.messages import Chunk, Failed, Headers, Heartbeat, Reply, Report, Submit
+from sizewise.wire.messages import Chunk, Failed, Headers, Heartbeat, Reply, Report, Submit, Upload
 
 _NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _FORBIDDEN = re.compile(r"[\0\r\n]")
 _ExceptionInfo = tuple[type[BaseException], BaseException, TracebackType] | tuple[None, None, None]
 _ONE_DESCRIPTOR = socket.CMSG_SPACE(4)
 _DONE = encode(Report())
+_MOST_SERVERS = 16
 _BUSY, _BEAT_MS = encode(Heartbeat()), 1000
 _RAISED = encode(Failed(0, 500, "the application raised an exception; the worker's log has it"))
 
@@ -118,6 +124,8 @@ class Server:
         self._root_path = os.fsencode(root_path).decode("latin-1")
         self._interruptible = self._interrupted = self._no_cleanup = False
         self._meter = CpuMeter()
+        self._kept: dict[str, int] = {}
+        self._count_at, self._count_pause = 0.0, 0.01
         self._news = select.poll()
         self._news.register(channel, select.POLLIN)
 
@@ -135,6 +143,15 @@ class Server:
             if not (response.over and self._no_cleanup):
                 self._channel.sendall(_DONE if response.over else _RAISED + _DONE)
             self._meter.end()
+            if (now := time.monotonic()) > self._count_at:
+                self._count_connections(now)
+
+    def _count_connections(self, now: float) -> None:
+        """Often at first, while a pool of them may still be filling, and then once a second."""
+        self._count_at, self._count_pause = now + self._count_pause, min(2 * self._count_pause, 1.0)
+        if (kept := dict(connections().most_common(_MOST_SERVERS))) != self._kept:
+            self._kept = kept
+            self._channel.sendall(encode(Upload(0, msgspec.json.encode(kept))))
 
     def _serve(self, environ: dict[str, Any], response: _Response) -> None:
         self._no_cleanup = False

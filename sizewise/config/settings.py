@@ -198,6 +198,14 @@ class Application:
     processes: Annotated[Count | None, _PROCESSES] = None
     """The most application processes for one worker. The default is 32 or 4 × slots, whichever is more. For --asgi
     and --serve it is 2 × slots + 2."""
+    connection_budget: Annotated[Count | None, _PROCESSES] = None
+    """Under --wsgi, add no process beyond 2 × slots + 1 if the processes would then keep more connections than this
+    to one server. The default is 40, or no limit if you give --processes."""
+    route_limit: Annotated[tuple[str, ...] | None, _PROCESSES, _LINES, Parameter(metavar="'[METHOD] PATH=N'")] = (
+        None
+    )
+    """Let each worker run at most N matching requests at once, as in '/reports/*=2'. The others wait. Repeat the
+    flag for each pattern."""
     min_processes: Annotated[Count | None, _PROCESSES] = None
     """How many application processes to start at boot and keep. The default is slots + 1 if they are simply forked,
     and otherwise slots + 2."""

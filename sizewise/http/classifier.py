@@ -10,6 +10,8 @@ import ipaddress
 import os
 import re
 import secrets
+from collections.abc import Sequence
+from typing import Self
 from urllib.parse import unquote_to_bytes
 
 from sizewise.config.settings import Settings
@@ -43,6 +45,31 @@ class RequestKey:
         return values[0] if values else None
 
 
+class Patterns:
+    """Rules such as 'POST /export/*=2', of which the first that matches a request applies."""
+
+    def __init__(self, flag: str, texts: Sequence[str]) -> None:
+        rules = [_numbered(flag, "'/path/*=10'", text) for text in texts]
+        self._rules, self.numbers = [_rule(flag, text) for text, _ in rules], [number for _, number in rules]
+
+    @classmethod
+    def of_limits(cls, texts: Sequence[str]) -> Self:
+        for text in texts:
+            if not re.fullmatch(r".+=\s*([1-9][0-9]{0,2}|1000)", text):
+                raise UsageError(
+                    f"--route-limit takes '/path/*=2', with a count from 1 to 1000, not {quoted(text)}"
+                )
+        return cls("--route-limit", texts)
+
+    def match(self, request: RequestState) -> int | None:
+        """The place of its rule."""
+        path = unquote_to_bytes(request.target[:_LONGEST_PATH].partition(b"?")[0]).decode(errors="replace")
+        for place, (method, pattern) in enumerate(self._rules):
+            if method in (None, request.method) and pattern.match(path):
+                return place
+        return None
+
+
 class Classifier:
     def __init__(self, settings: Settings, secret: bytes = b"") -> None:
         """Dispatchers that share a `secret` give a tenant the same name."""
@@ -56,7 +83,7 @@ class Classifier:
         self._hash_key = hashlib.blake2b(secret or _OWN_SECRET, person=b"tenant").digest()
         weights = (_numbered("--tenant-weight", "KEY=N", text, secret=True) for text in settings.tenant_weight)
         self._weights = {_network(key) if not self._key else os.fsencode(key): number for key, number in weights}
-        self._priorities = [_rule(*_numbered("--priority", "'/path/*=10'", text)) for text in settings.priority]
+        self._priorities = Patterns("--priority", settings.priority)
         self._tenant = functools.lru_cache(maxsize=1024)(self._tenant_of)
 
     def believes_job_headers(self, peer: str) -> bool:
@@ -72,12 +99,8 @@ class Classifier:
             job.tenant, job.weight = (self._tenant_of if key and len(key) > 256 else self._tenant)(
                 key or request.client
             )
-        if self._priorities:
-            path = unquote_to_bytes(request.target[:_LONGEST_PATH].partition(b"?")[0]).decode(errors="replace")
-            for method, pattern, priority in self._priorities:
-                if method in (None, request.method) and pattern.match(path):
-                    job.priority = priority
-                    break
+        if self._priorities.numbers and (rule := self._priorities.match(request)) is not None:
+            job.priority = self._priorities.numbers[rule]
 
     def _tenant_of(self, key: bytes | str) -> tuple[str, float]:
         """Bytes are a key, and text is an address."""
@@ -111,7 +134,7 @@ def _numbered(flag: str, example: str, text: str, secret: bool = False) -> tuple
     )
 
 
-def _rule(text: str, priority: float) -> tuple[str | None, re.Pattern[str], float]:
+def _rule(flag: str, text: str) -> tuple[str | None, re.Pattern[str]]:
     if not (match := _PATTERN.fullmatch(text)) or "?" in text:
-        raise UsageError(f"--priority takes a path with no query, as in 'POST /export/*=0.2', not {quoted(text)}")
-    return match[1], re.compile(fnmatch.translate(match[2].replace("[", "[[]"))), priority
+        raise UsageError(f"{flag} takes a path with no query, as in 'POST /export/*=2', not {quoted(text)}")
+    return match[1], re.compile(fnmatch.translate(match[2].replace("[", "[[]")))

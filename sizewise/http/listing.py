@@ -3,6 +3,7 @@
 from typing import Any
 
 from sizewise.http.exchange import RequestState
+from sizewise.http.headers import request_id_of
 
 
 def listed(
@@ -14,7 +15,7 @@ def listed(
         "target": request.path.partition(" ")[2].partition("#")[0],
         "route": job.route or None,
         "tenant": job.tenant or None,
-        "request_id": request.request_id or None,
+        "request_id": request_id_of(request) or None,
         "worker": request.worker or None,
         "pid": pid,
         "state": state,

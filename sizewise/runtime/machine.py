@@ -35,9 +35,13 @@ class CpuUse:
         return self._share
 
 
-def spare_memory(root: Path = Path("/")) -> float:
-    """Bytes. The cache of files counts as spare, since the kernel gives it up."""
+def spare_memory(root: Path = Path("/"), for_others: float = 0.0) -> float:
+    """Bytes. The cache of files counts as spare, since the kernel gives it up.
+
+    `for_others` is the share of the host's memory to leave to its other programs, unless a limit is set for ours.
+    """
     spare = _field(root / "proc/meminfo", "MemAvailable:") * 1024 or math.inf
+    total = _field(root / "proc/meminfo", "MemTotal:") * 1024
     for group in _groups("memory", root):
         limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
         if limits and (used := _numbers(group, "memory.current", "memory.usage_in_bytes")):
@@ -46,7 +50,8 @@ def spare_memory(root: Path = Path("/")) -> float:
                 max(_field(stat, name), _field(stat, f"total_{name}")) for name in ("active_file", "inactive_file")
             )
             spare = min(spare, min(limits) - used[0] + cache)
-    return spare
+            for_others *= min(limits) >= total
+    return spare - for_others * total
 
 
 def private_memory(pid: int) -> int:

@@ -1,9 +1,11 @@
 """What each kind of code provides: a version of that code, and a process that runs it."""
 
 import asyncio
+import logging
 import signal
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
+from types import MappingProxyType
 from typing import Protocol
 
 from sizewise.config.settings import WorkerSettings
@@ -12,6 +14,8 @@ from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.spawner import Spawner
 
+log = logging.getLogger(__name__)
+
 
 class AppProcess(Process, ABC):
     tree: ProcessTree | None = None
@@ -19,6 +23,9 @@ class AppProcess(Process, ABC):
     start_error: OSError | None = None
     """Set before `exited` by one that starts only for a request, and could not."""
     on_exit: Callable[["AppProcess"], None] = staticmethod(lambda _: None)
+    connections: Mapping[str, int] = MappingProxyType({})
+    """Those that it keeps between requests, by server."""
+    on_connections: Callable[[Mapping[str, int]], None] = staticmethod(lambda _: None)
 
     def __init__(self) -> None:
         super().__init__()
@@ -91,6 +98,13 @@ class Generation(Protocol):
 
     async def close(self) -> None:
         """Returns once all that it has made has ended."""
+
+
+def stays_single(framework: str, settings: WorkerSettings) -> bool:
+    """Whether code that keeps its sessions in memory gets one process. The user's flags come first."""
+    if single := bool(framework) and not (settings.processes or settings.min_processes or settings.affinity):
+        log.warning("%s keeps sessions in memory, so one process serves it; --processes N starts more", framework)
+    return single
 
 
 Loader = Callable[[WorkerSettings, Spawner, bool], Awaitable[Generation]]

@@ -45,6 +45,7 @@ class ProcessTree:
         self.pid, self._reaper = pid, reaper
         self.resident = 0
         """Bytes, as of the last scan."""
+        self.least_resident = math.inf
         self.of_programs = 0.0
         """The part of `cpu` that is not the first process's own."""
         self._members = {pid: _Member(b"", permanent=True)}
@@ -116,6 +117,7 @@ class ProcessTree:
             self._spent, self.of_programs = self._spent + uncounted, self.of_programs + uncounted
         self._members, self._scanned, self._runner = members, now, runner or self._runner
         self.resident = resident * _PAGE
+        self.least_resident = min(self.least_resident, self.resident or math.inf)
         return runner is not None
 
     def _new_member(self, born: bytes, inherited: bool) -> _Member:

@@ -9,8 +9,9 @@ import asyncio
 import logging
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Coroutine
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,17 @@ from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
 from sizewise.worker.pool.app_process import AppProcess, Generation, Loader
+from sizewise.worker.pool.core.growth import CONNECTION_BUDGET, Growth
 from sizewise.worker.pool.core.processes import SLOW_START, ProcessSet
 from sizewise.worker.pool.ending import await_exit
+from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import SourceChangedError
 from sizewise.worker.pool.spawner import Spawner
 
 log = logging.getLogger(__name__)
 
+_MEMORY_PERIOD = 0.02
 _EXIT_TIMEOUT = 2.0
 """Seconds that processes get for their exit handlers, even if the worker is hurried or its grace is spent."""
 
@@ -43,6 +47,9 @@ class Supervisor:
         self.processes = self.set_type(
             settings.slots, settings.processes, settings.max_requests, settings.min_processes
         )
+        budget = settings.connection_budget or (None if settings.processes else CONNECTION_BUDGET)
+        self.processes.growth = Growth(settings.slots, budget)
+        self.processes.growth.spare_memory = lambda: _memory_to_grow_into(time.monotonic() // _MEMORY_PERIOD)
         self._alive: set[AppProcess] = set()
         self._generation: Generation | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -71,6 +78,15 @@ class Supervisor:
 
     def status(self) -> dict[str, int]:
         return {"processes": len(self._alive), "started": self._started, "crashed": self._crashed}
+
+    def connections(self) -> dict[str, int]:
+        """Those that the processes keep between requests, by server."""
+        return dict(sum((Counter(each.connections) for each in self._alive), Counter()).most_common(16))
+
+    def note_memory(self, invocation: Invocation) -> None:
+        """As of its process's last scan."""
+        if (tree := invocation.tree) and tree.resident:
+            self.processes.growth.uses_memory(invocation.job.route, int(tree.resident - tree.least_resident))
 
     async def check(self) -> None:
         """Load the code, but serve nothing."""
@@ -131,7 +147,7 @@ class Supervisor:
     def _adopt(self, process: AppProcess) -> AppProcess:
         self._alive.add(process)
         self._started, self._last_failure = self._started + 1, None
-        process.on_exit = self._exited
+        process.on_exit, process.on_connections = self._exited, self.processes.growth.keeps
         if process.gone.is_set():
             asyncio.get_running_loop().call_soon(self._exited, process)
         return process
@@ -288,6 +304,11 @@ class Supervisor:
     def _run_in_background(self, step: Coroutine[Any, Any, None]) -> None:
         self._tasks.add(task := asyncio.create_task(step))
         task.add_done_callback(self._tasks.discard)
+
+
+@lru_cache(maxsize=1)
+def _memory_to_grow_into(_period: float) -> float:
+    return spare_memory(for_others=0.5)
 
 
 def _private_memory(process: AppProcess) -> int:

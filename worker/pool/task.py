@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from sizewise.config.units import format_time
 from sizewise.errors import Refusal
+from sizewise.http.classifier import Patterns
 from sizewise.http.exchange import Exchange
 from sizewise.http.listing import listed
 from sizewise.model.job import Job
@@ -18,6 +19,7 @@ from sizewise.runtime.clock import call_at
 from sizewise.worker.pool.app_process import AppProcess
 from sizewise.worker.pool.core.pool import Pool
 from sizewise.worker.pool.core.request import SAMPLE, START, Command, State
+from sizewise.worker.pool.core.route_limits import RouteLimits
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.slow import SlowLog
@@ -47,6 +49,8 @@ class PoolTask(Task):
         self.wall_time = self._settings.size_is == "wall"
         self._pool = Pool(queue, supervisor.processes, Rules().for_wall_time() if self.wall_time else Rules())
         self._invocations: dict[Job, Invocation] = {}
+        self._limited = Patterns.of_limits(self._settings.route_limit or ())
+        self._route_limits = RouteLimits([int(each) for each in self._limited.numbers])
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._timer: asyncio.TimerHandle | None = None
         self._tending: asyncio.TimerHandle | None = None
@@ -97,6 +101,16 @@ class PoolTask(Task):
         await self._supervisor.stop()
         self._supervisor.hooks.run_and_log("on_exit")
 
+    def holding(self, now: float) -> list[tuple[Job, float]]:
+        return [(job, each.running_time(now)) for job, each in self._invocations.items() if each.process]
+
+    def starved(self, now: float) -> int:
+        waiting = self._pool.limits.waiting
+        return len(waiting) if any(now > each.job.arrival + _FULL_FOR for each in waiting.items) else 0
+
+    def connections(self) -> dict[str, int]:
+        return self._supervisor.connections()
+
     def status(self) -> dict[str, int]:
         counts = Counter(each.state for each in self._invocations.values())
         states = {name: sum(counts[state] for state in states) for name, states in _SHOWN.items()}
@@ -106,7 +120,9 @@ class PoolTask(Task):
         rows = []
         for each in self._invocations.values():
             state, pid, cpu = _LISTED.get(each.state, each.state.name.lower()), None, 0.0
-            if each.process and each.tree:
+            if self._route_limits.holds(each):
+                state = "queued"
+            elif each.process and each.tree:
                 each.tree.scan(now)  # For the programs that it has started since the last.
                 pid, cpu = each.tree.pid, each.service(now)
                 if state == "running" and not each.sample(now)[1]:  # The pool only looks while slots are short.
@@ -132,12 +148,17 @@ class PoolTask(Task):
         self.queue.add(job, now, held=True)
         invocation.session = self._supervisor.session_of(exchange)
         if not uploading:
-            self._pool.arrived(invocation, now)
+            self._admit(invocation, now)
         self._decide_soon()
 
     def uploaded(self, job: Job) -> None:
-        self._pool.arrived(self._invocations[job], time.monotonic())
+        self._admit(self._invocations[job], time.monotonic())
         self._decide_soon()
+
+    def _admit(self, invocation: Invocation, now: float) -> None:
+        rule = self._limited.match(invocation.exchange) if self._settings.route_limit else None
+        if rule is None or self._route_limits.admits(invocation, rule):
+            self._pool.arrived(invocation, now)
 
     def can_shed(self, job: Job) -> bool:
         return not self._invocations[job].process
@@ -198,6 +219,8 @@ class PoolTask(Task):
         del self._invocations[job]
         self._pool.ended(invocation, invocation.exchange.service, now)
         self.queue.remove(job, now)
+        if self._settings.route_limit and (successor := self._route_limits.ended(invocation)):
+            self._pool.arrived(successor, now)
         self.departed(invocation.exchange, work)
         if self._invocations or self._pool.processes.commands or self.changed:  # Else nothing is left to decide.
             self._decide_soon()
@@ -209,6 +232,8 @@ class PoolTask(Task):
         if self._settings.max_cpu:
             self._end_costly(self._settings.max_cpu, now)
         limits, processes = self._pool.limits, self._pool.processes
+        if not self._stopped:
+            limits.resize(processes.most_requests)
         if not limits.waiting:
             self._logged_full &= len(processes.members) > processes.most // 2 and bool(limits.held)
         elif not (self._logged_full or processes.starting) and now > limits.waiting.peek()[1].since + _FULL_FOR:
@@ -216,9 +241,17 @@ class PoolTask(Task):
             holders = ", ".join(
                 f"{count} by {route!r:.100}" for route, count in Counter(limits.held).most_common(8)
             )
-            log.warning("the pool is full, and requests wait for a process (--processes); held: %s", holders)
+            log.warning("the pool is full, and requests wait for a process%s; held: %s", self._why_full(), holders)
         if self._invocations or processes.commands:
             self._decide_soon()
+
+    def _why_full(self) -> str:
+        limits, processes = self._pool.limits, self._pool.processes
+        if not processes.growth.fits(limits.waiting.peek()[1].job.route, sum(limits.held.values())):
+            return ", since memory is short"
+        return (
+            f", since {processes.growth.reason}" if processes.most_requests < processes.most else " (--processes)"
+        )
 
     def _end_costly(self, limit: float, now: float) -> None:
         for each in cast(list[Invocation], list(self._pool.begun.values())):
@@ -280,6 +313,7 @@ class PoolTask(Task):
         match command:
             case Command.SAMPLE:
                 cpu, runnable = subject.sample(now)
+                self._supervisor.note_memory(subject)
                 self._pool.sampled(subject, cpu, runnable, now)
             case Command.PAUSE if subject.tree:
                 subject.tree.stop()

@@ -14,11 +14,12 @@ from typing import NamedTuple, Self
 
 import msgspec
 
+from sizewise.child.frameworks import SOCKET_IO
 from sizewise.child.greeting import NATIVE_THREADS, PROTOCOL, Greeting, Orders
 from sizewise.child.numeric import REMEDIES, thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
-from sizewise.worker.pool.app_process import AppProcess
+from sizewise.worker.pool.app_process import AppProcess, stays_single
 from sizewise.worker.pool.core.processes import SLOW_START
 from sizewise.worker.pool.ending import await_exit
 from sizewise.worker.pool.process_tree import ProcessTree
@@ -92,8 +93,8 @@ class Template:
         if greeting.flaw:
             log.warning("%s cannot load its views: %s", self._orders.target, greeting.flaw)
         self._tell_of_limits(greeting)
-        if greeting.socket_io:
-            self._suit_socket_io()
+        if greeting.framework:
+            self._suit(greeting.framework)
         if self._control:  # That of a template that has ended.
             self._control.close()
         if greeting.template:
@@ -127,13 +128,14 @@ class Template:
                     self._orders.target,
                 )
 
-    def _suit_socket_io(self) -> None:
-        """It keeps its sessions in memory, and a poll must be woken by a request to the same process."""
+    def _suit(self, framework: str) -> None:
+        """A poll of Socket.IO must be woken by another request to the same process, which WSGI's cannot take."""
         if self._settings.asgi:
-            self.single = not (self._settings.processes or self._settings.affinity)
-            return
-        server = shlex.quote(f"gunicorn --threads 50 --bind 127.0.0.1:{{port}} {shlex.quote(self._orders.target)}")
-        log.warning("Socket.IO cannot work under --wsgi; run: sizewise up --processes 1 --serve %s", server)
+            self.single = stays_single(framework, self._settings)
+        elif framework == SOCKET_IO:
+            target = shlex.quote(self._orders.target)
+            server = shlex.quote(f"gunicorn --threads 50 --bind 127.0.0.1:{{port}} {target}")
+            log.warning("Socket.IO cannot work under --wsgi; run: sizewise up --processes 1 --serve %s", server)
 
     async def make(self) -> AppProcess:
         async with self._reviving:

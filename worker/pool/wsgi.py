@@ -7,6 +7,8 @@ import socket
 import time
 import typing
 
+import msgspec
+
 from sizewise.child.stacks import SHOW_STACK
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
@@ -117,11 +119,16 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
             if self._timer and self._asked:  # It is unwinding, which may include reporting the error.
                 self._timer.cancel()
                 self._timer, self._asked = asyncio.get_running_loop().call_later(_REPORT_TIMEOUT, self.kill), False
+        elif type(message) is Upload:
+            self.connections = msgspec.json.decode(message.data, type=dict[str, int])
+            if not self.retired:
+                self.on_connections(self.connections)
         elif not (invocation := self._invocation):
             raise PeerError("it speaks out of turn")
         elif type(message) is Report:
             self._end(invocation)
         elif type(message) is Reply:
+            self.failed = message.status >= 500
             head = message.status, message.reason, message.headers
             invocation.respond(*head, message.body, message.last, message.service)
         elif type(message) is Chunk:
@@ -129,6 +136,7 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
             if invocation.client_left:  # It may have read the first `Cancel` together with the request.
                 self.hang_up()
         elif type(message) is Failed:
+            self.failed = True
             invocation.fail(Refusal(message.status, message.detail))
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -49,6 +49,18 @@ class Task(ABC):
     async def stop(self) -> None:  # noqa: B027
         """Kill what is left."""
 
+    def holding(self, now: float) -> list[tuple[Job, float]]:
+        """The jobs that have a process, each with the time for which it has run or slept there."""
+        return []
+
+    def starved(self, now: float) -> int:
+        """How many jobs wait for a process, if that has gone on for some time."""
+        return 0
+
+    def connections(self) -> dict[str, int]:
+        """Those that the user's code keeps between requests, by server."""
+        return {}
+
     def status(self) -> dict[str, int]:
         return {}
 

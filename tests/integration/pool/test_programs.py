@@ -7,7 +7,7 @@ from tests.integration.processes import until
 
 APP = """
 import subprocess, sys
-BURN = "import os, time\\nwhile time.process_time() < 0.3: pass\\nwhile not os.path.exists('gate'): time.sleep(0.01)"
+BURN = "import os, time\\nwhile time.process_time() < 0.3: pass\\nwhile not os.path.exists('gate'): time.sleep(.01)"
 def app(environ, start_response):
     subprocess.run([sys.executable, "-c", BURN])
     start_response("200 OK", [])

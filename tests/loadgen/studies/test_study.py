@@ -148,7 +148,7 @@ async def test_a_study_that_is_killed_and_resumed_has_the_same_rows(tmp_path, no
     (tmp_path / "mine.py").write_text(POLICY.format(0))
     (file := tmp_path / "study.toml").write_text(
         'format = 1\nsetups = ["mine:Mine/ps"]\nsizes = "exp:mean=1"\nload = 0.4\n'
-        'workers = [2, 3]\njobs = 1500\ntrials = 20'
+        "workers = [2, 3]\njobs = 1500\ntrials = 20"
     )
     journal = tmp_path / "killed/trials.jsonl"
     command = sys.executable, "-m", "sizewise", "study", file, "--out", journal.parent

@@ -72,6 +72,7 @@ class Pool:
     def __init__(self, queue: MeasuredQueue, processes: ProcessSet, rules: Rules) -> None:
         self.queue, self.processes, self._rules = queue, processes, rules
         self.limits = ProcessLimits(processes.most_requests, queue.slots, rules.reserve, queue.scheduler)
+        self.limits.fits = processes.growth.fits
         self.wake_at = math.inf
         """When to call `decide` if no event comes first."""
         self.preemptions = 0

@@ -11,9 +11,10 @@ from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
 from sizewise.runtime.backoff import Backoff
+from sizewise.worker.pool.core.growth import Growth
 from sizewise.worker.pool.core.request import ASLEEP, DISMISS, SPAWN, Commands, Process, Request
 
-IDLE_TIMEOUT = 15.0
+IDLE_TIMEOUT = 5.0
 """Seconds after which a forked child that is not needed retires. A process that was costly to start stays: its
 source may change meanwhile, and nothing shows what a server's event loop still has to do."""
 SLOW_START = 3.0
@@ -32,6 +33,7 @@ class ProcessSet:
         self, slots: int, most: int | None = None, max_requests: int | None = None, least: int | None = None
     ) -> None:
         self.slots, self._max_requests, self._asked = slots, max_requests or math.inf, (least, most)
+        self.growth = Growth(slots)
         self.resize()
         self.commands: Commands = []
         self.members: list[Process] = []
@@ -58,7 +60,7 @@ class ProcessSet:
 
     @property
     def most_requests(self) -> int:
-        return self.most
+        return int(min(self.most, max(self.growth.ceiling, self._least or 0)))
 
     def fewest(self, costly: bool) -> int:
         """One for each slot, and one to preempt with. If they are slow to start, one more."""
@@ -68,7 +70,7 @@ class ProcessSet:
     def can_grow(self) -> bool:
         count = len(self.members) + self.starting
         wanted = self.starting < max(self.slots // 2, 1) or count < (self._least or 0)
-        return wanted and count < self.most and not self._backing_off
+        return wanted and count < min(self.most, self.most_requests) and not self._backing_off
 
     def grow(self) -> None:
         if self.can_grow:
@@ -95,13 +97,18 @@ class ProcessSet:
         process.idle_since = now
         if process.retired:
             self._dismiss_if_done(process)
-        elif process.served >= self._max_requests:
+        elif self._is_surplus(process, request, now) or process.served >= self._max_requests:
             self.retire(process)
         else:
             self._offer(process)
 
+    def _is_surplus(self, process: Process, request: Request, now: float) -> bool:
+        count = len(self.members)
+        return self.growth.answered(process, request.job.route, count, now) or count > self.most_requests
+
     def _offer(self, process: Process) -> None:
-        self._idle.append(process)
+        """One that has just failed is the last to be used again."""
+        self._idle.insert(0 if process.failed else len(self._idle), process)
 
     # Coming and going.
 
@@ -122,6 +129,7 @@ class ProcessSet:
     def replace(self, fresh: Iterable[Process], costly: bool, now: float) -> None:
         """These run new code, and all the others retire."""
         outdated, self.costly = list(self.members), costly
+        self.growth.forget()
         for process in fresh:
             self._add(process, now)
         for process in outdated:
@@ -141,6 +149,7 @@ class ProcessSet:
     def tend(self, now: float) -> None:
         """To be called several times a second."""
         self._backing_off = now < self._backoff.retry_at
+        self.growth.tend(now)
         self._top_up()
         if not self.costly and len(self.members) > self.fewest(self.costly):
             unused = (each for each in self.members if not each.requests)

@@ -94,6 +94,8 @@ class Process:
         self.idle_since = 0.0
         self.retired = False
         """Whether it only finishes what it has."""
+        self.failed = self.proven = False
+        """Whether its last answer was a server's error, and whether any has not been."""
 
     def has_own_work(self) -> bool:
         """Apart from requests. Asked only before it would retire as idle."""

@@ -10,12 +10,14 @@ from functools import partial
 from subprocess import DEVNULL, PIPE
 from typing import Any
 
+from sizewise.child.frameworks import framework_in_command
 from sizewise.child.numeric import thread_limits
 from sizewise.config.settings import WorkerSettings
 from sizewise.config.units import format_time
 from sizewise.errors import UsageError
 from sizewise.http.client import Origin
 from sizewise.runtime.output import STDERR, STDOUT, Output
+from sizewise.worker.pool.app_process import stays_single
 from sizewise.worker.pool.command import program
 from sizewise.worker.pool.servers.copy import ServerProcess, probe
 from sizewise.worker.pool.sources import Sources, code_in
@@ -43,11 +45,12 @@ class _HeldOutput(asyncio.Protocol):
 
 
 class _Program:
-    costly, single, fixed = True, False, False
+    costly, fixed = True, False
 
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
         self._spawner, self._folder = spawner, spawner.folder()
         self._words = program("--serve", settings.serve or "", self._folder)
+        self.single = stays_single(framework_in_command(self._words), settings)
         self._sources: Sources | None = None
         self._limits = thread_limits(threads) if (threads := settings.threads_per_request) else {}
         self._patience = settings.start_timeout or _START_TIMEOUT

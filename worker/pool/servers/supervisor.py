@@ -6,6 +6,7 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.http.exchange import Exchange, HeaderList
 from sizewise.worker.pool.app_process import AppProcess, Loader
 from sizewise.worker.pool.core.processes import ServerSet
+from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.servers.copy import ServerProcess
 from sizewise.worker.pool.servers.sessions import SOCKET_IO, Sessions
 from sizewise.worker.pool.supervisor import Supervisor
@@ -34,6 +35,9 @@ class ServerSupervisor(Supervisor):
     def _responded(self, copy: ServerProcess, headers: HeaderList) -> None:
         if (session := self._sessions.of_response(headers)) is not None:
             self.processes.keep_session(session, copy)
+
+    def note_memory(self, invocation: Invocation) -> None:
+        """A copy's memory is that of many requests."""
 
     def status(self) -> dict[str, int]:
         silent = sum(isinstance(each, ServerProcess) and not each.answering for each in self._alive)

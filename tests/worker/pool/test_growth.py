@@ -1,0 +1,60 @@
+"""The rules for going beyond the base pool, and `--route-limit`."""
+
+import math
+
+from sizewise.worker.pool.core.growth import HOLD, Growth
+from sizewise.worker.pool.core.request import Process
+from sizewise.worker.pool.core.route_limits import RouteLimits
+
+MB = 2**20
+
+
+def answer(growth, process, failed, count=20, route="/a"):
+    process.failed = failed
+    return growth.answered(process, route, count, 0.0)
+
+
+def test_the_server_with_the_most_connections_sets_the_ceiling_but_never_below_the_base():
+    growth = Growth(slots=2, budget=40)
+    growth.keeps({"cache": 1, "database": 4})
+    growth.keeps({"database": 2})
+    assert growth.ceiling == 10 and "database" in growth.reason
+    growth.keeps({"cache": 30})
+    assert growth.ceiling == 5
+    growth.forget()
+    assert growth.ceiling == math.inf
+
+
+def test_a_new_process_that_fails_where_others_succeed_stops_growth_for_a_while():
+    growth = Growth(slots=2)
+    assert not answer(growth, Process(), failed=False)
+    assert not answer(growth, Process(), failed=True, count=5)
+    assert answer(growth, Process(), failed=True) and growth.ceiling == 19
+    growth.tend(HOLD + 1)
+    assert growth.ceiling == math.inf
+
+
+def test_a_route_that_fails_everywhere_does_not():
+    growth, old = Growth(slots=2), Process()
+    answer(growth, old, failed=False)
+    assert not answer(growth, Process(), failed=True, route="/broken")
+    assert not answer(growth, old, failed=True)
+    assert not answer(growth, Process(), failed=True) and growth.ceiling == math.inf
+
+
+def test_only_routes_that_need_much_memory_wait_for_it_and_only_beyond_the_base():
+    growth = Growth(slots=2)
+    growth.uses_memory("/large", 200 * MB)
+    growth.uses_memory("/small", 3 * MB)
+    growth.spare_memory = lambda: 599 * MB
+    assert [growth.fits("/large", 4), growth.fits("/large", 5), growth.fits("/small", 5)] == [True, False, True]
+    growth.spare_memory = lambda: 600 * MB
+    assert growth.fits("/large", 5)
+
+
+def test_a_route_limit_passes_its_places_on_in_order_and_loses_none():
+    limits = RouteLimits([2, 1])
+    assert [limits.admits(each, 0) for each in "abcde"] == [True, True, False, False, False]
+    assert limits.admits("other", 1) and limits.holds("d")
+    assert [limits.ended(each) for each in "cabde"] == [None, "d", "e", None, None]
+    assert [limits.admits(each, 0) for each in "fgh"] == [True, True, False]
