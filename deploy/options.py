@@ -50,6 +50,8 @@ def gather(cluster: Path | None, shape: Shape, flags: dict[str, Any], account: A
     if shape.code:
         theirs = {name: value for name, value in theirs.items() if name not in ("wsgi", "asgi")}
     own = {each.name: theirs.pop(each.name) for each in fields(Application) if each.name in theirs}
+    if "processes" in own:  # Flags come first.
+        own["processes"] = max(own["processes"], shape.slots or 1, shape.min_processes or 1)
     shape = replace(
         shape, gunicorn_config=file, **{name: own[name] for name in own if getattr(shape, name) is None}
     )

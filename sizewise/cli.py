@@ -11,6 +11,7 @@ from cyclopts.help import DefaultFormatter, HelpPanel
 from sizewise.config.foreign_flags import advice_for
 from sizewise.config.setting_types import as_typed
 from sizewise.errors import SizewiseError, UsageError, needing_full_install, one_line
+from sizewise.runtime.systemd import take_activated_sockets
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions
@@ -22,7 +23,8 @@ COMMANDS = {
     "up": ("sizewise.deploy.up:up", "Serve an application, or start a cluster, on this machine."),
     "top": ("sizewise.deploy.top:top", "Show the requests that a server is working on."),
     "watch": ("sizewise.deploy.watch.command:watch", "Serve a live page that shows a whole cluster at work."),
-    "check": ("sizewise.deploy.check:check", "Validate a cluster file."),
+    "check": ("sizewise.deploy.check:check", "Import an application, or validate a cluster file."),
+    "reload": ("sizewise.deploy.reload:reload", "Load new code into a running server, and wait for the result."),
     "load": ("sizewise.loadgen.commands.load:load", "Send an open-loop workload to running servers."),
     "compare": ("sizewise.loadgen.commands.compare:compare", "Measure setups live, on the same arrivals."),
     "simulate": ("sizewise.loadgen.commands.simulate:simulate", "Measure setups in virtual time."),
@@ -74,13 +76,6 @@ def make_app(called: str = "") -> App:
     return app
 
 
-def _take_activated_socket() -> None:
-    """systemd's socket activation, as in sd_listen_fds(3). The application is not to see its variables."""
-    count, pid, _ = (os.environ.pop(name, "") for name in ("LISTEN_FDS", "LISTEN_PID", "LISTEN_FDNAMES"))
-    if pid == str(os.getpid()) and count not in ("", "0") and sys.argv[1:2] in (["up"], ["dispatcher"]):
-        os.environ.setdefault("SIZEWISE_LISTEN", "fd://3")
-
-
 def _with_sweeps(words: list[str]) -> list[str]:
     """`--workers 2,4` is parsed as `--workers 2`, and a hidden flag carries the whole list to the command."""
     words, sweeps = list(words), []
@@ -94,7 +89,8 @@ def _with_sweeps(words: list[str]) -> list[str]:
 
 
 def main() -> None:
-    _take_activated_socket()
+    if sys.argv[1:2] in (["up"], ["dispatcher"]):
+        take_activated_sockets()
     try:
         with needing_full_install("this command"):
             make_app(*sys.argv[1:2])(_with_sweeps(sys.argv[1:]), exit_on_error=False, print_error=False)

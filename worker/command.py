@@ -53,7 +53,7 @@ _GO_WITH = {
     "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
     "connection_budget": ("wsgi",),
-    "route_limit": OWN_CODE,
+    **dict.fromkeys(("route_limit", "append_forwarded_for"), OWN_CODE),
 }
 
 

@@ -1,6 +1,7 @@
 """`up --gunicorn-config`: from gunicorn's settings to ours."""
 
 import re
+import ssl
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,20 +16,20 @@ _KINDS = get_type_hints(DispatcherSettings, include_extras=True) | get_type_hint
 _RENAMED = {"graceful_timeout": "grace", "max_requests": "max_requests", "accesslog": "access_log"}
 _PATHS = {"chdir": "chdir", "certfile": "tls_cert", "keyfile": "tls_key"}
 _IGNORED = {
-    "processes follow the load, within --slots and --processes": "workers threads worker_connections",
+    "processes follow the load, within --slots and --processes": "worker_connections",
     "the application is preloaded wherever that is safe": "preload_app",
-    "--client-timeout and --max-jobs do this": "keepalive backlog",
+    "--max-jobs does this": "backlog",
     "the log goes to standard error": (
         "errorlog capture_output logconfig logconfig_dict logconfig_json syslog logger_class"
     ),
     "leave this to systemd or the container": "daemon pidfile proc_name",
     "the admin port has the metrics": "statsd_host statsd_prefix dogstatsd_tags",
     "Sizewise has no such step": (
-        "pre_fork pre_exec pre_request post_request worker_int worker_abort on_reload nworkers_changed ssl_context"
+        "pre_fork pre_exec pre_request post_request worker_int worker_abort on_reload nworkers_changed"
     ),
     "Sizewise has no such setting": (
         "worker_tmp_dir max_requests_jitter limit_request_fields secure_scheme_headers "
-        "proxy_protocol proxy_allow_ips reuse_port sendfile ssl_version ciphers cert_reqs ca_certs "
+        "reuse_port sendfile ssl_version ca_certs "
         "reload_extra_files reload_engine tmp_upload_dir forwarder_headers header_map initgroups"
     ),
 }
@@ -60,6 +61,7 @@ class Translation:
 
 def translate(config: Mapping[str, Any]) -> Translation:
     given, out = {name: value for name, value in config.items() if value is not None}, Translation()
+    _refuse_what_protects(given)
     for why, names in _IGNORED.items():
         for name in filter(given.__contains__, names.split()):
             out.ignore(name, why)
@@ -68,7 +70,11 @@ def translate(config: Mapping[str, Any]) -> Translation:
             out.set(ours, theirs, given[theirs])
     out.settings |= {ours: Path(str(given[theirs])) for theirs, ours in _PATHS.items() if theirs in given}
     out.settings |= {name: str(given[name]) for name in ("user", "group") if name in given}
-    out.settings |= {"reload": True} if given.get("reload") else {}
+    if "chdir" in given:  # gunicorn goes there before it opens any file.
+        for name in {"tls_cert", "tls_key", "access_log"} & out.settings.keys():
+            if (path := out.settings[name]) != "-":
+                out.settings[name] = type(path)(out.settings["chdir"].absolute() / path)
+    out.settings |= {"reload": True} if _is_on(given.get("reload")) else {}
     out.variables = dict(str(each).partition("=")[::2] for each in _listed(given.get("raw_env", ()), split=False))
     if "pythonpath" in given:
         out.variables["PYTHONPATH"] = ":".join(_listed(given["pythonpath"]))
@@ -80,13 +86,45 @@ def translate(config: Mapping[str, Any]) -> Translation:
     return out
 
 
+def _is_on(value: object) -> bool:
+    """gunicorn takes text for these too, since it often comes from a variable."""
+    return str(value).strip().lower() not in ("none", "false", "off", "0", "")
+
+
+def _count(given: Mapping[str, Any], name: str) -> int:
+    try:
+        return int(given.get(name, 1))
+    except (TypeError, ValueError):
+        raise UsageError(f"--gunicorn-config: {name} takes a whole number") from None
+
+
+def _refuse_what_protects(given: Mapping[str, Any]) -> None:
+    asked = {
+        "cert_reqs": "cert_reqs" in given and _count(given, "cert_reqs") == ssl.CERT_REQUIRED,
+        "ciphers": given.get("ciphers"),
+        "ssl_context": given.get("ssl_context"),
+    }
+    if "certfile" in given and (names := [name for name, value in asked.items() if value]):
+        raise UsageError(
+            f"--gunicorn-config: Sizewise cannot apply {names[0]}, and will not serve without it; "
+            "let a proxy in front handle TLS"
+        )
+
+
 def _application(given: Mapping[str, Any], out: Translation) -> None:
     kind = str(given.get("worker_class", "sync")).lower()
     if "wsgi_app" in given:
         out.settings["asgi" if "uvicorn" in kind or "asgi" in kind else "wsgi"] = str(given["wsgi_app"])
     if any(each in kind for each in ("gevent", "eventlet", "tornado", "thread")):
         out.ignore("worker_class", "each request gets a process")
-    if given.get("timeout") and kind == "sync" and given.get("threads", 1) == 1:
+    if "workers" in given and any(each in kind for each in ("gevent", "eventlet", "tornado")):
+        out.ignore("workers", "processes follow the load, within --slots and --processes")
+    elif "workers" in given:  # The database and the memory have been sized for so many requests at once.
+        threads = 1 if "uvicorn" in kind or "asgi" in kind else _count(given, "threads")
+        out.set("processes", "workers", _count(given, "workers") * threads)
+    elif "threads" in given:
+        out.ignore("threads", "processes follow the load, within --slots and --processes")
+    if given.get("timeout") and kind == "sync" and _count(given, "threads") == 1:
         out.set("timeout", "timeout", given["timeout"])
     elif "timeout" in given:
         out.ignore("timeout", "with these settings it does not limit a request; --timeout does")
@@ -102,6 +140,14 @@ def _access(given: Mapping[str, Any], out: Translation) -> None:
     if "forwarded_allow_ips" in given:
         peers = _listed(given["forwarded_allow_ips"])
         out.settings["trust_proxy"] = ("0.0.0.0/0", "::/0") if "*" in peers else tuple(peers) or ("none",)
+    if _is_on(given.get("proxy_protocol")):
+        peers = _listed(given.get("proxy_allow_ips", "127.0.0.1,::1"))
+        allowed = ("0.0.0.0/0", "::/0") if "*" in peers else tuple(peers)
+        out.settings |= {"proxy_protocol": True, "trust_proxy": (*out.settings.get("trust_proxy", ()), *allowed)}
+    if "keepalive" in given and _count(given, "keepalive") > DispatcherSettings.client_timeout:
+        out.set("client_timeout", "keepalive", given["keepalive"])
+    elif "keepalive" in given:
+        out.ignore("keepalive", "--client-timeout keeps connections for longer")
     if isinstance(mask := given.get("umask"), int):
         out.settings["socket_mode"] = f"{0o666 & ~mask:03o}"
     limits = [given.get(name) for name in ("limit_request_line", "limit_request_field_size")]

@@ -16,6 +16,7 @@ if __name__ == "__main__":  # Under -S, our package is not on the path. It is in
     sys.path += [__file__.rsplit("/", up)[0] for up in (3, 4)]
 
 from sizewise.runtime.backoff import Backoff
+from sizewise.runtime.systemd import READY, notify_ready
 
 SERVING = "SIZEWISE_SERVING"
 """For a process that replaces another: its number, its channel, and then DESCRIPTORS."""
@@ -29,7 +30,7 @@ PASSED_ON = {
     signal.SIGTTIN,
     signal.SIGTTOU,
 }
-HEEDED = {*PASSED_ON, signal.SIGCHLD}
+HEEDED = {*PASSED_ON, signal.SIGCHLD, READY}
 """Blocked from before the first fork, and taken one by one."""
 
 
@@ -71,6 +72,10 @@ class _Parent:
         return self._status
 
     def _pass_on(self, number: int) -> None:
+        if number == READY:
+            notify_ready()
+        if number == signal.SIGTERM and self._stopping:
+            number = signal.SIGINT
         if number == signal.SIGHUP and not all(map(os.isatty, self._terminals)):
             number = signal.SIGINT  # It means what it first meant: the terminal is gone.
         if number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT) and not self._stopping:

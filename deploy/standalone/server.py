@@ -1,6 +1,7 @@
 """A serving process: the same dispatcher and worker as anywhere, joined by a link in memory."""
 
 import asyncio
+import os
 import socket
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ class Server:
     async def run(self, channel: socket.socket) -> None:
         """`channel` leads to the parent."""
         self._life = life = Lifecycle(parent=channel, speaks=not self.number)
-        reloads, [settings] = Reloads(), self.deployment.layout.dispatchers
+        reloads, [settings] = Reloads(main=os.getppid()), self.deployment.layout.dispatchers
         life.on_reload(reloads.ask)
         async with AsyncExitStack() as stack:
             dispatcher = Dispatcher(settings, life)

@@ -73,5 +73,5 @@ class Catalogue:
 
     def _as_ollama(self) -> object:
         names = dict.fromkeys(name if ":" in name else f"{name}:latest" for name in self.names)
-        unknown = {"modified_at": "1970-01-01T00:00:00Z", "size": 0, "digest": "", "details": {}}
+        unknown = {"modified_at": "1970-01-01T00:00:00Z", "size": 0, "digest": "0" * 64, "details": {}}
         return {"models": [{"name": name, "model": name, **unknown} for name in names]}

@@ -80,7 +80,7 @@ def says_duration(name: str) -> bool:
     """As `took_ms` and `http.request.elapsed` do, but not `db_time_ms`, which is only a part."""
     words = _words(name)
     tells = re.search(
-        r"took|duration|latency|elapsed|taken|\bdur\b|(resp|req|total|proc|serv|run)\w* ?time", " ".join(words)
+        r"took|duration|latency|elapsed|taken|\bdur\b|(resp|req|total|proc|serv|run|app)\w* ?time", " ".join(words)
     )
     return bool(tells or (len(words) > 1 and UNITS.get(words[-1], 60) <= 1)) and not is_part(name)
 

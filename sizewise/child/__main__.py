@@ -22,6 +22,7 @@ from sizewise.child import wsgi
 from sizewise.child.fork_safety import ForkSafety
 from sizewise.child.frameworks import framework_in_memory
 from sizewise.child.greeting import PROTOCOL, Greeting, Orders, greet
+from sizewise.child.habits import open_server_logs, outlive_sigterm
 from sizewise.child.loading import describe, load, sources, warm_up
 from sizewise.child.log_files import renew_logs, reopen_logs
 from sizewise.child.numeric import limit_tokenizers
@@ -58,6 +59,7 @@ def main() -> None:
     safety = ForkSafety()
     signal.signal(signal.SIGUSR1, reopen_logs)
     reuse_metric_files()
+    open_server_logs(orders.log_level)
     try:
         with safety.watching():
             hooks = Hooks(Path(orders.gunicorn_config) if orders.gunicorn_config else None)
@@ -69,6 +71,7 @@ def main() -> None:
             traceback.print_exc()
         greet(channel, Greeting(error=describe(error)))
         return
+    outlive_sigterm()
     gc.collect()
     hazard = "" if orders.preload is False else safety.prepare()
     greeting = Greeting(os.getpid(), hazard=hazard, flaw=flaw, sources=sources(), framework=framework_in_memory())
@@ -78,6 +81,7 @@ def main() -> None:
         if not (forked := fork_on_demand(channel)):
             return
         channel, greeting = forked, Greeting(os.getpid())
+        outlive_sigterm()
         renew_logs()
         safety.after_fork()
     os.register_at_fork(after_in_child=channel.close)  # Or the application's own forks would hide our end.

@@ -3,13 +3,18 @@
 import asyncio
 import contextlib
 import functools
+import logging
+import secrets
+import signal
 import socket
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import msgspec
 
 from sizewise.child.greeting import CLIENT, Connection, Greeting, Orders, greet
+from sizewise.child.habits import is_from_application
 from sizewise.child.loading import load
 from sizewise.child.stacks import show_request
 
@@ -17,6 +22,9 @@ try:
     import uvicorn
 except ImportError:
     raise ImportError("--asgi needs uvicorn: pip install uvicorn websockets") from None
+
+
+_STRANGER = "this request did not come through Sizewise"
 
 
 class _Server(uvicorn.Server):
@@ -31,6 +39,11 @@ class _Server(uvicorn.Server):
             greet(self._channel, self._greeting if self.started else Greeting(error="its lifespan failed to start"))
         asyncio.get_running_loop().add_reader(self._channel, self._hear)
 
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """SIGTERM may have gone to every process. The worker dismisses us once our requests are done."""
+        if sig != signal.SIGTERM:
+            super().handle_exit(sig, frame)
+
     def _hear(self) -> None:
         """The worker sends a line with the id of each request to show, and hangs up to dismiss us."""
         with contextlib.suppress(ConnectionError):
@@ -43,19 +56,26 @@ class _Server(uvicorn.Server):
 
 
 @functools.lru_cache(maxsize=256)
-def _true_connection(said: bytes, scheme: str) -> dict[str, Any]:
+def _true_connection(said: bytes, scheme: str, key: str) -> dict[str, Any]:
     true = msgspec.json.decode(said, type=Connection)
+    if not secrets.compare_digest(true.key.encode(), key.encode()):
+        raise PermissionError(_STRANGER)
     scheme += "s" * true.secure
     return {"client": true.client, "server": true.server, "scheme": scheme, "http_version": true.http_version}
 
 
 def prepare(orders: Orders) -> tuple[object, Callable[[socket.socket, Greeting], None]]:
+    key = secrets.token_hex(16)
+
     def with_true_client(scope: dict[str, Any], receive: Any, send: Any) -> Any:
         headers = scope.get("headers", [])
         for place in range(len(headers) - 1, -1, -1):
             if headers[place][0] == CLIENT:
-                scope |= _true_connection(headers.pop(place)[1], scope["scheme"])
+                scope |= _true_connection(headers.pop(place)[1], scope["scheme"], key)
                 break
+        else:
+            if scope["type"] != "lifespan":
+                raise PermissionError(_STRANGER)
         return application(scope, receive, send)
 
     # It sets up logging, so it goes first, as under uvicorn's own command.
@@ -65,9 +85,10 @@ def prepare(orders: Orders) -> tuple[object, Callable[[socket.socket, Greeting],
         root_path=orders.root_path,
         proxy_headers=False,
         access_log=False,
-        log_level="warning",
+        log_level=orders.log_level,
         date_header=False,
     )
+    logging.getLogger("uvicorn.error").addFilter(is_from_application)
     application = load(orders.target, "asgi")
     config.load()
 
@@ -75,7 +96,7 @@ def prepare(orders: Orders) -> tuple[object, Callable[[socket.socket, Greeting],
         listener = socket.socket(socket.AF_UNIX)
         listener.bind("")  # The kernel picks the name.
         listener.listen(config.backlog)
-        greeting.socket = listener.getsockname().decode()
+        greeting.socket, greeting.key = listener.getsockname().decode(), key
         _Server(config, channel, greeting).run([listener])
 
     return application, serve

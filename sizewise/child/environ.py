@@ -72,7 +72,7 @@ def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, 
     path, _, environ["QUERY_STRING"] = uri.partition("?")
     if "%" in path:
         path = unquote_to_bytes(path.encode("latin-1")).decode("latin-1")
-    environ["PATH_INFO"] = below_root(path, root_path) if root_path else path
+    environ["PATH_INFO"] = below_root(path, root) if (root := environ["SCRIPT_NAME"]) else path
     environ["SERVER_PROTOCOL"] = "HTTP/1.1" if request.is_http11 else "HTTP/1.0"
     environ["REMOTE_PORT"] = str(request.endpoints[0] if request.client == request.peer else 0)
     if request.request_id:
@@ -86,6 +86,9 @@ def make_environ(request: Submit, body: IO[bytes], root_path: str) -> dict[str, 
 @functools.lru_cache(maxsize=16)  # A client sends the same headers again and again.
 def _without_target(method: str, headers: Headers, client: str, secure: bool, root_path: str) -> dict[str, Any]:
     variables = cgi_variables(method, b"", headers, client)
+    root_path = next(
+        (value.decode("latin-1") for name, value in headers if name.upper() == b"SCRIPT_NAME"), root_path
+    )
     host, colon, port = (variables.get("HTTP_HOST") or "localhost").rpartition(":")
     if not (colon and port.isdigit()):
         host, port = host + colon + port, "443" if secure else "80"

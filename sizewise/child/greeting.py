@@ -22,6 +22,7 @@ class Connection(msgspec.Struct, array_like=True, frozen=True):
     server: tuple[str, int | None] | None
     secure: bool
     http_version: str
+    key: str
 
 
 class Orders(msgspec.Struct):
@@ -33,12 +34,15 @@ class Orders(msgspec.Struct):
     gunicorn_config: str = ""
     tracebacks: bool = False
     """Whether to print that of an import that fails."""
+    log_level: str = "info"
 
 
 class Greeting(msgspec.Struct):
     pid: int = 0
     socket: str = ""
     """Where an ASGI child listens: a Unix socket in the abstract namespace."""
+    key: str = ""
+    """Any local user can reach that socket, so each request must bring this."""
     template: bool = False
     hazard: str = ""
     """Why the application cannot be forked."""

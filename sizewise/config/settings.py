@@ -155,6 +155,8 @@ class DispatcherSettings(Settings):
     """Append a JSON line to this file for each choice of a worker, each reset and each join of the I-queue."""
     hide_worker_headers: Annotated[bool, ACCESS] = False
     """Do not add the Job-Worker and Server-Timing headers to responses."""
+    proxy_protocol: Annotated[bool, ACCESS] = False
+    """Expect the PROXY protocol, version 1 or 2, at the start of each connection from a peer in --trust-proxy."""
     socket_mode: Annotated[Mode | None, ACCESS] = None
     """The permissions of a Unix socket in --listen, such as 660; 666 by default."""
     seed: Annotated[Whole | None, RESEARCH] = None
@@ -225,6 +227,8 @@ class Application:
     """End a request, with 504, once it has used this much CPU time."""
     start_timeout: Annotated[Duration | None, _PROCESSES] = None
     """How long a --serve process may take to answer on its port; a minute by default."""
+    append_forwarded_for: Annotated[bool | None, ACCESS] = None
+    """Add a trusted proxy's own address to the X-Forwarded-For that it sends, as is done for backends."""
     root_path: Annotated[str | None, _PROCESSES, Parameter(metavar="PATH")] = None
     """The URL path under which the application is mounted, such as /shop; the variable SCRIPT_NAME by default."""
 

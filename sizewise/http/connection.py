@@ -8,16 +8,18 @@ import struct
 import time
 import typing
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 from sizewise.config.address import LOOPBACK
 from sizewise.config.settings import Settings
 from sizewise.errors import Refusal, internal_error
 from sizewise.http.classifier import Classifier
 from sizewise.http.parsing import Head, RequestReader
+from sizewise.http.proxy_protocol import Ends
 from sizewise.http.response import HttpExchange, problem
 from sizewise.runtime.batch import batch
 from sizewise.runtime.spool import IncomingBody, Spool
+from sizewise.wire.messages import Endpoints
 
 _LINGER = 5.0
 """Seconds for which a refused client may go on sending. Closing sooner would reset it before it has read why."""
@@ -48,8 +50,9 @@ class Owner(Protocol):
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, front: Owner) -> None:
-        self._front, self._timeout = front, front.settings.client_timeout
+    def __init__(self, front: Owner, ends: Ends | None = None) -> None:
+        """`ends` are what a proxy has said of it."""
+        self._front, self._timeout, self._ends = front, front.settings.client_timeout, ends
         self.reader = RequestReader(front.settings.max_header_size)
         self.exchange: HttpExchange | None = None
         self.deadline = time.monotonic() + self._timeout
@@ -65,11 +68,8 @@ class Connection(asyncio.Protocol):
             self._turn_away()
             return
         self._front.connections.add(self)
-        peer, own = transport.get_extra_info("peername"), transport.get_extra_info("sockname")
-        if isinstance(peer, tuple):
-            self.peer, self.endpoints = peer[0], (peer[1], own[0], own[1])
-        else:  # A Unix socket's peer is on this machine.
-            self.peer, self.endpoints = LOOPBACK, (0, str(own or ""), 0)
+        ends = self._ends or (transport.get_extra_info("peername"), transport.get_extra_info("sockname"))
+        self.peer, self.endpoints = endpoints_of(*ends)
 
     def _turn_away(self) -> None:
         """Answer a connection that is one too many, and give the client a moment to read that."""
@@ -256,6 +256,13 @@ class Connection(asyncio.Protocol):
         self._end_upload()
         if self.exchange:
             self.exchange.disconnected()
+
+
+def endpoints_of(peer: Any, own: Any) -> tuple[str, Endpoints]:
+    """From a socket's two names. A Unix socket's peer is on this machine."""
+    if isinstance(peer, tuple):
+        return peer[0], (peer[1], own[0], own[1])
+    return LOOPBACK, (0, str(own or ""), 0)
 
 
 def too_large(settings: Settings) -> Refusal:

@@ -62,6 +62,8 @@ class RequestState:
     endpoints: Endpoints = NO_ENDPOINTS
     is_http11: bool = True
     """Whether the client speaks HTTP/1.1, and not 1.0."""
+    appends_peer: bool = True
+    """Whether a trusted proxy's X-Forwarded-For gets that proxy's own address added."""
     sink: Sink | None = None
     request_id: str = ""
     request_start: str = ""

@@ -13,13 +13,14 @@ from collections.abc import Callable, Sequence
 from multidict import CIMultiDict
 
 from sizewise.config.settings import DispatcherSettings, Settings
-from sizewise.errors import Refusal, UsageError, internal_error
+from sizewise.errors import PeerError, Refusal, UsageError, internal_error
 from sizewise.http.classifier import Classifier
-from sizewise.http.connection import Connection, too_large
+from sizewise.http.connection import Connection, endpoints_of, too_large
 from sizewise.http.exchange import Service
 from sizewise.http.headers import read_deadline, read_job
 from sizewise.http.parsing import Head
 from sizewise.http.proxies import Proxies
+from sizewise.http.proxy_protocol import read_header
 from sizewise.http.response import HttpExchange
 from sizewise.model.job import Job
 from sizewise.runtime.batch import batch
@@ -58,17 +59,31 @@ class Front:
         self._ended: list[HttpExchange] = []
         self.draining = self.encrypted = False
         self.address = ""
+        self._causes = 0, set[str]()
 
     def open(self, listener: Listener, tls: ssl.SSLContext | None) -> None:
         timeout, self.encrypted = self.settings.client_timeout, tls is not None
         self._listener, listener.on_full, self.address = listener, self._make_room, str(listener.address)
-        for each in () if listener.address.path else listener.sockets:
+        for each in listener.tcp_sockets:
             # Drops a client that stops reading just before the end.
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(min(timeout, 1e6) * 1000))
             # Linux would take 4 MB for each slow reader, and the application would spend its time making them.
             each.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2**16)
+        if isinstance(self.settings, DispatcherSettings) and self.settings.proxy_protocol:
+            listener.preface = self._read_proxy_header
         listener.serve(lambda: Connection(self), tls, timeout)
         self._expire()
+
+    async def _read_proxy_header(self, channel: socket.socket) -> Callable[[], Connection]:
+        """Any other peer is a client, and a header from it is a malformed request."""
+        peer, ends = endpoints_of(channel.getpeername(), channel.getsockname()), None
+        if self._proxies.trusts(*peer):
+            try:
+                ends = await asyncio.wait_for(read_header(channel), self.settings.client_timeout)
+            except PeerError as error:
+                log.warning("closing a connection from %s: %s (--proxy-protocol)", peer[0], error)
+                raise ConnectionAbortedError from None
+        return lambda: Connection(self, ends)
 
     def drain(self) -> None:
         """Take no new connections. Those that are open get one more answer each, which closes them."""
@@ -180,7 +195,17 @@ class Front:
                 exchange.alarm.cancel()
             if exchange.method == "-":
                 log.info("refused %s: %s", exchange.peer, exchange.refusal)
+            elif exchange.refusal and exchange.refusal.status == 502:
+                self._log_bad_gateway(exchange)
             exchange.connection.carry_on(exchange)
+
+    def _log_bad_gateway(self, exchange: HttpExchange) -> None:
+        """One line a second for each cause."""
+        if (second := int(time.monotonic())) != self._causes[0]:
+            self._causes = second, set()
+        if (cause := str(exchange.refusal)) not in self._causes[1]:
+            self._causes[1].add(cause)
+            log.warning("502 for %r: %r", exchange.path, cause)
 
     def _make_room(self) -> None:
         """Others wait to be accepted, so connections that have been kept alive and unused for a second close."""

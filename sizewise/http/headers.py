@@ -142,7 +142,8 @@ def _forwarded_lines(exchange: Exchange, host: bytes = b"", own_host: bool = Fal
             if name == b"host" and not own_host:
                 kept, host = b"\r\n%s: %s%s" % (parts[place], value, kept), b""
     proto = said.get(b"x-forwarded-proto", b"https" if exchange.secure else b"http")
-    kept += b"%s\r\nX-Forwarded-For: %s%s\r\nX-Forwarded-Proto: %s" % (framed, hops, exchange.peer.encode(), proto)
+    hops = hops + exchange.peer.encode() if exchange.appends_peer or not hops else hops[:-2]
+    kept += b"%s\r\nX-Forwarded-For: %s\r\nX-Forwarded-Proto: %s" % (framed, hops, proto)
     if (original := said.get(b"x-forwarded-host", said.get(b"host"))) is not None:
         kept += b"\r\nX-Forwarded-Host: " + original
     return b"\r\nHost: " + host + kept if host else kept

@@ -5,11 +5,15 @@ A trusted peer's headers are believed, and stay. Anyone else's are dropped.
 
 import functools
 import ipaddress
+import logging
 import re
 from collections.abc import Sequence
 
 from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import Exchange
+from sizewise.wire.messages import Endpoints
+
+log = logging.getLogger(__name__)
 
 _PAIR = re.compile(r'([a-z]{1,16})=(?:"([^"]*)"|([^;,\s]*))|,')
 """Of `Forwarded` (RFC 7239), or the comma between two hops."""
@@ -34,6 +38,7 @@ class Networks:
                 raise UsageError(
                     f"{flag} takes a network such as 10.0.0.0/8, or none, not {quoted(text)}"
                 ) from None
+        self.any = bool(self._networks)
         self.hold = functools.lru_cache(maxsize=1024)(self._hold)
 
     def _hold(self, peer: str) -> bool:
@@ -43,7 +48,15 @@ class Networks:
 
 class Proxies:
     def __init__(self, trusted: Sequence[str]) -> None:
-        self._trusts = Networks(trusted, "--trust-proxy").hold
+        self._peers = Networks(trusted, "--trust-proxy")
+        named = [each for listed in trusted for each in listed.split(",") if not each.strip().endswith("/0")]
+        self._is_proxy = Networks(named, "--trust-proxy").hold
+        """To trust every peer is not to take every address in the header for a proxy's."""
+        self._warned = False
+
+    def trusts(self, peer: str, endpoints: Endpoints) -> bool:
+        """A Unix socket has a path and no port. Its permissions have already chosen its peers."""
+        return self._peers.hold(peer) or (self._peers.any and bool(endpoints[1]) and not endpoints[2])
 
     def identify(self, exchange: Exchange) -> None:
         """From the exchange's `peer`, set its `client`, and perhaps `secure`."""
@@ -54,7 +67,12 @@ class Proxies:
                 said[name] = said.get(name, "") + "," + value.decode("latin-1").lower()
         if not said:
             return
-        if not self._trusts(exchange.peer):
+        if not self.trusts(exchange.peer, exchange.endpoints):
+            if b"x-forwarded-proto" in said and not self._warned:
+                self._warned = True
+                log.warning(
+                    "ignoring X-Forwarded-Proto from %s; if that is your proxy, give --trust-proxy", exchange.peer
+                )
             exchange.headers = [each for each in exchange.headers if each[0].lower() not in said]
             return
         hop = self._client_among(_hops(said))
@@ -70,7 +88,7 @@ class Proxies:
         for hop in reversed(hops[-_MOST_HOPS:]):
             address = _address(hop.pop("for", ""))
             found |= {**hop, "for": address} if address else hop
-            if not (address and self._trusts(address)):
+            if not (address and self._is_proxy(address)):
                 break
         return found
 

@@ -19,6 +19,7 @@ from sizewise.http.headers import HOP_BY_HOP, connection_options
 from sizewise.http.parsing import RequestReader
 
 _REPLACED = HOP_BY_HOP | {b"content-length", b"job-worker"}
+_REDIRECTS = b"x-accel-redirect", b"x-sendfile"
 _SERVED = b"Job-Worker: %s\r\nServer-Timing: queue;dur=%.3f, service;dur=%.3f\r\n"
 
 
@@ -122,6 +123,9 @@ class HttpExchange(Exchange):
             usual = last and status == 200 and self.keep_alive and self.is_http11 and self.method != "HEAD"
             if usual and (length is None or length == len(body)):
                 framing = b"Content-Length: %d\r\n\r\n" % len(body)
+            elif last and length and not body and any(name.lower() in _REDIRECTS for name, _ in headers):
+                self.keep_alive = False  # The length is that of a file, which the proxy in front of us sends.
+                framing = b"Content-Length: %d\r\nConnection: close\r\n\r\n" % length
             else:
                 framing = self._framing(status, length, len(body) if last else None)
         except ValueError as error:

@@ -8,13 +8,14 @@ import os
 import resource
 import socket
 import ssl
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from sizewise.config.address import UNIX, Address
 from sizewise.errors import SizewiseError
 from sizewise.runtime.process import explain
+from sizewise.runtime.systemd import ACTIVATED
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,8 @@ class Listener:
         self.address = address if address.path else Address(address.host, self.sockets[0].getsockname()[1])
         self.on_full: Callable[[], None] = lambda: None
         """Called again and again while connections are kept waiting."""
+        self.preface: Callable[[socket.socket], Awaitable[Callable[[], asyncio.BaseProtocol]]] | None = None
+        """Reads what comes before TLS or the protocol, and gives the protocol's factory. Raises `OSError`."""
         self.full = self._warned = self._accepting = False
         self._adopting: set[asyncio.Task[None]] = set()
         self._retry: asyncio.TimerHandle | None = None
@@ -51,10 +54,14 @@ class Listener:
         self._loop, self._factory = asyncio.get_running_loop(), factory
         self._most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
         self._options: dict[str, Any] = {"ssl": tls, "ssl_handshake_timeout": patience} if tls else {}
-        for each in () if self.address.path else self.sockets:
+        for each in self.tcp_sockets:
             # Connections inherit it. Unlike uvloop, asyncio's own loop would not set it on these.
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._set_accepting(True)
+
+    @property
+    def tcp_sockets(self) -> list[socket.socket]:
+        return [each for each in self.sockets if each.family != socket.AF_UNIX]
 
     @property
     def idle(self) -> bool:
@@ -101,8 +108,13 @@ class Listener:
         self._retry, self.full = self._loop.call_later(_RETRY, self._look_for_room), True
 
     async def _adopt(self, connection: socket.socket) -> None:
+        try:
+            factory = await self.preface(connection) if self.preface else self._factory
+        except OSError:
+            connection.close()
+            return
         with contextlib.suppress(OSError):  # A handshake has failed.
-            await self._loop.connect_accepted_socket(self._factory, connection, **self._options)
+            await self._loop.connect_accepted_socket(factory, connection, **self._options)
 
     def _look_for_room(self) -> None:
         with contextlib.suppress(OSError, IndexError):
@@ -116,11 +128,10 @@ class Listener:
 
 
 def _bind(address: Address, mode: int) -> list[socket.socket]:
+    if any(address.descriptor == each or _is_bound_to(address, each) for each in ACTIVATED):
+        return [_inherited(ACTIVATED.pop(0)) for _ in list(ACTIVATED)]
     if address.descriptor is not None:
-        inherited = socket.socket(fileno=address.descriptor)
-        inherited.set_inheritable(False)
-        inherited.listen(_BACKLOG)
-        return [inherited]
+        return [_inherited(address.descriptor)]
     if address.path:
         return [_bind_unix(address.path, mode)]
     sockets: list[socket.socket] = []
@@ -128,13 +139,30 @@ def _bind(address: Address, mode: int) -> list[socket.socket]:
     for family, where in dict.fromkeys((each[0], each[4]) for each in found):
         port = sockets[0].getsockname()[1] if sockets else address.port
         try:
-            sockets.append(socket.create_server((where[0], port, *where[2:]), family=family, backlog=_BACKLOG))
+            at, both = (where[0], port, *where[2:]), where[0] == "::" and socket.has_dualstack_ipv6()
+            sockets.append(socket.create_server(at, family=family, backlog=_BACKLOG, dualstack_ipv6=both))
         except OSError as error:  # `localhost` may also name an address of IPv6, which the machine lacks.
             if error.errno not in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT) or (
                 where == found[-1][4] and not sockets
             ):
                 raise
     return sockets
+
+
+def _inherited(descriptor: int) -> socket.socket:
+    inherited = socket.socket(fileno=descriptor)
+    inherited.set_inheritable(False)
+    inherited.listen(_BACKLOG)
+    return inherited
+
+
+def _is_bound_to(address: Address, descriptor: int) -> bool:
+    """By the port alone, since systemd binds a bare port to [::]."""
+    with socket.socket(fileno=os.dup(descriptor)) as copy:
+        name = copy.getsockname()
+    if isinstance(name, tuple):
+        return bool(name[1] == address.port)
+    return bool(address.path) and os.fsdecode(name) == str(Path(address.path or "").absolute())
 
 
 def _bind_unix(path: str, mode: int) -> socket.socket:

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from sizewise.config.address import Address
+from sizewise.runtime.systemd import READY, notify_ready
 
 log = logging.getLogger(__name__)
 
@@ -123,6 +124,10 @@ class Lifecycle:
             if self._parent:
                 with contextlib.suppress(OSError):
                     self._parent.send(b"+")
+                    if os.environ.get("NOTIFY_SOCKET"):
+                        os.kill(os.getppid(), READY)
+            else:
+                notify_ready()
         if self._lifeline and self._speaks:
             said = {name: str(address) for name, address in addresses.items() if address}
             line = json.dumps({**said, "refused": True} if refused else said)
@@ -149,7 +154,9 @@ class Lifecycle:
         return done()
 
     def _terminate(self) -> None:
-        (self._hurried if self.stopping.is_set() else self.stopping).set()
+        """A supervisor may signal every process, so one that has a parent leaves the counting to that."""
+        is_second = self.stopping.is_set() and not self._parent
+        (self._hurried if is_second else self.stopping).set()
 
     def _hurry(self) -> None:
         self.stopping.set()

@@ -1,31 +1,62 @@
-"""Obeying SIGHUP."""
+"""Obeying SIGHUP, and telling `sizewise reload` how that went."""
 
 import asyncio
+import contextlib
 import logging
+import os
+import socket
+import struct
 from collections.abc import Awaitable, Callable
 
-from sizewise.errors import SizewiseError
+from sizewise.errors import SizewiseError, one_line
 from sizewise.runtime.folder import follow, named_folder
 
 log = logging.getLogger(__name__)
+
+RELOADED = b"reloaded"
+
+
+def result_address(pid: int) -> str:
+    """Where `sizewise reload PID` waits for the result."""
+    return f"\0sizewise-reload-{pid}"
+
+
+def peer_of(connection: socket.socket) -> tuple[int, int]:
+    """The process and the user at the other end."""
+    pid, user, _ = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return pid, user
 
 
 class Reloads:
     """Signals that come during a reload make one more. No error ends them, or the server."""
 
-    def __init__(self) -> None:
-        self._due, self._folder = asyncio.Event(), named_folder()
+    def __init__(self, main: int | None = None) -> None:
+        """`main` is the process that users signal, if that is another."""
+        self._due, self._folder, self._main = asyncio.Event(), named_folder(), main or os.getpid()
         self.ask = self._due.set
 
     async def obey(self, reload: Callable[[], Awaitable[None]], refusal: str, done: Callable[[bool], None]) -> None:
         """`done` is told whether the reload was refused."""
         while await self._due.wait():
             self._due.clear()
-            follow(self._folder)
-            try:
-                await reload()
-            except Exception as error:  # One that we did not foresee, as in a user's own policy, keeps its trace.
-                log.error("%s: %s", refusal, error, exc_info=not isinstance(error, SizewiseError | OSError))
-                done(True)
-            else:
-                done(False)
+            with socket.socket(socket.AF_UNIX) as asker:
+                # Before the reload, so that nobody takes the result of an earlier one for their own.
+                asker.setblocking(False)
+                is_asked = not asker.connect_ex(result_address(self._main)) and peer_of(asker)[1] in (
+                    0,
+                    os.getuid(),
+                )
+                result = await self._try(reload, refusal)
+                done(result != RELOADED)
+                if is_asked:
+                    with contextlib.suppress(OSError):
+                        asker.send(result)
+
+    async def _try(self, reload: Callable[[], Awaitable[None]], refusal: str) -> bytes:
+        follow(self._folder)
+        try:
+            await reload()
+        except Exception as error:  # One that we did not foresee, as in a user's own policy, keeps its trace.
+            log.error("%s: %s", refusal, error, exc_info=not isinstance(error, SizewiseError | OSError))
+            return f"{refusal}: {one_line(error)}".encode(errors="replace")
+        return RELOADED

@@ -89,7 +89,7 @@ def test_methods_and_raw_targets(http):
 
 
 @every_path
-def test_request_headers(http):
+def test_request_headers(http, path):
     sent = [
         *(("Accept", "a"), ("Accept", "b"), ("X-Latin", "caf\xe9"), ("X-Empty", ""), ("Authorization", "Basic x")),
         *(("Connection", "X-Private"), ("X-Private", "1"), ("TE", "trailers"), ("Keep-Alive", "5")),
@@ -103,7 +103,7 @@ def test_request_headers(http):
         "x-latin": "caf\xe9",
         "x-empty": "",
         "authorization": "Basic x",
-        "x-forwarded-for": "192.0.2.1, 127.0.0.1",
+        "x-forwarded-for": "192.0.2.1, 127.0.0.1" if path == "backend" else "192.0.2.1",
         "x-forwarded-proto": "https",
         "x-forwarded-host": f"{http.host}:{http.port}",
     }

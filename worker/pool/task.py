@@ -141,7 +141,7 @@ class PoolTask(Task):
 
     def submit(self, exchange: Exchange, uploading: bool) -> None:
         job, now = exchange.job, time.monotonic()
-        job.work = math.inf
+        job.work, exchange.appends_peer = math.inf, bool(self._settings.append_forwarded_for)
         job.slots = max(job.slots, self._settings.threads_per_request or 1)
         job.route = job.route or exchange.path  # No dispatcher has classified it, or one of an older release.
         invocation = self._invocations[job] = Invocation(exchange, self)

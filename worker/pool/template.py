@@ -72,6 +72,7 @@ class Template:
         self._orders = Orders("asgi" if settings.asgi else "wsgi", target, root_path, settings.preload, PROTOCOL)
         self._orders.gunicorn_config = str(settings.gunicorn_config.absolute()) if settings.gunicorn_config else ""
         self._orders.tracebacks = bool(settings.reload)
+        self._orders.log_level = "debug" if settings.log_level == "debug" else "info"
         self._spawner, self._adopt = spawner, adopt
         self._settings, self._folder, self._sources = settings, spawner.folder(), Sources()
         self._limits = thread_limits(settings.threads_per_request or 1)

@@ -13,6 +13,7 @@ from sizewise.child.stacks import SHOW_STACK
 from sizewise.config.settings import WorkerSettings
 from sizewise.errors import PeerError, Refusal
 from sizewise.http.headers import forwarded
+from sizewise.http.proxies import Proxies
 from sizewise.wire.codec import Decoder, encode
 from sizewise.wire.messages import Cancel, Chunk, Failed, Heartbeat, Message, Reply, Report, Submit, Upload
 from sizewise.worker.pool.app_process import AppProcess
@@ -29,9 +30,11 @@ _BODY_FILE = encode(Upload(0, b""))
 
 
 async def load(settings: WorkerSettings, spawner: Spawner, strict: bool) -> Template:
+    proxies = Proxies(settings.trust_proxy)
+
     async def connect(child: NewChild) -> _WsgiProcess:
         loop = asyncio.get_running_loop()
-        return (await loop.create_connection(lambda: _WsgiProcess(child), sock=child.channel))[1]
+        return (await loop.create_connection(lambda: _WsgiProcess(child, proxies), sock=child.channel))[1]
 
     return await Template(settings, spawner, connect).load(strict)
 
@@ -40,8 +43,9 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
     tree: ProcessTree
     _asked = False
 
-    def __init__(self, child: NewChild) -> None:
+    def __init__(self, child: NewChild, proxies: Proxies) -> None:
         super().__init__()
+        self._proxies = proxies
         self.tree, self._decoder = child.tree, Decoder()
         self.tree.scan(time.monotonic())
         self._descriptor = child.channel.fileno()
@@ -51,7 +55,10 @@ class _WsgiProcess(AppProcess, asyncio.Protocol):
     def serve(self, invocation: Invocation) -> None:
         exchange, body = invocation.exchange, invocation.exchange.body
         invocation.begin(self, self.tree, self.tree.begin_request(invocation.began))
-        head = exchange.method, exchange.target, forwarded(exchange), exchange.client, exchange.secure
+        headers = forwarded(exchange)
+        if not self._proxies.trusts(exchange.peer, exchange.endpoints):  # Only a proxy may send SCRIPT_NAME.
+            headers = tuple([each for each in headers if b"_" not in each[0]])
+        head = exchange.method, exchange.target, headers, exchange.client, exchange.secure
         request = Submit(0, 0, 0, 1, 1, *head, len(body), body if isinstance(body, bytes) else b"", exchange.peer)
         request.endpoints, request.is_http11 = exchange.endpoints, exchange.is_http11
         request.request_id, request.request_start = exchange.request_id, exchange.request_start

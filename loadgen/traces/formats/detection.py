@@ -11,9 +11,10 @@ from sizewise.loadgen.traces.formats.envelopes import Envelope
 from sizewise.loadgen.traces.formats.jsonl import documents, is_document, is_jsonl, jsonl
 from sizewise.loadgen.traces.formats.known import DIALECTS, LINES
 from sizewise.loadgen.traces.formats.pairs import has_pairs, pairs, w3c
+from sizewise.loadgen.traces.formats.rails import COMPLETED, rails
 from sizewise.loadgen.traces.formats.swf import SWF, swf
 from sizewise.loadgen.traces.formats.templates import from_format_string, pattern_of, positional
-from sizewise.loadgen.traces.formats.text import free_text
+from sizewise.loadgen.traces.formats.text import free_text, is_request
 from sizewise.loadgen.traces.formats.weblogs import ACCESS, access
 from sizewise.loadgen.traces.lines import Line
 from sizewise.loadgen.traces.options import TraceOptions
@@ -33,6 +34,7 @@ _FORMATS: dict[str, _Format] = {
     "jsonl": (is_jsonl, jsonl),
     **{name: _by_position(name, template) for name, template in LINES.items()},
     "nginx": (ACCESS.search, access),
+    "rails": (COMPLETED.search, rails),
     "swf": (SWF.match, swf),
     "key=value": (has_pairs, pairs),
 }
@@ -44,6 +46,10 @@ _VERSION = re.compile(r"\s*(\d{1,9})")
 def _detect(head: Sequence[Line]) -> str:
     texts = [text[:8192] if text[:1] != "{" else text for _, text in head if not text.startswith(";")]
     votes = {name: sum(bool(fits(text)) for text in texts) for name, (fits, _) in _FORMATS.items()}
+    if votes["rails"] > max(votes["jsonl"], votes["nginx"]):  # One request may have hundreds of lines.
+        return "rails"
+    if sum(is_request(text) and not has_pairs(text) for text in texts) > len(texts) / 20:
+        del votes["key=value"]  # Those are the server's other lines.
     # A syslog file may hold far more lines of other programs than of the server.
     enough = max(len(texts) / 20, 0.8 * max(count for name, count in votes.items() if name != "key=value"))
     return next((name for name, count in votes.items() if count > enough), "csv")

@@ -9,6 +9,10 @@ from sizewise.loadgen.traces.table import Meaning
 _COMBINED = '[$time] "$request" $status $bytes "$referer" "$agent"'
 _ENVOY = '$bytes_received $bytes_sent $duration $upstream_service_time "$forwarded" "$agent" "$id" "$authority"'
 _HAPROXY = "[$time] $frontend $server"
+_AWS = (
+    "$time $balancer $client $server $request_processing_time $target_processing_time $response_processing_time"
+    ' $status $target_status $bytes_received $bytes "$request"'
+)
 
 LINES = {
     "haproxy": _HAPROXY + " $Tq/$Tw/$Tc/$Tr/$Ta $status $bytes $rest",
@@ -18,8 +22,8 @@ LINES = {
     "traefik": _COMBINED + ' $request_count "$router" "$server" ${duration}ms',
     "istio": '[$start_time] "$request" $status $flags $details $ending "$failure" ' + _ENVOY + ' "$upstream_host"',
     "envoy": '[$start_time] "$request" $status $flags ' + _ENVOY + ' "$upstream_host"',
-    "aws alb": "$type $time $balancer $client $server $request_processing_time $target_processing_time"
-    ' $response_processing_time $status $target_status $bytes_received $bytes "$request"',
+    "aws alb": "$alb_type " + _AWS,
+    "aws elb": _AWS,
     "uwsgi": "[$ctime] $method $target => generated $bytes bytes in $msecs msecs ($protocol $status)",
 }
 
@@ -69,6 +73,10 @@ DIALECTS: dict[str, tuple[str, Meaning]] = {
             units={1e-9: "OriginDuration Duration Overhead"},
             stamp="start",
         ),
+    ),
+    "apptime": (
+        "ltsv",
+        Meaning(roles={"size": "apptime reqtime", "total": "reqtime"}, units={1.0: "apptime reqtime"}, stamp="end"),
     ),
     "request.uri duration": ("caddy", Meaning(roles={"size": "duration"}, units={1.0: "duration"}, stamp="end")),
     "target_processing_time": (

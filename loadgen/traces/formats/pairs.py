@@ -15,7 +15,8 @@ _FIELDS = "#Fields:"
 
 def pairs_in(text: str) -> Row:
     found = max(_PAIR.findall(text), _LABELLED.findall(text) if "\t" in text else [], key=len)
-    return {key: in_quotes or bare for key, in_quotes, bare in found}
+    row = {key: in_quotes or bare for key, in_quotes, bare in found}
+    return row | {"time": row["time"].strip("[]")} if row.get("time", "").startswith("[") else row
 
 
 def has_pairs(text: str) -> bool:

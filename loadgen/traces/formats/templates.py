@@ -17,6 +17,7 @@ _SHAPES = {
     r"T[qwcrat]": r"[-+]?\d++",
     r"status": r"-?\d{1,3}+",
     r"upstream_(addr|status|\w+_(time|length))": r"[^\s,\"]++" + _LIST,
+    r"alb_type": r"(?:https?|h2|grpcs|wss?)",
     r"time_local": r"\d\S++ [-+]\d{4}",
     r"time": r"\d[^\]\s]++(?: [-+]\d{4})?",
     r"duration|msecs|request_count": r"[\d.-]++",

@@ -67,7 +67,7 @@ async def test_a_configuration_gives_the_application_its_settings_and_its_hooks(
         assert (await get(client, up, "/", headers={"X-Team": "blue"})).startswith("a=b ")
         assert await stopped(up) == 0
         assert '127.0.0.1 "GET / HTTP/1.1" 200 blue ' in up.log and up.log.count("ignored in gunicorn.conf.py") == 1
-        assert "workers (processes follow the load" in up.log
+        assert "keepalive (--client-timeout" in up.log
         hooks = "on_starting", "when_ready", "post_fork", "post_worker_init", "worker_exit", "child_exit", "on_exit"
         assert list(map(up.log.count, hooks)) == [1, 1, 2, 2, 2, 2, 1]
 

@@ -9,10 +9,10 @@ from sizewise.http.proxies import Proxies
 from tests.seeded import examples
 
 
-def identified(peer, *lines):
+def identified(peer, *lines, trusted="10.0.0.0/8, ::1", endpoints=(5000, "10.0.0.9", 80)):
     headers = [tuple(part.encode("latin-1") for part in line.split(": ", 1)) for line in lines]
-    exchange = SimpleNamespace(peer=peer, secure=False, headers=headers)
-    Proxies(["10.0.0.0/8, ::1"]).identify(exchange)
+    exchange = SimpleNamespace(peer=peer, secure=False, headers=headers, endpoints=endpoints)
+    Proxies([trusted]).identify(exchange)
     return exchange
 
 
@@ -35,6 +35,16 @@ def identified(peer, *lines):
 def test_a_trusted_peer_is_believed(lines, client, secure):
     exchange = identified("10.0.0.1", *lines)
     assert (exchange.client, exchange.secure, len(exchange.headers)) == (client, secure, len(lines))
+
+
+def test_trusting_every_peer_does_not_let_a_client_choose_its_address():
+    assert identified("10.0.0.1", "X-Forwarded-For: 6.6.6.6, 192.0.2.1", trusted="0.0.0.0/0").client == "192.0.2.1"
+
+
+@pytest.mark.parametrize(("trusted", "client"), [("10.0.0.1", "192.0.2.1"), ("none", "127.0.0.1")])
+def test_a_peer_on_a_unix_socket_is_trusted_unless_nobody_is(trusted, client):
+    said = "X-Forwarded-For: 192.0.2.1"
+    assert identified("127.0.0.1", said, trusted=trusted, endpoints=(0, "/run/s", 0)).client == client
 
 
 def test_anyone_elses_headers_are_dropped():

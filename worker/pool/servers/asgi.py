@@ -38,7 +38,7 @@ class _Uvicorn(ServerProcess):
     def __init__(self, child: NewChild, root: str) -> None:
         origin = Origin("localhost", at=Address(UNIX + child.greeting.socket, 0))
         super().__init__(child.tree, origin, partial(_hang_up, child.channel))
-        self._channel, self._root = child.channel, root
+        self._channel, self._root, self._key = child.channel, root, child.greeting.key
         asyncio.get_running_loop().add_reader(self._channel, self._closed)
 
     def head_for(self, exchange: Exchange) -> bytes:
@@ -47,7 +47,7 @@ class _Uvicorn(ServerProcess):
             path, mark, query = quote(target, _VISIBLE).partition("?")
             target = f"{below_root(path, self._root) or '/'}{mark}{query}".encode()
         client = _client_header(
-            exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.is_http11
+            exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.is_http11, self._key
         )
         return request_head(exchange, target, self.origin.host, more=client)
 
@@ -68,10 +68,13 @@ class _Uvicorn(ServerProcess):
 
 
 @lru_cache(maxsize=256)
-def _client_header(client: str, peer: str, endpoints: Endpoints, secure: bool, is_http11: bool) -> bytes:
+def _client_header(client: str, peer: str, endpoints: Endpoints, secure: bool, is_http11: bool, key: str) -> bytes:
     client_port, host, port = endpoints
     ends = (client, client_port if client == peer else 0), (host, port or None) if host else None
-    return b"%s: %s\r\n" % (CLIENT, msgspec.json.encode(Connection(*ends, secure, "1.1" if is_http11 else "1.0")))
+    return b"%s: %s\r\n" % (
+        CLIENT,
+        msgspec.json.encode(Connection(*ends, secure, "1.1" if is_http11 else "1.0", key)),
+    )
 
 
 def _hang_up(channel: socket.socket) -> None:

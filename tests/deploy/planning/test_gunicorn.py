@@ -1,0 +1,43 @@
+"""gunicorn's settings, read as gunicorn reads them."""
+
+from pathlib import Path
+
+import pytest
+
+from sizewise.config.gunicorn import read_config
+from sizewise.deploy.planning.gunicorn import translate
+from sizewise.errors import UsageError
+
+
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        ({"reload": "false"}, {}),
+        ({"reload": "True"}, {"reload": True}),
+        ({"keepalive": 620}, {"client_timeout": 620}),
+        ({"keepalive": "2"}, {}),
+        ({"workers": "3", "threads": 4}, {"processes": 12}),
+        ({"workers": 3, "threads": 4, "worker_class": "uvicorn.workers.UvicornWorker"}, {"processes": 3}),
+        ({"workers": 3, "worker_class": "gevent"}, {}),
+        ({"chdir": "/srv", "certfile": "a.pem"}, {"chdir": Path("/srv"), "tls_cert": Path("/srv/a.pem")}),
+        ({"proxy_protocol": True}, {"proxy_protocol": True, "trust_proxy": ("127.0.0.1", "::1")}),
+    ],
+)
+def test_settings(config, expected):
+    assert translate(config).settings == expected
+
+
+@pytest.mark.parametrize("protection", [{"cert_reqs": 2, "ca_certs": "ca.pem"}, {"ciphers": "ECDHE+AESGCM"}])
+def test_it_never_starts_without_a_protection_that_the_file_asks_for(protection):
+    with pytest.raises(UsageError, match=next(iter(protection))):
+        translate({"certfile": "a.pem", **protection})
+
+
+def test_a_file_may_import_from_the_project_but_not_patch_us(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "shop_settings.py").write_text("PORT = 81")
+    (tmp_path / "a.py").write_text("from shop_settings import PORT")
+    (tmp_path / "b.py").write_text("from gevent import monkey\nmonkey.patch_all()")
+    assert read_config(tmp_path / "a.py")["PORT"] == 81
+    with pytest.raises(UsageError, match="monkey patching"):
+        read_config(tmp_path / "b.py")

@@ -1,0 +1,91 @@
+"""What systemd, Heroku and a deploy's pipeline expect."""
+
+import asyncio
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.deploy.launched import Up
+from tests.integration.mirrors import APPS, gates
+from tests.integration.peers import ask
+from tests.integration.processes import Process, free_port
+from tests.integration.standalone.test_releases import names, release
+
+GET = b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"
+ACTIVATE = """
+import os, socket, sys
+for place, port in enumerate(os.environ["PORTS"].split()):
+    os.dup2((listener := socket.create_server(("127.0.0.1", int(port)))).fileno(), 100 + place)
+    listener.close()
+os.dup2(int(os.environ["SIZEWISE_LIFELINE"]), 99)
+os.dup2(100, 3), os.dup2(101, 4)
+os.environ.update(LISTEN_FDS="2", LISTEN_PID=str(os.getpid()), SIZEWISE_LIFELINE="99")
+os.execv(sys.argv[1], sys.argv[1:])
+"""
+
+
+def command(*words, cwd=None):
+    words = [sys.executable, "-P", "-m", "sizewise", *map(str, words)]
+    return subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=60, check=False)
+
+
+@pytest.mark.parametrize("flag", ["--wsgi=mirror:wsgi", "--asgi=mirror:asgi"])
+async def test_sigterm_to_every_process_lets_requests_finish(send, tmp_path, flag):
+    with Up("--port=0", flag, cwd=APPS).wait_ready() as up:
+        [gate] = gates(tmp_path, 1)
+        asked = send(up, path=gate.spin)
+        await gate.process()
+        for each in psutil.Process(up.pid), *up.family():
+            each.send_signal(signal.SIGTERM)
+        with pytest.raises(ConnectionError):
+            while True:
+                await asyncio.to_thread(ask, up.address, GET)
+        gate.open()
+        assert (await asked).status == 200
+        assert await asyncio.to_thread(up.popen.wait, 30) == 0 and "unexpectedly" not in up.log
+
+
+@pytest.mark.parametrize("flag", ["--wsgi=mirror:wsgi", "--task=timer"])
+def test_the_main_process_says_when_it_is_ready(tmp_path, flag):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(path := str(tmp_path / "notify"))
+        systemd.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
+        systemd.settimeout(60)
+        with Up("--port=0", "--workers=1", flag, cwd=APPS, env={"NOTIFY_SOCKET": path}) as up:
+            said, sender = b"", 0
+            while sender != up.pid:  # systemd ignores the others.
+                said, [(_, _, credentials)], *_ = systemd.recvmsg(100, 100)
+                sender = int.from_bytes(credentials[:4], sys.byteorder)
+            assert said == b"READY=1"
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_every_activated_socket_is_served(named):
+    ports = free_port(), free_port()
+    flags = "--wsgi=mirror:wsgi", *[f"--listen=127.0.0.1:{ports[1]}"] * named
+    variables = {"PORTS": "{} {}".format(*ports)}
+    up = Process("up", *flags, cwd=APPS, env=variables, prefix=(sys.executable, "-c", ACTIVATE))
+    try:
+        up.wait_ready()
+        assert [ask(f"127.0.0.1:{port}", GET).status for port in ports] == [200, 200]
+    finally:
+        up.close()
+
+
+async def test_reload_waits_for_the_new_code_and_fails_for_a_broken_release(client, tmp_path):
+    release(tmp_path, "one")
+    with Up("--port=0", "--wsgi=app:app", cwd=tmp_path).wait_ready() as up:
+        release(tmp_path, "three", "1 / 0")
+        for refused in command("reload", up.pid), command("check", "--wsgi=app:app", cwd=tmp_path):
+            assert refused.returncode and "ZeroDivisionError" in refused.stderr and refused.stderr.count("\n") == 1
+        assert await names(client, up) == {"one"}
+        release(tmp_path, "four")
+        assert not command("check", "--wsgi=app:app", cwd=tmp_path).returncode
+        assert not command("reload", up.pid).returncode
+        assert await names(client, up) == {"four"}
+    assert "is not `sizewise up`" in command("reload", os.getpid()).stderr
