@@ -9,7 +9,7 @@ from tests.integration.processes import Process
 
 if __name__ == "__main__":
     with browser_page() as page, closing(Process("demo", "--watch", "--listen=0")) as demo:
-        page.set_viewport_size({"width": 1200, "height": 900})
+        page.set_viewport_size({"width": 1400, "height": 1180})
         page.goto(demo.wait_ready().url)
         page.wait_for_selector("#verdict:text('over 5 s')", timeout=60_000)
         page.screenshot(path=Path(__file__).with_name("watch.png"))
