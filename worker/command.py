@@ -28,6 +28,7 @@ from sizewise.worker.pool.servers import asgi, program
 from sizewise.worker.pool.servers.supervisor import ServerSupervisor
 from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.task import PoolTask
+from sizewise.worker.pool.warm_up import host_and_target
 from sizewise.worker.runqueue import MeasuredQueue, RunQueue
 from sizewise.worker.schedulers import doubt_about, floor_for, make_scheduler, with_shares
 from sizewise.worker.schedulers.guarded import Guarded
@@ -48,7 +49,7 @@ _GO_WITH = {
     **dict.fromkeys(
         ("size_is", "on_hangup", "max_cpu", "chdir", "threads_per_request", "slow_request", "reload"), OWN_CODE
     ),
-    **dict.fromkeys(("max_requests", "max_memory", "min_processes"), ("wsgi", "asgi", "serve")),
+    **dict.fromkeys(("max_requests", "max_memory", "min_processes", "warm_up"), ("wsgi", "asgi", "serve")),
     **dict.fromkeys(("preload", "root_path", "gunicorn_config"), ("wsgi", "asgi")),
     "affinity": ("asgi", "serve"),
     "start_timeout": ("serve",),
@@ -107,6 +108,8 @@ def _check_application(settings: WorkerSettings) -> None:
             raise UsageError(f"--{key_of(name)} goes with {' or '.join(f'--{each}' for each in kinds)}")
     if settings.affinity and not RequestKey.parse(settings.affinity):
         raise UsageError(f"--affinity takes header:NAME or cookie:NAME here, not {quoted(settings.affinity)}")
+    for path in settings.warm_up or ():
+        host_and_target(path)
     if settings.root_path and not settings.root_path.startswith("/"):
         raise UsageError(f"--root-path takes a path such as /shop, not {quoted(settings.root_path)}")
 

@@ -47,6 +47,7 @@ class Server:
             refusal = "reload refused: cannot load the new code or credentials, so the old ones stay in use"
             obeying = reloads.obey(partial(self._reload, dispatcher, worker), refusal, lambda _: self._ready())
             await life.unless_stopped(obeying)
+            worker.task.drain()
             await dispatcher.drain()
             await life.drain(lambda: not worker.queue.jobs, settings.grace)
             await life.drain(worker.task.finish, settings.grace)

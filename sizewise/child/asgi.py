@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from sizewise.child.greeting import CLIENT, Connection, Greeting, Orders, greet
+from sizewise.child.greeting import CLIENT, STOPPING, Connection, Greeting, Orders, greet
 from sizewise.child.habits import is_from_application
 from sizewise.child.loading import load
 from sizewise.child.stacks import show_request
@@ -48,8 +48,11 @@ class _Server(uvicorn.Server):
         """The worker sends a line with the id of each request to show, and hangs up to dismiss us."""
         with contextlib.suppress(ConnectionError):
             if said := self._channel.recv(2**16):
-                for request_id in said.splitlines():
-                    show_request(request_id)
+                for line in said.splitlines():
+                    if line == STOPPING:  # sse-starlette hooks this method to end its streams. We still serve.
+                        uvicorn.Server(self.config).handle_exit(signal.SIGTERM, None)
+                    else:
+                        show_request(line)
                 return
         asyncio.get_running_loop().remove_reader(self._channel)
         self.should_exit = True

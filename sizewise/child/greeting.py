@@ -9,7 +9,8 @@ from sizewise.child.numeric import loaded_libraries, uses_cuda
 
 CLIENT = b"sizewise-client"
 """The last header of each request to an ASGI child: the `Connection` that it came on, in JSON."""
-
+STOPPING = b"\0stopping"
+"""A line that tells an ASGI child that it will soon be dismissed."""
 
 NATIVE_THREADS = "starts native threads"
 

@@ -25,8 +25,12 @@ class _Identity:
 
     def _claim(self) -> None:
         drop_dead_gauges()
-        names = (f"sizewise{number}" for number in itertools.count())
-        self._name = next(name for name in names if _locked(self._folder / f"{name}.lock") is not None)
+        # The library notices a fork by a new name. The parent's may seem free, if it has emptied the folder.
+        names = (name for number in itertools.count() if (name := f"sizewise{number}") != self._name)
+        try:
+            self._name = next(name for name in names if _locked(self._folder / f"{name}.lock") is not None)
+        except FileNotFoundError:  # The application has yet to make the folder.
+            self._name = str(os.getpid())
         self._pid = os.getpid()
 
     def release(self) -> None:

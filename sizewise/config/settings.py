@@ -225,6 +225,9 @@ class Application:
     """Replace a process, between requests, once its resident memory is over this limit."""
     max_cpu: Annotated[Duration | None, _PROCESSES] = None
     """End a request, with 504, once it has used this much CPU time."""
+    warm_up: Annotated[tuple[str, ...] | None, _PROCESSES, _LINES, Parameter(metavar="PATH")] = None
+    """A new release must answer a GET of this path before it takes traffic. Give a URL to set the Host header.
+    Repeat the flag for each."""
     start_timeout: Annotated[Duration | None, _PROCESSES] = None
     """How long a --serve process may take to answer on its port; a minute by default."""
     append_forwarded_for: Annotated[bool | None, ACCESS] = None

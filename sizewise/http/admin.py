@@ -16,7 +16,8 @@ from sizewise.config.settings import Settings
 from sizewise.http.exchange import Exchange
 from sizewise.http.front import Front
 from sizewise.runtime.listening import Listener
-from sizewise.runtime.metrics import Buckets, histogram, watch_loop_lag
+from sizewise.runtime.metrics import Buckets, gauge, histogram, watch_loop_lag
+from sizewise.runtime.reloading import RELEASE
 
 _LIMITS = Settings(max_connections=1000, max_body=2**16, ignore_job_headers=True)
 _PATHS = "/metrics", "/healthz", "/readyz", "/status", "/requests"
@@ -56,6 +57,8 @@ class _Admin(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._observed.collect()
+        yield gauge("release_loaded_seconds", "When the running code was loaded, in Unix time.", RELEASE.loaded_at)
+        yield gauge("reload_refused", "Whether the last reload was refused.", float(bool(RELEASE.refusal)))
         yield histogram("event_loop_lag_seconds", "How late the event loop ran a timer.", self.lag)
 
     def _requests(self, limit: int | None) -> bytes:
@@ -87,7 +90,7 @@ class _Admin(Collector):
             case "/readyz":
                 return _Answer(b"ready\n")
             case "/status":
-                status = {"format": 1, "ready": not self._unready(), **self._observed.status()}
+                status = {"format": 1, "ready": not self._unready(), "release": RELEASE, **self._observed.status()}
                 return _Answer(msgspec.json.encode(status), kind=b"application/json")
             case _ if path in self._views:
                 return _Answer(msgspec.json.encode({"format": 1, **self._views[path]()}), kind=b"application/json")

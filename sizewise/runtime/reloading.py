@@ -6,7 +6,9 @@ import logging
 import os
 import socket
 import struct
+import time
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
 from sizewise.errors import SizewiseError, one_line
 from sizewise.runtime.folder import follow, named_folder
@@ -14,6 +16,21 @@ from sizewise.runtime.folder import follow, named_folder
 log = logging.getLogger(__name__)
 
 RELOADED = b"reloaded"
+
+
+@dataclass
+class Release:
+    """What this process runs, for its admin port."""
+
+    loaded_at: float
+    """Unix time."""
+    folder: str | None = None
+    """Where the application is, with links followed."""
+    refusal: str | None = None
+    """Why the last reload was refused, if it was."""
+
+
+RELEASE = Release(time.time())
 
 
 def result_address(pid: int) -> str:
@@ -58,5 +75,8 @@ class Reloads:
             await reload()
         except Exception as error:  # One that we did not foresee, as in a user's own policy, keeps its trace.
             log.error("%s: %s", refusal, error, exc_info=not isinstance(error, SizewiseError | OSError))
-            return f"{refusal}: {one_line(error)}".encode(errors="replace")
+            result = f"{refusal}: {one_line(error)}".encode(errors="replace")
+            RELEASE.refusal = result.decode()
+            return result
+        RELEASE.loaded_at, RELEASE.refusal = time.time(), None
         return RELOADED

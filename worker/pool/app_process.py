@@ -48,6 +48,9 @@ class AppProcess(Process, ABC):
     def has_own_work(self) -> bool:
         return bool(self.tree and self.tree.has_programs)
 
+    def announce_stop(self) -> None:
+        """It will be dismissed once its requests have ended, so streams that have no end should close."""
+
     def reopen_logs(self) -> None:
         pass
 

@@ -35,7 +35,9 @@ class Driver(Protocol):
     """The task, as an invocation needs it."""
 
     wall_time: bool
-    failed: Callable[[Exchange, Exception], None]
+
+    @property
+    def failed(self) -> Callable[[Exchange, Exception], None]: ...
 
     def ended(self, invocation: "Invocation") -> None: ...
 

@@ -21,6 +21,7 @@ from sizewise.config.settings import WorkerSettings
 from sizewise.errors import UsageError
 from sizewise.http.exchange import Exchange
 from sizewise.runtime.machine import private_memory, spare_memory
+from sizewise.runtime.reloading import RELEASE
 from sizewise.worker.pool.app_process import AppProcess, Generation, Loader
 from sizewise.worker.pool.core.growth import CONNECTION_BUDGET, Growth
 from sizewise.worker.pool.core.processes import SLOW_START, ProcessSet
@@ -29,6 +30,7 @@ from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.process_tree import ProcessTree
 from sizewise.worker.pool.sources import SourceChangedError
 from sizewise.worker.pool.spawner import Spawner
+from sizewise.worker.pool.warm_up import warm_up
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +97,9 @@ class Supervisor:
     async def load(self) -> None:
         """New code takes the new requests. The old has `--grace` to finish its own."""
         async with self._loading:
+            folder = self.folder
             await self._replace(await self._load(self.settings, self._spawner, bool(self._generation)))
+            RELEASE.folder = ascii(str(folder))[1:-1]
 
     async def _replace(self, generation: Generation) -> None:
         try:
@@ -123,7 +127,10 @@ class Supervisor:
             if generation.fixed and not self._generation:
                 more = 0  # Nothing serves yet, so the first does not wait for them.
             making = [asyncio.create_task(generation.make()) for _ in range(more)]
-            return fresh + list(await asyncio.gather(*making))
+            ready = fresh + list(await asyncio.gather(*making))
+            for process in ready:  # One by one, so that the old release keeps the other cores.
+                await warm_up(process, self.settings.warm_up or (), self.settings.timeout)
+            return ready
         except BaseException:
             for each in making:
                 each.cancel()
@@ -242,6 +249,7 @@ class Supervisor:
 
         if process.tree and not process.ending:
             process.ending = True
+            process.announce_stop()
             self._run_in_background(
                 await_exit(process.tree, self.settings.grace, "--grace", process.gone.wait(), routes)
             )

@@ -1,6 +1,7 @@
 """What systemd, Heroku and a deploy's pipeline expect."""
 
 import asyncio
+import json
 import os
 import signal
 import socket
@@ -13,8 +14,9 @@ import pytest
 from tests.deploy.launched import Up
 from tests.integration.mirrors import APPS, gates
 from tests.integration.peers import ask
-from tests.integration.processes import Process, free_port
-from tests.integration.standalone.test_releases import names, release
+from tests.integration.processes import Process, free_port, until
+from tests.integration.standalone.test_releases import METRICS, names, release
+from tests.integration.standalone.test_stopping import get, stopped
 
 GET = b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 ACTIVATE = """
@@ -79,13 +81,66 @@ def test_every_activated_socket_is_served(named):
 
 async def test_reload_waits_for_the_new_code_and_fails_for_a_broken_release(client, tmp_path):
     release(tmp_path, "one")
-    with Up("--port=0", "--wsgi=app:app", cwd=tmp_path).wait_ready() as up:
+    with Up("--port=0", "--admin=0", "--wsgi=app:app", cwd=tmp_path).wait_ready() as up:
         release(tmp_path, "three", "1 / 0")
         for refused in command("reload", up.pid), command("check", "--wsgi=app:app", cwd=tmp_path):
             assert refused.returncode and "ZeroDivisionError" in refused.stderr and refused.stderr.count("\n") == 1
         assert await names(client, up) == {"one"}
+        assert "ZeroDivisionError" in up.status()["release"]["refusal"] and "reload_refused 1" in up.get("/metrics")
         release(tmp_path, "four")
         assert not command("check", "--wsgi=app:app", cwd=tmp_path).returncode
         assert not command("reload", up.pid).returncode
         assert await names(client, up) == {"four"}
+        assert (up.status()["release"]["refusal"], up.status()["release"]["folder"]) == (None, str(tmp_path))
     assert "is not `sizewise up`" in command("reload", os.getpid()).stderr
+
+
+@pytest.mark.parametrize("flag", ["--wsgi=mirror:wsgi", "--asgi=mirror:asgi"])
+async def test_a_release_takes_no_traffic_until_it_has_answered_its_warm_up(job, tmp_path, flag):
+    [gate] = gates(tmp_path, 1)
+    gate.open()
+    with Up("--port=0", "--slots=1", flag, f"--warm-up={gate.linger}", cwd=APPS).wait_ready() as up:
+        for each in tmp_path.iterdir():
+            each.unlink()
+        up.signal(signal.SIGHUP)
+        new = await gate.process()
+        assert (answer := await job(up)).status == 200 and json.loads(answer.data)["pid"] != new.pid
+        assert "Reloaded" not in up.log
+        gate.open()
+        await until(lambda: "Reloaded" in up.log)
+        assert (await job(up)).status == 200
+    refused = command("up", "--port=0", flag, "--warm-up=http://shop.test/status?code=503", cwd=APPS)
+    assert refused.returncode and "status 503" in refused.stderr
+
+
+ENDLESS = """
+import asyncio
+from sse_starlette import EventSourceResponse
+async def app(scope, receive, send):
+    async def ticks():
+        while True:
+            yield "tick"
+            await asyncio.sleep(0.05)
+    if scope["type"] == "http":
+        await EventSourceResponse(ticks())(scope, receive, send)
+"""
+
+
+async def test_an_endless_stream_of_events_does_not_hold_up_a_stop(client, tmp_path):
+    (tmp_path / "app.py").write_text(ENDLESS)
+    with Up("--port=0", "--slots=1", "--asgi=app:app", "--grace=10m", cwd=tmp_path).wait_ready() as up:
+        async with client.get(up.url) as response:
+            assert b"tick" in await response.content.readline()
+            assert await stopped(up) == 0
+
+
+@pytest.mark.parametrize("exists", [True, False])
+async def test_an_application_may_wipe_or_make_its_metrics_folder_after_the_import(client, tmp_path, exists):
+    wipe = "import prometheus_client, os, shutil\nshutil.rmtree('m', ignore_errors=True)\nos.mkdir('m')\n"
+    (tmp_path / "app.py").write_text(wipe + METRICS)
+    if exists:
+        (tmp_path / "m").mkdir()
+    variables = {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path / "m")}
+    with Up("--port=0", "--wsgi=app:app", "--max-requests=2", cwd=tmp_path, env=variables).wait_ready() as up:
+        await asyncio.gather(*(get(client, up, "/") for _ in range(19)))
+        assert "served_total 20.0" in await get(client, up, "/")

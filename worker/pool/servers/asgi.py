@@ -10,7 +10,7 @@ from urllib.parse import quote
 import msgspec
 
 from sizewise.child.environ import below_root
-from sizewise.child.greeting import CLIENT, Connection
+from sizewise.child.greeting import CLIENT, STOPPING, Connection
 from sizewise.child.stacks import SHOW_STACK
 from sizewise.config.address import UNIX, Address
 from sizewise.config.settings import WorkerSettings
@@ -50,6 +50,10 @@ class _Uvicorn(ServerProcess):
             exchange.client, exchange.peer, exchange.endpoints, exchange.secure, exchange.is_http11, self._key
         )
         return request_head(exchange, target, self.origin.host, more=client)
+
+    def announce_stop(self) -> None:
+        with contextlib.suppress(OSError):
+            self._channel.send(STOPPING + b"\n")
 
     def reopen_logs(self) -> None:
         self.tree.signal_leader(signal.SIGUSR1)

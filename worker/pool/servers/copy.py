@@ -29,8 +29,8 @@ _UNWIND_TIMEOUT, _UNWIND_POLL = 1.0, 0.1
 
 class ServerProcess(AppProcess):
     tree: ProcessTree
-    on_answering: Callable[["ServerProcess"], None]
-    on_response: Callable[["ServerProcess", HeaderList], None]
+    on_answering: Callable[["ServerProcess"], None] = staticmethod(lambda _: None)
+    on_response: Callable[["ServerProcess", HeaderList], None] = staticmethod(lambda *_: None)
 
     def __init__(self, tree: ProcessTree, origin: Origin, dismiss: Callable[[], None], probes: bool = True) -> None:
         super().__init__()

@@ -62,6 +62,7 @@ class ServerSupervisor(Supervisor):
         for copy in [each for each in self._alive if isinstance(each, ServerProcess)]:
             if self.draining:
                 copy.close_websockets()
+                copy.announce_stop()
             before, copy.tended_cpu = copy.tended_cpu, copy.tree.cpu()
             cores += (copy.tended_cpu - before) / (now - self._tended) if copy in shared else 0.0
             if not (copy.answering or copy.requests) and now > copy.heard_at + self.settings.timeout:
