@@ -78,12 +78,13 @@ class Dispatcher:
         from sizewise.dispatcher.monitoring.pages import with_parts
         from sizewise.dispatcher.monitoring.status import describe_policy
         from sizewise.dispatcher.monitoring.telemetry import Telemetry
-        from sizewise.http.admin import serve_admin
+        from sizewise.http.admin import ADDRESSES, serve_admin
 
         telemetry = Telemetry(self.relay, self._discovery, self.front, self._logs, worker)
         self._observers.append(telemetry.observe)
         page = with_parts(Path(__file__).parent / "monitoring/status.html")
         views: Views = {"/policy": partial(describe_policy, self.relay), "/overview": telemetry.overview}
+        views = {**views, ADDRESSES: telemetry.addresses}
         await stack.enter_async_context(serve_admin(listener, telemetry, self._unready, page, views))
 
     async def drain(self) -> None:

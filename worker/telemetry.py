@@ -52,6 +52,13 @@ class Telemetry:
             rows.append({"state": state, "size": job.size, "left": abs(job.size - age)})
         return sorted(rows, key=lambda row: (row["state"] != "running", row["left"]))[:_SHOWN]
 
+    def demand(self) -> float:
+        """In slots. A pool that is full of sleepers is at its capacity, however little CPU time it uses."""
+        now, task = time.monotonic(), self._worker.task
+        if not (starved := task.starved(now)):
+            return 0.0
+        return self._worker.queue.slots * (1 + starved / (len(task.holding(now)) or 1))
+
     def holding(self) -> list[tuple[Job, float]]:
         return self._worker.task.holding(time.monotonic())
 

@@ -35,6 +35,8 @@ _ERRORS = 0.01, 0.1, 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 4.0, 10.0, 100.0
 class LocalWorker(Observed, Protocol):
     def holding(self) -> list[tuple[Job, float]]: ...
 
+    def demand(self) -> float: ...
+
 
 class _SizeClass:
     def __init__(self) -> None:
@@ -68,6 +70,7 @@ class Telemetry:
         self._classes = [_SizeClass() for _ in _CLASSES]
         self._errors = Buckets(_ERRORS)
         self._labelled: set[str] = set()
+        self._clients: deque[tuple[str, str]] = deque(maxlen=10_000)
         self._recent: deque[Finished] = deque(maxlen=2000)
         self._advanced = now = time.monotonic()
         self._by_route, self._by_tenant, self._demand = WorkAccounts(now), WorkAccounts(now), Demand(now)
@@ -87,6 +90,7 @@ class Telemetry:
             self._held["route"].add(job.route, held)
             self._held["tenant"].add(job.tenant, held)
         self._outcomes[exchange.outcome] += 1
+        self._clients.append((job.tenant, exchange.client))
         if work is not None:
             times = self._classes[bisect_right(_CLASS_BOUNDS, work)]
             times.uncounted.append((response, exchange.queue, exchange.service, job.size, work))
@@ -101,7 +105,8 @@ class Telemetry:
         for accounts in self._by_route, self._by_tenant, *self._held.values():
             accounts.advance(now)
         speed = sum(each.capacity for each in members) / sum(each.slots for each in members) if members else 1.0
-        return self._demand.rate(self._relay.admission.offered, now) / speed
+        demand = self._demand.rate(self._relay.admission.offered, now) / speed
+        return max(demand, self._worker.demand()) if self._worker else demand
 
     def requests(self) -> list[dict[str, Any]]:
         """A worker in another process knows more of those that it has, on its own admin port."""
@@ -136,6 +141,11 @@ class Telemetry:
             "demand_slots": demand,
             **({"worker": self._worker.status()} if self._worker else {}),
         }
+
+    def addresses(self) -> dict[str, Any]:
+        """Of the tenants of the open requests and the latest ones. Keys may be secrets, and are left out."""
+        open_ = {job.tenant: each.exchange.client for job, each in self._relay.requests.items()}
+        return {"tenants": dict(self._clients) | open_}
 
     def _describe_held(self) -> dict[str, list[dict[str, Any]]]:
         """The routes and the tenants that have lately held processes longest, open requests included."""

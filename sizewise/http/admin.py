@@ -1,6 +1,7 @@
 """The admin port. It is read-only: nothing that is sent here changes anything."""
 
 import asyncio
+import re
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
@@ -12,15 +13,19 @@ import msgspec
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
+from sizewise.config.address import Address
 from sizewise.config.settings import Settings
 from sizewise.http.exchange import Exchange
 from sizewise.http.front import Front
+from sizewise.http.headers import header_of
 from sizewise.runtime.listening import Listener
 from sizewise.runtime.metrics import Buckets, gauge, histogram, watch_loop_lag
 from sizewise.runtime.reloading import RELEASE
 
 _LIMITS = Settings(max_connections=1000, max_body=2**16, ignore_job_headers=True)
 _PATHS = "/metrics", "/healthz", "/readyz", "/status", "/requests"
+ADDRESSES = "/tenants"
+"""The view that gives clients' addresses."""
 Views = Mapping[str, Callable[[], dict[str, Any]]]
 """Further paths that give JSON."""
 PAGE_POLICY = (
@@ -41,6 +46,16 @@ class _Answer(NamedTuple):
     status: HTTPStatus = HTTPStatus.OK
     kind: bytes = b"text/plain; charset=utf-8"
     headers: tuple[tuple[bytes, bytes], ...] = ()
+
+
+_NOT_LOCAL = _Answer(b"Ask for this on the machine itself, at 127.0.0.1.\n", HTTPStatus.FORBIDDEN)
+
+
+def _is_local(exchange: Exchange) -> bool:
+    """The Host rules out a proxy that passes a request on, and a web page whose name has been pointed at us."""
+    host = header_of(exchange, b"host").decode("latin-1")
+    is_named_so = re.fullmatch(r"(localhost|127\.0\.0\.1|\[::1\])(:\d+)?", host)
+    return bool(is_named_so) and Address(exchange.client, 0).is_loopback
 
 
 class _Admin(Collector):
@@ -69,7 +84,8 @@ class _Admin(Collector):
 
     def submit(self, exchange: Exchange) -> None:
         path, _, query = exchange.target.decode("latin-1").partition("?")
-        body, status, kind, headers = self._answer(exchange.method, path, query)
+        answer = _NOT_LOCAL if path == ADDRESSES and not _is_local(exchange) else None
+        body, status, kind, headers = answer or self._answer(exchange.method, path, query)
         length = b"Content-Length", b"%d" % len(body)
         exchange.respond(status, status.phrase.encode(), [(b"Content-Type", kind), length, *headers], body, True)
 

@@ -8,6 +8,7 @@ import pytest
 
 from tests.deploy.launched import Up
 from tests.integration.mirrors import APPS
+from tests.integration.peers import ask
 from tests.integration.processes import until
 
 KEEPER = """
@@ -72,6 +73,11 @@ async def test_a_locked_table_does_not_multiply_the_connections_and_is_blamed(tm
             assert (await job(served, path="/quick")).status == 200
             status = served.status()
             assert status["worker"]["starved"] > 20 and status["held"]["routes"][0]["route"] == "GET /locked"
+            assert status["demand_slots"] > 1
+            assert json.loads(served.get("/tenants"))["tenants"] == {
+                status["held"]["tenants"][0]["tenant"]: "127.0.0.1"
+            }
+            assert ask(served.admin, b"GET /tenants HTTP/1.1\r\nHost: shop.test\r\n\r\n").status == 403
             assert status["worker"]["connections"][f"127.0.0.1:{port}"] >= 4
             (tmp_path / "gate").touch()
             assert {each.status for each in await asyncio.gather(*locked)} == {200}
@@ -131,3 +137,22 @@ def test_a_framework_with_sessions_gets_one_process_but_a_mere_import_does_not(t
     with Up("--port=0", "--admin=0", "--asgi=app:app", cwd=tmp_path, env={"PYTHONPATH": str(APPS)}) as served:
         assert (served.wait_ready().status()["worker"]["pool"]["processes"] == 1) == single
         assert ("Shiny keeps sessions in memory" in served.log) == single and "--processes 1" in served.log
+
+
+FORGETFUL = """
+made = set()
+async def app(scope, receive, send):
+    if scope["type"] == "http":
+        made.update(["/jobs/7"] * (scope["method"] == "POST"))
+        status = 201 if scope["method"] == "POST" else 200 if scope["path"] in made else 404
+        await send({"type": "http.response.start", "status": status})
+        await send({"type": "http.response.body"})
+"""
+
+
+async def test_a_copy_that_lacks_what_another_has_made_is_noticed(tmp_path, job):
+    (tmp_path / "app.py").write_text(FORGETFUL)
+    with Up("--port=0", "--slots=1", "--asgi=app:app", cwd=tmp_path).wait_ready() as served:
+        assert (await job(served, "1s", "POST", "/jobs")).status == 201  # A large request gets a copy of its own.
+        assert (await job(served, "1ms", path="/jobs/7")).status == 404
+        await until(lambda: "one copy answered 404 for 'GET /jobs/" in served.log)

@@ -30,7 +30,7 @@ _UNWIND_TIMEOUT, _UNWIND_POLL = 1.0, 0.1
 class ServerProcess(AppProcess):
     tree: ProcessTree
     on_answering: Callable[["ServerProcess"], None] = staticmethod(lambda _: None)
-    on_response: Callable[["ServerProcess", HeaderList], None] = staticmethod(lambda *_: None)
+    on_response: Callable[["ServerProcess", Exchange, int, HeaderList], None] = staticmethod(lambda *_: None)
 
     def __init__(self, tree: ProcessTree, origin: Origin, dismiss: Callable[[], None], probes: bool = True) -> None:
         super().__init__()
@@ -151,7 +151,7 @@ class _ServerCall(Call):
     # From the server.
 
     def on_response(self, status: int, reason: bytes, headers: HeaderList, body: bytes, last: bool) -> None:
-        self._copy.on_response(self._copy, headers)
+        self._copy.on_response(self._copy, self._invocation.exchange, status, headers)
         if status == 101:
             self._switch(reason, headers, body)
         else:

@@ -1,6 +1,7 @@
 """Supervising copies of a server: which of them answer, and how busy the shared ones are."""
 
 import logging
+import time
 
 from sizewise.config.settings import WorkerSettings
 from sizewise.http.exchange import Exchange, HeaderList
@@ -8,7 +9,7 @@ from sizewise.worker.pool.app_process import AppProcess, Loader
 from sizewise.worker.pool.core.processes import ServerSet
 from sizewise.worker.pool.invocation import Invocation
 from sizewise.worker.pool.servers.copy import ServerProcess
-from sizewise.worker.pool.servers.sessions import SOCKET_IO, Sessions
+from sizewise.worker.pool.servers.sessions import SOCKET_IO, Creations, Sessions
 from sizewise.worker.pool.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ class ServerSupervisor(Supervisor):
         super().__init__(settings, load)
         self._sessions, self._tended = Sessions(settings.affinity), 0.0
         self._told_of_socket_io = False
+        self._creations: Creations | None = Creations()
 
     def session_of(self, exchange: Exchange) -> int | None:
         if (session := self._sessions.of_request(exchange)) == SOCKET_IO and not self._told_of_socket_io:
@@ -32,7 +34,14 @@ class ServerSupervisor(Supervisor):
                 )
         return session
 
-    def _responded(self, copy: ServerProcess, headers: HeaderList) -> None:
+    def _responded(self, copy: ServerProcess, exchange: Exchange, status: int, headers: HeaderList) -> None:
+        if self._creations and self._creations.is_lost(copy, exchange, status, headers, time.monotonic()):
+            self._creations = None
+            log.warning(
+                "one copy answered 404 for %r, just after another seemed to create that. Copies share no memory, "
+                "so if the application keeps it there, give --processes 1",
+                exchange.job.route,
+            )
         if (session := self._sessions.of_response(headers)) is not None:
             self.processes.keep_session(session, copy)
 
