@@ -253,5 +253,6 @@ async def test_a_worker_named_as_the_only_backend_fails_at_once_and_both_logs_sa
     dispatcher = start.dispatcher([], f"--backend=http://{worker.address}", "--heartbeat-timeout=1h")
     response = await job(dispatcher)
     assert response.status == 502 and b"not valid HTTP" in response.data
-    assert dispatcher.log.count("not valid HTTP") == 1
+    await until(lambda: "502 for 'GET /'" in dispatcher.log)
+    assert dispatcher.log.count("not valid HTTP") == 2  # For the backend, and for the request.
     await until(lambda: "this is an HTTP request" in worker.log)

@@ -84,6 +84,7 @@ def test_another_parser_finds_just_the_request_that_we_pass_on(data):
             headers=headers,
             body=body,
             peer="::1",
+            appends_peer=True,
             secure=False,
             websocket=False,
             request_id="",
