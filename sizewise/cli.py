@@ -1,5 +1,6 @@
 """The `sizewise` command. Each package owns its subcommands, and only the one called is imported."""
 
+import io
 import os
 import sys
 from typing import TYPE_CHECKING
@@ -89,6 +90,8 @@ def _with_sweeps(words: list[str]) -> list[str]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="replace")  # Tables have signs such as ±.
     if sys.argv[1:2] in (["up"], ["dispatcher"]):
         take_activated_sockets()
     try:

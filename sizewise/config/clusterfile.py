@@ -8,6 +8,7 @@ import difflib
 import json
 import re
 import tomllib
+import types
 import typing
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -205,6 +206,7 @@ def _advice(key: str, keys: list[str]) -> str:
 
 def _value(value: Any, kind: Any) -> Any:
     bare = typing.get_args(kind)[0] if typing.get_origin(kind) is Annotated else kind
+    bare = typing.get_args(bare)[0] if typing.get_origin(bare) in (typing.Union, types.UnionType) else bare
     if typing.get_origin(bare) is tuple and typing.get_args(bare)[0] is str:
         return tuple(_value(item, str) for item in (value if type(value) is list else [value]))
     parse = parser_for(kind)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import signal
 from collections import Counter
 
 import pytest
@@ -156,3 +157,20 @@ async def test_a_copy_that_lacks_what_another_has_made_is_noticed(tmp_path, job)
         assert (await job(served, "1s", "POST", "/jobs")).status == 201  # A large request gets a copy of its own.
         assert (await job(served, "1ms", path="/jobs/7")).status == 404
         await until(lambda: "one copy answered 404 for 'GET /jobs/" in served.log)
+
+
+async def test_a_reload_changes_a_route_limit_of_a_cluster_file(tmp_path, send):
+    def limit(count):
+        group = f'wsgi = "mirror:wsgi"\nchdir = "{APPS}"\nroute-limit = ["/linger={count}"]\nwarm-up = ["/"]'
+        (tmp_path / "cluster.toml").write_text(f"format = 1\n[[workers]]\n{group}\nappend-forwarded-for = true")
+
+    limit(1)
+    with Up(tmp_path / "cluster.toml", "--port=0").wait_ready() as served:
+        limit(3)
+        served.signal(signal.SIGHUP)
+        await until(lambda: "Reloaded" in served.log)
+        held = [send(served, path=f"/linger?gate={tmp_path}/{number}") for number in range(3)]
+        await until(lambda: len(list(tmp_path.glob("*.pid"))) == 3)
+        for number in range(3):
+            (tmp_path / str(number)).touch()
+        assert {each.status for each in await asyncio.gather(*held)} == {200}

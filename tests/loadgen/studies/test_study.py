@@ -250,3 +250,8 @@ def test_a_figure_is_drawn_and_judged(tmp_path):
     assert (
         said.count("agrees") == said.count("DIFFERS") == 1 and "<svg" in (tmp_path / "out/figure.svg").read_text()
     )
+
+
+def test_a_table_is_printed_under_an_ascii_locale(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "?95%" in run("simulate jsq/ps --sizes exp:mean=1 --load 0.5 --jobs 200")[0]
