@@ -82,7 +82,8 @@ async def test_no_stopped_group_outlives_a_killed_worker(start, send, tmp_path):
 async def test_a_failing_exit_is_a_502_with_standard_error_in_the_log_only(shell, job, ending, detail):
     response = await job(shell, method="POST", data=rf"printf 'out of\ncheese' >&2; {ending}")
     assert (response.status, json.loads(response.data)["detail"]) == (502, f"the command {detail}")
-    assert shell.log.splitlines()[-1].endswith(rf"sh {detail}; its standard error: 'out of\ncheese'")
+    await until(lambda: shell.log.endswith(f"502 for 'POST /': 'the command {detail}'\n"))
+    assert shell.log.splitlines()[-2].endswith(rf"sh {detail}; its standard error: 'out of\ncheese'")
 
 
 async def test_endless_standard_error_neither_blocks_nor_floods_the_log(shell, job):

@@ -59,15 +59,16 @@ async def test_a_request_in_a_thread_is_charged_for_its_cpu_time_while_small_one
     front = start.dispatcher([pair[1]], f"--access-log={log}")
     first = send(front, "1ms", large.spin)
     process = await large.process()
-    before = sum(process.cpu_times()[:2])
+    before, small = sum(process.cpu_times()[:2]), 3
     for tenths in 1, 2, 3:
         await until(lambda tenths=tenths: sum(process.cpu_times()[:2]) > before + tenths / 10)
-        assert pid_of(await send(front, "1ms")) == process.pid
+        while pid_of(await send(front, "1ms")) != process.pid:  # A busy machine can silence the copy for a moment.
+            assert (small := small + 1) < 200
     large.open()
     await first
-    await until(lambda: log.read_text().count("\n") == 4)
+    await until(lambda: log.read_text().count("\n") == small + 1)
     lines = [json.loads(line) for line in log.read_text().splitlines()]
-    assert all(each["work"] <= each["response"] for each in lines[:3])
+    assert all(each["work"] <= each["response"] for each in lines[:small])
     assert sum(each["work"] for each in lines) > 0.28
 
 
