@@ -63,7 +63,8 @@ async def test_a_request_in_a_thread_is_charged_for_its_cpu_time_while_small_one
     for tenths in 1, 2, 3:
         await until(lambda tenths=tenths: sum(process.cpu_times()[:2]) > before + tenths / 10)
         while pid_of(await send(front, "1ms")) != process.pid:  # A busy machine can silence the copy for a moment.
-            assert (small := small + 1) < 200
+            small += 1
+            assert small < 200
     large.open()
     await first
     await until(lambda: log.read_text().count("\n") == small + 1)
