@@ -27,8 +27,8 @@ def test_the_page_shows_a_small_job_pass_a_large_one(start):
 
         with send(dispatcher, "30s"):
             page.wait_for_selector(".waiting")
-            widths = "spans => spans.map(span => [span.className, span.offsetWidth])"
-            (first, small), (second, large) = page.eval_on_selector_all(".queue span", widths)
+            widths = "[...document.querySelectorAll('.queue span')].map(span => [span.className, span.offsetWidth])"
+            (first, small), (second, large) = page.evaluate(widths)  # In one step, since the page redraws.
             assert (first, second) == ("running", "waiting")
             assert 0 < 3 * small < large
 

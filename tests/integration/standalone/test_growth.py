@@ -104,7 +104,7 @@ async def test_large_requests_wait_for_memory_and_others_pass(tmp_path, job, sen
     with up(tmp_path, GREEDY, PYTHONPATH=str(tmp_path)) as served:
         large = [send(served, path="/large") for _ in range(8)]
         await until(lambda: "memory is short" in served.log)
-        assert json.loads(served.get("/requests"))["states"] == {"asleep": 3, "queued": 5}
+        await until(lambda: json.loads(served.get("/requests"))["states"] == {"asleep": 3, "queued": 5})
         assert (await job(served, path="/small")).status == 200
         (tmp_path / "gate").touch()
         assert {each.status for each in await asyncio.gather(*large)} == {200}

@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 from contextlib import ExitStack
+from socket import SO_RCVBUF, SOL_SOCKET
 
 import psutil
 import pytest
@@ -104,6 +105,8 @@ async def test_websockets_streams_and_timeouts_cross_the_link_in_memory(client, 
             await socket.send(large)
             assert await socket.recv() == large
         async with client.get(f"{url}/flood?pieces=500&progress={tmp_path / 'progress'}") as response:
+            # The kernel would let the client's own buffer grow to 6 MB.
+            response.connection.transport.get_extra_info("socket").setsockopt(SOL_SOCKET, SO_RCVBUF, 2**18)
             assert await asyncio.to_thread(stalled, tmp_path / "progress") < 100
             assert len(await response.read()) == 500 * 2**16
         await settled(up)
