@@ -4,7 +4,7 @@ import asyncio
 import resource
 import shlex
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import aiohttp
 import psutil
@@ -31,7 +31,11 @@ def out_of_descriptors(process):
 
 def below(process, word):
     """Its descendants with this word in their command, parents first."""
-    return [each for each in psutil.Process(process.pid).children(recursive=True) if word in each.cmdline()]
+    found = []
+    for each in psutil.Process(process.pid).children(recursive=True):
+        with suppress(psutil.NoSuchProcess):  # It may be retiring.
+            found += [each] * (word in each.cmdline())
+    return found
 
 
 @pytest.mark.parametrize("recycled", [True, False])
