@@ -15,8 +15,9 @@ from sizewise.errors import UsageError
 _KINDS = get_type_hints(DispatcherSettings, include_extras=True) | get_type_hints(Application, include_extras=True)
 _RENAMED = {"graceful_timeout": "grace", "max_requests": "max_requests", "accesslog": "access_log"}
 _PATHS = {"chdir": "chdir", "certfile": "tls_cert", "keyfile": "tls_key"}
+_FOLLOWS_LOAD = "processes follow the load, within --slots and --processes"
 _IGNORED = {
-    "processes follow the load, within --slots and --processes": "worker_connections",
+    _FOLLOWS_LOAD: "worker_connections",
     "the application is preloaded wherever that is safe": "preload_app",
     "--max-jobs does this": "backlog",
     "the log goes to standard error": (
@@ -113,17 +114,18 @@ def _refuse_what_protects(given: Mapping[str, Any]) -> None:
 
 def _application(given: Mapping[str, Any], out: Translation) -> None:
     kind = str(given.get("worker_class", "sync")).lower()
+    is_asgi = "uvicorn" in kind or "asgi" in kind
     if "wsgi_app" in given:
-        out.settings["asgi" if "uvicorn" in kind or "asgi" in kind else "wsgi"] = str(given["wsgi_app"])
+        out.settings["asgi" if is_asgi else "wsgi"] = str(given["wsgi_app"])
     if any(each in kind for each in ("gevent", "eventlet", "tornado", "thread")):
         out.ignore("worker_class", "each request gets a process")
     if "workers" in given and any(each in kind for each in ("gevent", "eventlet", "tornado")):
-        out.ignore("workers", "processes follow the load, within --slots and --processes")
+        out.ignore("workers", _FOLLOWS_LOAD)
     elif "workers" in given:  # The database and the memory have been sized for so many requests at once.
-        threads = 1 if "uvicorn" in kind or "asgi" in kind else _count(given, "threads")
+        threads = 1 if is_asgi else _count(given, "threads")
         out.set("processes", "workers", _count(given, "workers") * threads)
     elif "threads" in given:
-        out.ignore("threads", "processes follow the load, within --slots and --processes")
+        out.ignore("threads", _FOLLOWS_LOAD)
     if given.get("timeout") and kind == "sync" and _count(given, "threads") == 1:
         out.set("timeout", "timeout", given["timeout"])
     elif "timeout" in given:
