@@ -60,9 +60,11 @@ class Translation:
             raise UsageError(f"--gunicorn-config: {theirs} {error}") from None
 
 
-def translate(config: Mapping[str, Any]) -> Translation:
+def translate(config: Mapping[str, Any], has_tls: bool = False) -> Translation:
+    """`has_tls` says that a flag gives a certificate."""
     given, out = {name: value for name, value in config.items() if value is not None}, Translation()
-    _refuse_what_protects(given)
+    if has_tls or "certfile" in given:
+        _refuse_what_protects(given)
     for why, names in _IGNORED.items():
         for name in filter(given.__contains__, names.split()):
             out.ignore(name, why)
@@ -105,7 +107,7 @@ def _refuse_what_protects(given: Mapping[str, Any]) -> None:
         "ciphers": given.get("ciphers"),
         "ssl_context": given.get("ssl_context"),
     }
-    if "certfile" in given and (names := [name for name, value in asked.items() if value]):
+    if names := [name for name, value in asked.items() if value]:
         raise UsageError(
             f"--gunicorn-config: Sizewise cannot apply {names[0]}, and will not serve without it; "
             "let a proxy in front handle TLS"

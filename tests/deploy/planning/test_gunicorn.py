@@ -31,6 +31,8 @@ def test_settings(config, expected):
 def test_it_never_starts_without_a_protection_that_the_file_asks_for(protection):
     with pytest.raises(UsageError, match=next(iter(protection))):
         translate({"certfile": "a.pem", **protection})
+    with pytest.raises(UsageError, match=next(iter(protection))):
+        translate(protection, has_tls=True)
 
 
 def test_a_file_may_import_from_the_project_but_not_patch_us(tmp_path, monkeypatch):
