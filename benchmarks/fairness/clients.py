@@ -53,13 +53,15 @@ async def ask(port: int, request: str, source: str = FLOODER, headers: str = "",
 
 
 @contextlib.asynccontextmanager
-async def closed_loop(clients: int, port: int, request: str, headers: str = "") -> AsyncIterator[list[Answer]]:
+async def closed_loop(
+    clients: int, port: int, request: str, headers: str = "", source: str = FLOODER
+) -> AsyncIterator[list[Answer]]:
     """Gives the answers so far. A client that is refused tries again after 100 ms."""
     answers: list[Answer] = []
 
     async def keep_asking() -> None:
         while True:
-            answers.append(answer := await ask(port, request, headers=headers))
+            answers.append(answer := await ask(port, request, source, headers))
             await asyncio.sleep(0.1 * (answer.status != 200))
 
     tasks = [asyncio.create_task(keep_asking()) for _ in range(clients)]

@@ -16,9 +16,8 @@ import aiohttp
 import cyclopts
 import psycopg
 
-from benchmarks.serving.wsgi import postgresql
 from benchmarks.support.checks import Check, Row, conclude
-from benchmarks.support.servers import APPS, CORES, python, rounded, serving, sizewise
+from benchmarks.support.servers import APPS, CORES, postgresql, python, rounded, serving, sizewise
 
 SERVERS = {
     "Sizewise": sizewise("--wsgi=pooled:app"),

@@ -5,7 +5,6 @@
 | Case | Load |
 |---|---|
 | plain, plain-node | 16 closed-loop clients on a page that does nothing |
-| fastapi, node | Poisson arrivals at `--load`; one request in ten is heavy |
 | waiting | 500 requests at once that each await 200 ms, the median of five bursts; then 1,000 idle WebSockets |
 | readers | 500 clients ask for 64 MB each and read nothing; for 10 s, another asks for the cheap route |
 | datasette | A browser uses Datasette, which we did not write, through `--asgi` |
@@ -25,14 +24,11 @@ import cyclopts
 import websockets
 
 from benchmarks.support.checks import Check, Row, conclude
-from benchmarks.support.mixes import mix
 from benchmarks.support.saturation import saturated
 from benchmarks.support.servers import APPS, CORES, Server, granian, python, rounded, serving, sizewise
 from sizewise.http.client import Origin
 from sizewise.runtime.process import allow_many_files
 from tests.browser import browser_page
-
-SHARES = {"/cheap": 0.9, "/heavy": 0.1}
 
 
 def asgi(target: str) -> dict[str, list[str]]:
@@ -126,14 +122,12 @@ def datasette() -> tuple[list[Row], list[Check]]:
     return [], [Check("datasette: pages that were wrong", wrong)]
 
 
-def main(*cases: str, rounds: int = 3, load: float = 0.8, duration: float = 15, json: bool = False) -> None:
+def main(*cases: str, rounds: int = 3, json: bool = False) -> None:
     runs = {
         "plain": lambda: saturated(
             "plain", asgi("plain_api:app"), APPS, rounds, {"time_a_request": 1.538, "memory_mb": 1.3}
         ),
         "plain-node": lambda: saturated("plain-node", NODE, APPS, rounds, {}),
-        "fastapi": lambda: mix("fastapi", FASTAPI, APPS, SHARES, load, duration, rounds),
-        "node": lambda: mix("node", NODE, APPS, SHARES, load, duration, rounds),
         "waiting": waiting,
         "readers": readers,
         "datasette": datasette,

@@ -17,6 +17,7 @@ import numpy as np
 from benchmarks.support.checks import Check, conclude
 from sizewise.loadgen.simulation.machine import Costs, Machine, Step
 from sizewise.model.job import Job
+from sizewise.worker.pool.core.priorities import Lowering
 from sizewise.worker.pool.core.processes import ProcessSet, ServerSet
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.runqueue import MeasuredQueue
@@ -32,10 +33,15 @@ def make_machine(rules: Rules, costs: Costs = Costs(), kind: type[ProcessSet] = 
 
 
 def play(
-    arrivals: list[Arrival], rules: Rules, costs: Costs, kind: type[ProcessSet] = ProcessSet
+    arrivals: list[Arrival],
+    rules: Rules,
+    costs: Costs,
+    kind: type[ProcessSet] = ProcessSet,
+    lowering: Lowering = Lowering.NEVER,
 ) -> dict[str, float]:
     """The most processes, and each route's mean and p99 in milliseconds."""
     machine, times, most = make_machine(rules, costs, kind), {}, 0
+    machine.pool.priorities.lowering = lowering
 
     def run_until(now: float) -> None:
         nonlocal most
@@ -115,9 +121,22 @@ def queries(rng: Random) -> list[Arrival]:
     return poisson(rng, 200, ("page", 60, page), ("heavy", 4.2, compute(0.3)))
 
 
+def light(rng: Random) -> list[Arrival]:
+    return poisson(rng, 100, ("short", 40, compute(0.004)), ("heavy", 1.5, compute(0.3)))
+
+
+def busy(rng: Random) -> list[Arrival]:
+    return poisson(rng, 200, ("short", 130, compute(0.004)), ("heavy", 2.4, compute(0.5)))
+
+
+LOWERED = ProcessSet, Lowering.REVERSIBLY
+HANDOVER = Costs(signal=0.0005)
+"""With every core in use, one also stands idle for a moment at each signal. Measured: 1 ms for each pause."""
 COLD = Costs(first_request=0.1)
 CASES = [
     ("tiny", {"tiny": 0.0}, mixed, Costs(), "heavy mean"),
+    ("small", {"small": 0.0}, busy, HANDOVER, "heavy mean", *LOWERED),
+    ("least_share", {"least_share": 0.0}, light, Costs(neighbours=2), "heavy mean", *LOWERED),
     ("lane_patience", {"lane_patience": math.inf}, mostly_tiny, Costs(), "cheap p99"),
     ("alike", {"alike": 1.0}, alike, Costs(), "page p99"),
     ("overrun", {"overrun": 0.0}, burst, Costs(), "processes"),
@@ -125,6 +144,7 @@ CASES = [
     ("min_poll", {"min_poll": 0.004, "max_poll": 0.004}, database, Costs(), "page mean"),
     ("max_poll", {"max_poll": 0.001}, mixed, Costs(), "heavy mean"),
     ("patience", {"patience": math.inf}, flood, Costs(), "report mean"),
+    ("pause_slack", {"pause_slack": math.inf}, flood, Costs(), "report mean"),
     ("lock_patience", {"lock_patience": 0.1}, locking, Costs(), "order mean"),
     ("reserve", {"reserve": False}, hanging, Costs(), "ping p99"),
     ("leave_shared", {"leave_shared": False}, model, Costs(), "short mean", ServerSet),

@@ -1,22 +1,21 @@
-"""A mix of cheap and heavy routes, offered to several servers in turn on the same arrivals."""
+"""A mix of quick and heavy routes, offered to several servers in turn on the same arrivals."""
 
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.support.checks import Check, Row
-from benchmarks.support.servers import CORES, GRANIAN, rates_for, rounded, serving
+from benchmarks.support.servers import CORES, Server, rates_for, rounded, serving
 
 
 @contextmanager
-def _other_cores_busy() -> Iterator[None]:
-    """Virtual cores slow each other down, so a route's time on an idle machine would understate the load."""
-    burners = [subprocess.Popen([sys.executable, "-c", "for _ in range(10**10): pass"]) for _ in range(CORES - 1)]
+def busy_programs(count: int) -> Iterator[None]:
+    burners = [subprocess.Popen([sys.executable, "-c", "for _ in range(10**11): pass"]) for _ in range(count)]
     try:
         yield
     finally:
@@ -25,49 +24,55 @@ def _other_cores_busy() -> Iterator[None]:
             each.wait()
 
 
-def mix(
-    case: str,
-    servers: Mapping[str, Sequence[str]],
-    folder: Path,
-    shares: Mapping[str, float],
-    load: float,
-    duration: float,
-    rounds: int,
-    **variables: str,
-) -> tuple[list[Row], list[Check]]:
-    """The first server is ours, and the first route the cheap one. Each server sees each route three times
-    first."""
-    cheap, (ours, first_peer, *_) = next(iter(shares)), servers
-    with serving(servers[first_peer], folder, cheap, **variables) as server, _other_cores_busy():
-        rates = rates_for(load, shares, {path: server.time_alone(path) for path in shares})
-    times = {name: {path: np.empty(0) for path in shares} for name in servers}
-    heavy = next(path for path in shares if path.endswith(("heavy", "forecast")))
-    heavy_means: dict[str, list[float]] = {name: [] for name in servers}
-    busy = dict.fromkeys(servers, 0.0)
+@contextmanager
+def all_serving(
+    commands: Mapping[str, Sequence[str]], folder: Path, paths: Sequence[str], **variables: str
+) -> Iterator[dict[str, Server]]:
+    """Each server has seen each route three times. An idle one takes no CPU time from the others."""
+    with ExitStack() as stack:
+        up = {
+            name: stack.enter_context(serving(each, folder, paths[0], **variables))
+            for name, each in commands.items()
+        }
+        for server in up.values():
+            for path in paths:
+                server.time_alone(path, 3)
+        yield up
+
+
+def measure_rates(
+    server: Server, load: float, shares: Mapping[str, float], cores: float = CORES
+) -> dict[str, float]:
+    """`shares` are of the requests. Virtual cores slow each other down, so the others are busy meanwhile."""
+    with busy_programs(CORES - 1):
+        sizes = {path: server.time_alone(path, 15 if share > 0.05 else 3) for path, share in shares.items()}
+    return rates_for(load * cores / CORES, shares, sizes)
+
+
+def in_turns(
+    case: str, servers: Mapping[str, Server], rates: Mapping[str, float], duration: float, rounds: int
+) -> dict[str, Row]:
+    """A row for each server, over all rounds together. The first route is the quick one."""
+    times = {name: {path: np.empty(0) for path in rates} for name in servers}
+    busy, quick = dict.fromkeys(servers, 0.0), next(iter(rates))
     for seed in range(rounds):
-        for name, command in servers.items():
-            with serving(command, folder, cheap, **variables) as server:
-                for path in shares:
-                    server.time_alone(path, 3)
-                psutil.cpu_percent()
-                for path, more in server.offer(rates, duration, seed).items():
-                    times[name][path] = np.append(times[name][path], more)
-                    heavy_means[name] += [more.mean()] * (path == heavy)
-                busy[name] += psutil.cpu_percent() / rounds
-    rows = {
-        name: {f"{cheap} p99": np.quantile(each[cheap], 0.99), **{f"{at} mean": each[at].mean() for at in shares}}
+        for name, server in servers.items():
+            psutil.cpu_percent()
+            for path, more in server.offer(rates, duration, seed).items():
+                times[name][path] = np.append(times[name][path], more)
+            busy[name] += psutil.cpu_percent() / rounds
+    return {
+        name: rounded(
+            {"case": case, "server": name, f"{quick} p99": np.quantile(each[quick], 0.99)}
+            | {f"{path} mean": each[path].mean() for path in rates}
+            | {"cpu_%": busy[name]}
+        )
         for name, each in times.items()
     }
-    best = {key: min(row[key] for name, row in rows.items() if name not in (ours, GRANIAN)) for key in rows[ours]}
-    checks = [
-        Check(
-            f"{case}: {key} ÷ the best peer's", round(figure / best[key], 3), 0.05 if key.endswith("p99") else 1.3
-        )
-        for key, figure in rows[ours].items()
-    ]
-    peers = zip(*(means for name, means in heavy_means.items() if name not in (ours, GRANIAN)), strict=True)
-    worst = max(mean / min(theirs) for mean, theirs in zip(heavy_means[ours], peers, strict=True))
-    checks.append(Check(f"{case}: {heavy} mean ÷ the best peer's, in the worst round", round(worst, 2), 1.15))
-    return [
-        rounded({"case": case, "server": name, **row, "cpu_%": busy[name]}) for name, row in rows.items()
-    ], checks
+
+
+def ratio(rows: Mapping[str, Row], key: str, most: float, peer: str | None = None) -> Check:
+    """The first row is ours. Without `peer`, it is held against the best of the others."""
+    ours, *others = rows.values()
+    theirs = rows[peer] if peer else min(others, key=lambda row: row[key])
+    return Check(f"{ours['case']}: {key} ÷ {theirs['server']}", round(ours[key] / theirs[key], 2), most)

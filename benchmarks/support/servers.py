@@ -8,6 +8,7 @@ import contextlib
 import http.client
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -71,15 +72,18 @@ class Server:
         return total / 1e6
 
     def get(self, path: str) -> float:
-        """How long a good answer takes."""
+        return self.fetch(path)[0]
+
+    def fetch(self, path: str, source: str = "127.0.0.1") -> tuple[float, bytes]:
+        """How long a good answer takes, and its body."""
         start = time.perf_counter()
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, 60, (source, 0))) as connection:
             connection.request("GET", path)
             response = connection.getresponse()
-            response.read()
+            body = response.read()
         if response.status != 200:
             raise ConnectionError(f"{path} gave {response.status}")
-        return time.perf_counter() - start
+        return time.perf_counter() - start, body
 
     def time_alone(self, path: str, requests: int = 15) -> float:
         return statistics.median(self.get(path) for _ in range(requests))
@@ -151,6 +155,30 @@ def serving(command: Sequence[str], folder: Path, path: str = "/", **variables: 
             server.process.terminate()
             for each in psutil.wait_procs(family, timeout=5)[1]:
                 each.kill()
+
+
+@contextlib.contextmanager
+def postgresql(folder: Path) -> Iterator[str]:
+    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [Path(shutil.which("initdb") or "")]
+    if not found[-1].is_file():
+        raise SystemExit("PostgreSQL is not installed; on Debian: apt-get install postgresql")
+    user, port = "nobody" if os.geteuid() == 0 else None, free_port()  # It refuses to run as root.
+    if user:
+        shutil.chown(folder, user)
+
+    def run(program: str, *arguments: object) -> None:
+        command = [found[-1].with_name(program), *map(str, arguments)]
+        subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+    run("initdb", "-D", "data", "-U", "shop", "--auth=trust", "--no-sync")
+    options = f"-p {port} -h 127.0.0.1 -k {folder} -c synchronous_commit=off"
+    run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", options)
+    try:
+        address = f"postgresql://shop@127.0.0.1:{port}/postgres"
+        run("psql", address, "-c", "create table stock as select 0 as sold, 0 as price")
+        yield address
+    finally:
+        run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
 
 
 def rates_for(load: float, shares: Mapping[str, float], sizes: Mapping[str, float]) -> dict[str, float]:

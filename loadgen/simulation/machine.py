@@ -1,7 +1,8 @@
 """A model of a machine that runs an application, for `--task pool`. It drives the same `Pool` as a live worker.
 
-The kernel shares the cores equally among the requests that can run. A request is a list of steps: it computes,
-sleeps, or takes and releases locks. Processes take time to start, and what the pool does costs CPU time.
+The kernel shares the cores equally among the requests that can run, and lowered ones share what the others leave.
+A request is a list of steps: it computes, sleeps, or takes and releases locks. Processes take time to start, and
+what the pool does costs CPU time.
 """
 
 import itertools
@@ -10,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from typing import Literal
+from typing import Literal, cast
 
 from sizewise.model.job import Job
 from sizewise.worker.pool.core.pool import Pool
@@ -22,6 +23,8 @@ from sizewise.worker.runqueue import MeasuredQueue
 Step = tuple[Literal["compute", "sleep", "lock", "unlock"], float]
 """With its seconds, or the number of its lock."""
 _TEND_PERIOD = 0.1
+_IDLE_WEIGHT = 3 / 1024
+"""Of a process in the kernel's idle class, against one of the usual priority."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,8 @@ class Costs:
     """Of reading, dispatching and answering it, with the wake-ups between the processes."""
     sample: float = 0.0001
     signal: float = 0.0001
+    neighbours: int = 0
+    """Busy programs that share the cores, and are not ours."""
     first_request: float = 0.0
     """What the application loads lazily in each process."""
     spawn: float = 0.005
@@ -46,7 +51,7 @@ class ModelRequest(Request):
         self.sent, self.steps = sent, deque(steps)
         self.cpu = self.left = 0.0
         """CPU time: so far, and still needed for its present step."""
-        self.awake = False
+        self.awake, self.rate = False, 1.0
         self.host: Process | None = None
         """Its process, which it remembers after its end."""
 
@@ -59,6 +64,7 @@ class Machine:
         self.now, self.due = 0.0, math.inf
         self.requests: dict[Job, ModelRequest] = {}
         self.stopped: set[Process | None] = set()
+        self.low: set[Process | None] = set()
         self.started: dict[ModelRequest, None] = {}
         self.samples = 0
         self._locks: dict[float, deque[ModelRequest]] = {}
@@ -103,15 +109,19 @@ class Machine:
 
     # The kernel.
 
-    @property
-    def _rate(self) -> float:
-        return min(self.queue.slots / (sum(each.job.slots for each in self._running) or 1), 1.0)
+    def _share_cores(self) -> None:
+        low = sum(each.job.slots for each in self._running if each.host in self.low)
+        usual = sum(each.job.slots for each in self._running) - low + self._costs.neighbours
+        rate = min(self.queue.slots / (usual or 1), 1.0)
+        low_rate = min(max((self.queue.slots - usual) / (low or 1), rate * _IDLE_WEIGHT), 1.0)
+        for each in self._running:
+            each.rate = low_rate if each.host in self.low else rate
 
     def _advance(self, now: float) -> None:
-        work, self.now = (now - self.now) * self._rate, now
+        passed, self.now = now - self.now, now
         for request in self._running:
-            request.left -= work
-            request.cpu += work
+            request.left -= passed * request.rate
+            request.cpu += passed * request.rate
 
     def _proceed(self, request: ModelRequest) -> None:
         """Begin its next step."""
@@ -169,12 +179,15 @@ class Machine:
             again = any(command is Command.SAMPLE for command, _ in commands)
         self._running = running = [each for each in self.started if each.awake and each.host not in self.stopped]
         if sum(each.job.slots for each in running) >= self.queue.slots:  # No core is free for the worker itself.
-            for request in running:
-                request.left += self._overhead / len(running)
-                request.cpu -= self._overhead / len(running)
+            for request in (displaced := [each for each in running if each.host in self.low] or running):
+                request.left += self._overhead / len(displaced)
+                request.cpu -= self._overhead / len(displaced)
         self._overhead = 0.0
-        first = self.now + max(min((each.left for each in running), default=math.inf), 0.0) / self._rate
+        self._share_cores()
+        first = self.now + max(min((each.left / each.rate for each in running), default=math.inf), 0.0)
         self.due = min(first, self.pool.wake_at, self._timers[0][0] if self._timers else math.inf)
+        if self.low and running:
+            self.due = min(self.due, self._tend_at)
         if self._finished:
             self.due = self.now
 
@@ -193,6 +206,10 @@ class Machine:
             case Command.PAUSE | Command.RESUME:
                 (self.stopped.add if command is Command.PAUSE else self.stopped.discard)(subject.host)
                 self._overhead += costs.signal
+            case Command.LOWER | Command.RAISE:
+                (self.low.add if command is Command.LOWER else self.low.discard)(subject.host)
+            case Command.DISMISS:
+                self.low.discard(cast(Process, subject))
             case Command.INTERRUPT:
                 subject.steps.clear()
                 self._wake(subject)

@@ -9,10 +9,22 @@ from pathlib import Path
 
 def cores(root: Path = Path("/")) -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(usable, cpu_quota(root)))
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """In cores."""
+    limits = (_numbers(each, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us") for each in _groups("cpu", root))
+    return min((limit[0] / limit[1] for limit in limits if len(limit) == 2), default=math.inf)
+
+
+def cpu_group(root: Path = Path("/")) -> list[int] | None:
+    """The processes of the control group that shares out our CPU time. None if there is no such group."""
     for group in _groups("cpu", root):
-        if len(limit := _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")) == 2:
-            usable = min(usable, math.ceil(limit[0] / limit[1]))
-    return usable
+        is_root = (group / "release_agent").exists()  # Version 2's root has no weight.
+        if not is_root and _numbers(group, "cpu.weight", "cpu.shares"):
+            return [pid for each in (group, *group.rglob("*/")) for pid in _numbers(each, "cgroup.procs")]
+    return None
 
 
 class CpuUse:

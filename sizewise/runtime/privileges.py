@@ -5,6 +5,7 @@ import ctypes
 import grp
 import os
 import pwd
+import resource
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -28,6 +29,7 @@ def become(user: str | None, group: str | None, files: Iterable[str] = ()) -> No
         for file in files:
             with contextlib.suppress(FileNotFoundError):
                 os.chown(file, account.pw_uid, gid, follow_symlinks=False)
+        _keep_raising_priorities()
         os.initgroups(account.pw_name, gid)
         os.setgid(gid)
         os.setuid(account.pw_uid)
@@ -39,3 +41,10 @@ def become(user: str | None, group: str | None, files: Iterable[str] = ()) -> No
     os.environ.update(HOME=account.pw_dir, USER=account.pw_name, LOGNAME=account.pw_name)
     # A change of user hides a process's /proc files from that user, until it runs another program.
     ctypes.CDLL(None).prctl(4, 1, 0, 0, 0)  # PR_SET_DUMPABLE
+
+
+def _keep_raising_priorities() -> None:
+    """This limit lets a process return to the usual priority, and go no higher. The pool lowers large requests."""
+    with contextlib.suppress(OSError, ValueError):
+        if 0 <= resource.getrlimit(resource.RLIMIT_NICE)[0] < 20:
+            resource.setrlimit(resource.RLIMIT_NICE, (20, 20))

@@ -3,7 +3,7 @@
 A program that an earlier request left running is in the background: it neither costs the present request anything,
 nor keeps it awake. A helper that was idle when the request began is taken to work for it.
 
-None of this needs a privilege. Priorities would: a process cannot undo `nice`.
+Only raising a priority again needs a privilege.
 """
 
 import contextlib
@@ -174,6 +174,24 @@ class ProcessTree:
         while self._strays:
             _signal(group := self._strays.pop(), signal.SIGCONT)
             self._reaper.forget(group)
+
+    def set_low(self, low: bool) -> None:
+        """Move all threads into the kernel's idle class, or back. New threads and programs inherit it."""
+        self.scan(time.monotonic())
+        old, new = (os.SCHED_OTHER, os.SCHED_IDLE) if low else (os.SCHED_IDLE, os.SCHED_OTHER)
+        pids = {pid for pid, member in self._members.items() if not (low and member.background)}
+        for pid in pids if low else pids | set(self._orphans()):
+            for thread in _threads(pid):
+                with contextlib.suppress(OSError):
+                    if os.sched_getscheduler(number := int(thread.rpartition("/")[2])) == old:
+                        os.sched_setscheduler(number, new, os.sched_param(0))
+
+    def _orphans(self) -> Iterator[int]:
+        """Programs that have lost their parent become our children. These may have come from this tree."""
+        for pid in map(int, _read(f"/proc/self/task/{os.getpid()}/children").split()):
+            with contextlib.suppress(OSError):
+                if os.getpgid(pid) == self.pid or os.getsid(pid) != os.getsid(0):
+                    yield pid
 
     def kill(self) -> None:
         """The process group. What has left that on purpose, as a daemon does, lives on."""

@@ -46,12 +46,11 @@ class Supervisor:
 
     def __init__(self, settings: WorkerSettings, load: Loader) -> None:
         self.settings, self._load, self._spawner = settings, load, Spawner(settings.chdir)
-        self.processes = self.set_type(
-            settings.slots, settings.processes, settings.max_requests, settings.min_processes
-        )
         budget = settings.connection_budget or (None if settings.processes else CONNECTION_BUDGET)
-        self.processes.growth = Growth(settings.slots, budget)
-        self.processes.growth.spare_memory = lambda: _memory_to_grow_into(time.monotonic() // _MEMORY_PERIOD)
+        growth = Growth(settings.slots, budget, lambda: _memory_to_grow_into(time.monotonic() // _MEMORY_PERIOD))
+        self.processes = self.set_type(
+            settings.slots, settings.processes, settings.max_requests, settings.min_processes, growth
+        )
         self._alive: set[AppProcess] = set()
         self._generation: Generation | None = None
         self._tasks: set[asyncio.Task[None]] = set()

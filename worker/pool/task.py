@@ -22,6 +22,7 @@ from sizewise.worker.pool.core.request import SAMPLE, START, Command, State
 from sizewise.worker.pool.core.route_limits import RouteLimits
 from sizewise.worker.pool.core.rules import Rules
 from sizewise.worker.pool.invocation import Invocation
+from sizewise.worker.pool.lowering import lowering
 from sizewise.worker.pool.slow import SlowLog
 from sizewise.worker.pool.supervisor import Supervisor
 from sizewise.worker.pool.watching import Watcher
@@ -31,6 +32,8 @@ from sizewise.worker.tasks.base import Task
 log = logging.getLogger(__name__)
 
 _TEND_PERIOD = 0.1
+_LOWERING_PERIOD = 1.0
+"""Seconds between looks at the CPU quota, and at the programs that share our control group."""
 _FULL_FOR = 1.0
 """Seconds for which requests must have waited for a process before the log says that the pool is full."""
 _SHOWN = {
@@ -54,7 +57,7 @@ class PoolTask(Task):
         self._loop, self._later = asyncio.get_running_loop(), batch().add
         self._timer: asyncio.TimerHandle | None = None
         self._tending: asyncio.TimerHandle | None = None
-        self._timer_at = math.inf
+        self._timer_at, self._lowering_asked = math.inf, -math.inf
         self._due = self._stopped = self._logged_full = False
         self._slow_log = SlowLog(self._settings.slow_request)
         self._watcher: Watcher | None = None
@@ -228,6 +231,9 @@ class PoolTask(Task):
     def _tend(self) -> None:
         self._tending, now = self._loop.call_later(_TEND_PERIOD, self._tend), time.monotonic()
         self._supervisor.tend(now)
+        if now > self._lowering_asked + _LOWERING_PERIOD:
+            self._lowering_asked = now
+            self._pool.priorities.allow(lowering(self._settings), self._pool.begun.values())
         self._slow_log.check(self._invocations.values(), now)
         if self._settings.max_cpu:
             self._end_costly(self._settings.max_cpu, now)
@@ -319,6 +325,8 @@ class PoolTask(Task):
                 subject.tree.stop()
             case Command.RESUME if subject.tree:
                 subject.tree.resume()
+            case Command.LOWER | Command.RAISE if subject.tree:
+                subject.tree.set_low(command is Command.LOWER)
             case Command.INTERRUPT if subject.process:
                 exchange, why = subject.exchange, subject.why_interrupted
                 log.warning("interrupting %s %r: %s", exchange.method, exchange.target[:200].decode("latin-1"), why)

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from sizewise.runtime.machine import CpuUse, cores, spare_memory
+from sizewise.runtime.machine import CpuUse, cores, cpu_group, spare_memory
 
 
 @pytest.fixture
@@ -63,3 +63,18 @@ def test_cpu_use_counts_only_our_cores_and_only_the_last_period(tmp_path):
     assert use.share(1) == 0
     tick(75, 1025)
     assert (use.share(1.5), use.share(2)) == (0, 0.75)
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "members"),
+    [
+        ("0::/", {"cgroup.procs": "1 2"}, None),
+        ("0::/", {"cpu.weight": "100", "cgroup.procs": "1 7"}, [1, 7]),
+        ("0::/a/b", {"a/cpu.weight": "100", "a/b/cgroup.procs": "7", "a/c/cgroup.procs": "8"}, [7, 8]),
+        ("1:cpu:/", {"cpu/release_agent": "", "cpu/cpu.shares": "1024", "cpu/cgroup.procs": "1"}, None),
+        ("1:cpu:/docker/x", {"cpu/cpu.shares": "1024", "cpu/cgroup.procs": "1 7"}, [1, 7]),
+    ],
+)
+def test_the_group_that_shares_out_cpu_time_is_the_nearest_with_a_weight(machine, line, files, members):
+    found = cpu_group(machine(line, files))
+    assert (found and sorted(found)) == members

@@ -43,12 +43,12 @@ def test_a_route_that_fails_everywhere_does_not():
 
 
 def test_only_routes_that_need_much_memory_wait_for_it_and_only_beyond_the_base():
-    growth = Growth(slots=2)
+    growth = Growth(slots=2, spare_memory=lambda: spare)
     growth.uses_memory("/large", 200 * MB)
     growth.uses_memory("/small", 3 * MB)
-    growth.spare_memory = lambda: 599 * MB
+    spare = 599 * MB
     assert [growth.fits("/large", 4), growth.fits("/large", 5), growth.fits("/small", 5)] == [True, False, True]
-    growth.spare_memory = lambda: 600 * MB
+    spare = 600 * MB
     assert growth.fits("/large", 5)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from sizewise.loadgen.simulation.machine import Costs, Machine
 from sizewise.model.job import Job
+from sizewise.worker.pool.core.priorities import Lowering
 from sizewise.worker.pool.core.processes import ProcessSet, ServerSet
 from sizewise.worker.pool.core.request import State
 from sizewise.worker.pool.core.rules import Rules
@@ -18,9 +19,11 @@ FAIR = "srpt", "srpt:max-wait=200ms", "srpt:max-wait=600s", "boost"
 STOPPED = State.PAUSED, State.BLOCKED
 
 
-def machine_of(scheduler="srpt", slots=1, most=None, kind=ProcessSet, max_requests=None, **options):
+def machine_of(scheduler="srpt", slots=1, most=None, kind=ProcessSet, max_requests=None, lowering=None, **options):
     built = with_shares(make_scheduler(scheduler), 0.5 * (scheduler in FAIR))
-    return Machine(MeasuredQueue(built, 1.0, slots), kind(slots, most, max_requests), **options)
+    machine = Machine(MeasuredQueue(built, 1.0, slots), kind(slots, most, max_requests), **options)
+    machine.pool.priorities.lowering = lowering or Lowering.NEVER
+    return machine
 
 
 def run_until(machine, time, check=lambda: None):
@@ -50,6 +53,7 @@ def check_invariants(machine):
     processes = pool.processes
     assert machine.stopped == {each.process for each in requests if each.state in STOPPED}
     assert all(process.requests for process in machine.stopped)
+    assert all(each.low == (each in machine.low) for each in processes.members)
     assert len(processes.members) + processes.starting <= processes.most
     assert sum(bool(each.process) for each in requests) <= processes.most_requests
     busy = sum(each.state in (State.RUNNING, State.FAST) for each in requests)
@@ -64,13 +68,16 @@ def check_invariants(machine):
 
 
 @pytest.mark.parametrize("kind", [ProcessSet, ServerSet])
-@pytest.mark.parametrize("scheduler", SCHEDULERS)
+@pytest.mark.parametrize(
+    ("scheduler", "lowering"),
+    [*((each, None) for each in SCHEDULERS), ("srpt", Lowering.FOR_GOOD), ("srpt", Lowering.REVERSIBLY)],
+)
 @pytest.mark.parametrize("seed", range(4))
-def test_every_request_ends_once_and_no_core_or_process_is_wasted(kind, scheduler, seed):
+def test_every_request_ends_once_and_no_core_or_process_is_wasted(kind, scheduler, lowering, seed):
     rng = Random(f"{seed}{scheduler}")
     slots = rng.randint(1, 3)
     most, costs = rng.choice([None, slots, slots + 3]), Costs(first_request=0.01, spawn=rng.choice([0.005, 0.3]))
-    machine = machine_of(scheduler, slots, most, kind, rng.choice([None, 7]), costs=costs)
+    machine = machine_of(scheduler, slots, most, kind, rng.choice([None, 7]), lowering, costs=costs)
     sent, ended, now = [], [], 0.0
     for number in range(120):
         now += rng.expovariate(11 * slots) * (number % 20 > 5)
@@ -173,9 +180,13 @@ def flood_beside(machine, job, steps, size, flood_steps, clients=40, tenant="flo
 
 @pytest.mark.parametrize("work", [0.0005, 0.005, 0.1, 0.8])
 @pytest.mark.parametrize(("size", "flood_work"), [(0.0005, 0.0005), (0.004, 0.004), (0.0001, 0.1), (0.1, 0.1)])
-def test_another_tenant_hardly_notices_a_flood(work, size, flood_work):
+@pytest.mark.parametrize("lowering", [None, Lowering.FOR_GOOD])
+def test_another_tenant_hardly_notices_a_flood(work, size, flood_work, lowering):
     job, steps = Job(1, work, tenant="other", route="/flood"), [("compute", work)]
-    assert flood_beside(machine_of(slots=2), job, steps, size, [("compute", flood_work)]) < 3 * work + 0.01
+    assert (
+        flood_beside(machine_of(slots=2, lowering=lowering), job, steps, size, [("compute", flood_work)])
+        < 3 * work + 0.01
+    )
 
 
 def test_a_tenant_that_sleeps_in_every_process_leaves_one_for_another():
@@ -243,8 +254,8 @@ def test_a_priority_keeps_its_core_while_its_own_tenant_floods(first_estimate, r
     def send(route, work, size=None, priority=1.0):
         machine.submit(Job(0, size or work, now, work=work, tenant="a", route=route, priority=priority), now)
 
-    for number in range(reports):  # Each is smaller than the last, and so has begun before it is paused.
-        send(f"/report/{number}", 100.0 - number)
+    for number in range(reports):  # Each is far smaller than the last, and so has begun before it is paused.
+        send(f"/report/{number}", 1e4 / 2.5**number)
         run_until(machine, now := now + 0.01)
     for _ in range(12):
         run_until(machine, now := now + 0.0001)

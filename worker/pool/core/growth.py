@@ -27,10 +27,11 @@ _MOST_ROUTES = 1024
 
 
 class Growth:
-    def __init__(self, slots: int, budget: int | None = None) -> None:
-        self.base, self._slots, self._budget = 2 * slots + 1, slots, budget
-        self.spare_memory: Callable[[], float] = lambda: math.inf
-        """Bytes. It is asked only about routes that need much."""
+    def __init__(
+        self, slots: int, budget: int | None = None, spare_memory: Callable[[], float] = lambda: math.inf
+    ) -> None:
+        """`spare_memory` gives bytes. It is asked only about routes that need much."""
+        self.base, self._slots, self._budget, self._spare_memory = 2 * slots + 1, slots, budget, spare_memory
         self.forget()
 
     def forget(self) -> None:
@@ -89,7 +90,7 @@ class Growth:
         """Those that hold the slots may have yet to take their memory, so there must be room for them too."""
         if begun < self.base or route not in self._peaks:
             return True
-        return self.spare_memory() >= (self._slots + 1) * self._peaks[route]
+        return self._spare_memory() >= (self._slots + 1) * self._peaks[route]
 
 
 def _remember(table: OrderedDict[str, T], route: str, value: T) -> None:

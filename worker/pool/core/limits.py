@@ -17,10 +17,10 @@ rank. No event looks at more than the table of quick routes, whose size is fixed
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
 
 from sizewise.model.heap import Heap
 from sizewise.model.shares import TenantQuota
+from sizewise.worker.pool.core.processes import ProcessSet
 from sizewise.worker.pool.core.request import Request
 from sizewise.worker.schedulers import Scheduler
 
@@ -32,11 +32,10 @@ _Flow = tuple[str, str]
 
 
 class ProcessLimits:
-    def __init__(self, limit: int, slots: int, reserve: bool, scheduler: Scheduler) -> None:
-        self._slots, self._reserve, self._scheduler = slots, reserve, scheduler
-        self.resize(limit)
-        self.fits: Callable[[str, int], bool] = lambda route, holders: True
-        """Whether there is memory for one more request of a route."""
+    def __init__(self, processes: ProcessSet, reserve: bool, scheduler: Scheduler) -> None:
+        self._slots, self._reserve, self._scheduler = processes.slots, reserve, scheduler
+        self._fits = processes.growth.fits
+        self.resize(processes.most_requests)
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
         self.waiting: Heap[Request] = Heap()
@@ -70,7 +69,7 @@ class ProcessLimits:
 
     def allows(self, request: Request) -> bool:
         free, job = self._limit - len(self._holders), request.job
-        if not self.fits(job.route, len(self._holders)):
+        if not self._fits(job.route, len(self._holders)):
             return False
         if free > self._most_kept + self._spare or len(self._holders) < self._slots:
             return True
@@ -169,5 +168,5 @@ class ProcessLimits:
         (tenant, route), (rank, first) = flow, self._waiting_in[flow].peek()
         quickness = math.inf if route in self._routes else self._quick.get(route, math.inf)
         held = self._tenants.held.get(tenant, 0) / first.job.weight if flow in self._flows else 0.0
-        too_large = not self.fits(route, len(self._holders))
+        too_large = not self._fits(route, len(self._holders))
         return too_large, quickness, held, tenant in self._tenants.held, self._flows.get(flow, 0), rank

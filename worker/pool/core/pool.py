@@ -20,9 +20,10 @@
 5. A request that stays passed over gets turns out of rank, from the `StarvationGuard`.
 6. A request whose client has left leaves the scheduler too, and gets the slots that the plan leaves free.
 7. A tiny request skips the scheduler, since pausing another for it would cost more than it saves.
+   So does a small one, while `Priorities` can lower all that run, since the kernel then gives it a core.
 8. So does a small request that can share a copy of a server, unless `Sharing` finds that it should preempt.
 
-A tiny request that is alone goes straight to FAST.
+A small request goes straight to FAST or to QUEUED, and so does a tiny one that is alone.
 Any state can lead to ENDED, and any with a process to INTERRUPTED. `_enter` alone changes a state.
 """
 
@@ -32,6 +33,7 @@ from collections import OrderedDict, deque
 from sizewise.model.heap import Heap
 from sizewise.model.job import Job
 from sizewise.worker.pool.core.limits import ProcessLimits
+from sizewise.worker.pool.core.priorities import Priorities
 from sizewise.worker.pool.core.processes import ProcessSet
 from sizewise.worker.pool.core.request import (
     ASLEEP,
@@ -71,13 +73,13 @@ _UNSCHEDULED = State.UPLOADING, IN_LANE, FAST, SHARING, ENDED
 class Pool:
     def __init__(self, queue: MeasuredQueue, processes: ProcessSet, rules: Rules) -> None:
         self.queue, self.processes, self._rules = queue, processes, rules
-        self.limits = ProcessLimits(processes.most_requests, queue.slots, rules.reserve, queue.scheduler)
-        self.limits.fits = processes.growth.fits
+        self.limits = ProcessLimits(processes, rules.reserve, queue.scheduler)
+        self.priorities = Priorities(rules, processes)
         self.wake_at = math.inf
         """When to call `decide` if no event comes first."""
         self.preemptions = 0
         self._commands = processes.commands
-        self._guard, self._sizes = StarvationGuard(rules), LikeSizes(rules)
+        self._guard, self._sizes = StarvationGuard(rules, queue.slots, queue.speed), LikeSizes(rules)
         self._sharing = Sharing(rules, queue.scheduler, processes)
         self._poll = rules.max_poll
         self._deadlines: Heap[Request] = Heap()
@@ -94,22 +96,40 @@ class Pool:
         job = request.job
         if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
-        elif (
-            job.size >= self._rules.tiny
-            or job.slots > 1
-            or request.guessed
-            or (self._unstarted and self.queue.scheduler.must_order(job))
-        ):
-            self._sizes.round(job, busy=bool(self.begun or self._unstarted))
-            self._enter(request, QUEUED, now)
+        elif job.slots > 1 or request.guessed or (self._unstarted and self.queue.scheduler.must_order(job)):
+            self._schedule(request, now)
+        elif job.size >= self._rules.tiny:
+            room = job.size < self._rules.small and len(self.fast) < self.queue.slots
+            if room and self._all_give_way(job, now) and (process := self._process_for(request)):
+                self._start(request, process, FAST, now)
+            else:
+                self._schedule(request, now)
         elif len(self.queue.jobs) == 1 and (process := self.processes.vacant()):  # It is alone here.
             self._start(request, process, FAST, now)
         else:
             self._enter(request, IN_LANE, now)
 
+    def _schedule(self, request: Request, now: float) -> None:
+        self._sizes.round(request.job, busy=bool(self.begun or self._unstarted))
+        self._enter(request, QUEUED, now)
+
+    def _process_for(self, request: Request) -> Process | None:
+        process = self.processes.vacant(self.priorities.is_large(request))
+        return process if process and self.limits.allows(request) else None
+
+    def _running(self) -> list[Request]:
+        return [each for each in self.begun.values() if each.state is RUNNING]
+
+    def _all_give_way(self, job: Job, now: float) -> bool:
+        """Whether the job would get a core without a slot."""
+        priorities, running = self.priorities, self._running()
+        if self.limits.waiting.items or (self._unstarted and not running) or not priorities.in_use(now):
+            return False
+        return all(priorities.gives_way(each, job) for each in running)
+
     def _shared_copy(self, request: Request, now: float) -> Process | None:
         process = self.processes.shared(request)
-        if process and self.begun:
+        if process and self.begun and not self._all_give_way(request.job, now):
             awake = (job for job, each in self.begun.items() if each.state in _SCHEDULED)
             return None if self._sharing.should_preempt(request, awake, now) else process
         return process
@@ -121,6 +141,12 @@ class Pool:
         if state is not ASLEEP and not runnable:
             self._poll = rules.min_poll
             self._sharing.slept(job, now)
+        if state is RUNNING and request.process and request.process.low:
+            if runnable:
+                since, gained = max(request.sampled_at, request.since), cpu - job.age / self.queue.speed
+                self.priorities.ran(now - since, gained, self.begun.values(), now)
+            else:
+                self.priorities.slept()
         if state is RUNNING and not request.unwanted:
             self.queue.charge(job, cpu * self.queue.speed)
         else:
@@ -128,9 +154,13 @@ class Pool:
         request.sampled_at = now
         if not runnable:
             self._enter(request, ASLEEP, now)
-        elif state is not FAST or cpu >= rules.tiny:
+        elif state is not FAST or cpu >= self._fast_for(job):
             self._enter(request, RUNNING, now)
         self._plan_sample(request, now)
+
+    def _fast_for(self, job: Job) -> float:
+        """The CPU time after which a request without a slot has proved to be larger."""
+        return self._rules.tiny if job.size < self._rules.tiny else 2 * job.size
 
     def reader_changed(self, request: Request, behind: bool, now: float) -> None:
         """Only under `--size-is wall`, where no sample would find it asleep."""
@@ -156,6 +186,8 @@ class Pool:
     def ended(self, request: Request, cpu: float, now: float) -> None:
         """It has finished, or it had no process yet and is dropped."""
         request.job.age = cpu * self.queue.speed  # Its tenant pays for all of it, however little was sampled.
+        if request.state in (FAST, SHARING):
+            self.priorities.ran_without_slot(cpu, now)
         if request.process:
             self._release(request, now)
             if self.limits.waiting.items:  # Before its slot is free, or a later arrival would get that.
@@ -186,7 +218,8 @@ class Pool:
 
     def _ask_for_samples(self, now: float) -> bool:
         before = len(self._commands)
-        for each in (*self.fast, *self.begun.values()) if self.begun and self._contended else self.fast:
+        watched = self.begun and (self.processes.any_low or self._contended)
+        for each in (*self.fast, *self.begun.values()) if watched else self.fast:
             if each.sample_due <= now and each.state not in _STOPPED:
                 self._commands.append((SAMPLE, each))
         return len(self._commands) > before
@@ -226,12 +259,18 @@ class Pool:
                 return True
         passed_over = [each for each in self.begun.values() if each.state in _SCHEDULED and each not in chosen]
         if self.queue.scheduler.preemptive and (passed_over or self._unstarted):
-            if extra := self._turn_out_of_rank(passed_over, now):
-                if displaced := self._guard.displace(extra, chosen):
+            extras = self._guard.overdue(passed_over, chosen, now)
+            if not extras and (extra := self._turn_out_of_rank(passed_over, now)):
+                extras = [extra]
+            for extra in extras:
+                outranked = not any(each.process and each.process.low for each in chosen)
+                if displaced := self._guard.displace(
+                    extra, chosen, outranked and not self.priorities.restore(extra)
+                ):
                     chosen.remove(displaced)
                     passed_over.append(displaced)
                 chosen.append(extra)
-            to_pause = [each for each in passed_over if each.state is RUNNING and each is not extra]
+            to_pause = [each for each in passed_over if each.state is RUNNING and each not in chosen]
             if unchecked := [each for each in to_pause if each.sampled_at < now]:  # They may be asleep.
                 self._commands += [(SAMPLE, each) for each in unchecked]
                 return False
@@ -258,22 +297,27 @@ class Pool:
             chosen = sorted(chosen, key=claim)[: queue.slots]
         for place, request in enumerate(chosen):
             if request.state is QUEUED:  # To pass its like would gain nothing, and take another process.
-                others = (each for each in begun.values() if each.state in _SCHEDULED and each not in chosen)
-                chosen[place] = next((each for each in others if self._sizes.alike(each, request)), request)
+                others = [each for each in begun.values() if each.state in _SCHEDULED and each not in chosen]
+                chosen[place] = self._like_one(others, request) or request
         if (free := queue.slots - sum(each.job.slots for each in chosen)) > 0:
             unwanted = (each for each in begun.values() if each.unwanted and each.state in _SCHEDULED)
             chosen += sorted(unwanted, key=lambda each: each.state is not RUNNING)[:free]
         return chosen
 
+    def _like_one(self, begun: list[Request], new: Request) -> Request | None:
+        many_paused = sum(each.state is PAUSED for each in begun) >= self.queue.slots
+        return next((each for each in begun if self._sizes.alike(each, new, many_paused)), None)
+
     def _turn_out_of_rank(self, passed_over: list[Request], now: float) -> Request | None:
         """The oldest request counts as passed over even if it has not begun, once all that run are younger."""
         awake = [job.arrival for job, each in self.begun.items() if each.state in _SCHEDULED]
         oldest = next(iter(self._unstarted.values()), None)
-        if oldest and awake and oldest.job.arrival < min(awake) and self.limits.allows(oldest):
+        overtaken = oldest and awake and oldest.job.arrival < min(awake)
+        if oldest and overtaken and self.limits.allows(oldest) and not self._like_one(passed_over, oldest):
             passed_over = [*passed_over, oldest]
         extra = self._guard.choose(passed_over, (each for each in self.begun.values() if each.state is ASLEEP), now)
         if extra and not extra.process:
-            if not (process := self.processes.vacant()):
+            if not (process := self._process_for(extra)):
                 if self._may_grow:
                     self.processes.grow()
                 return None
@@ -289,7 +333,7 @@ class Pool:
         processes, allowed = self.processes, self.limits.allows(request)
         if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
-        elif allowed and (process := processes.vacant()):
+        elif process := self._process_for(request):
             self._start(request, process, RUNNING, now)
         else:
             if allowed and self._may_grow:
@@ -301,7 +345,7 @@ class Pool:
 
     def _requeue_waiting(self, now: float) -> None:
         processes, request = self.processes, self.limits.next_allowed()
-        if request and (processes.vacant() or self._may_grow or processes.shared(request)):
+        if request and (self._process_for(request) or self._may_grow or processes.shared(request)):
             self._enter(request, QUEUED, now)
 
     def _join_lane(self, request: Request) -> None:
@@ -316,11 +360,12 @@ class Pool:
     def _run_lane(self, now: float) -> bool:
         """It has the free slots, at least one; and one more if all are. Returns whether it has overflowed."""
         lane, fast, overflowed = self._lane, self.fast, False
-        running = sum([each.state is RUNNING for each in self.begun.values()]) if self.begun else 0
+        running = len(self._running()) if self.begun else 0
         width = max(self.queue.slots - running, 1) + (not running)
         while lane:
             if (request := lane[0]).state is IN_LANE:
-                if len(fast) < width and (process := self.processes.vacant()) and self.limits.allows(request):
+                room = len(fast) < width or sum(each.job.size < self._rules.tiny for each in fast) < width
+                if room and (process := self._process_for(request)):
                     self._start(request, process, FAST, now)
                 elif fast and now < request.since + self._rules.lane_patience:
                     break
@@ -335,23 +380,31 @@ class Pool:
     def _start(self, request: Request, process: Process, state: State, now: float) -> None:
         if state is not SHARING:
             if process.owner:
+                self.priorities.restore(process.owner)
                 self._enter(process.owner, SHARING, now)
             process.owner = request
         request.process, request.began, request.sampled_at = process, now, now
         self.processes.assign(process, request)
         self.limits.acquire(request)
         self._enter(request, state, now)
+        request.waited_to_begin = request.waited
+        running = self._running() if state is not RUNNING and self.begun else ()
+        if running and len(running) + (len(self.fast) or 1) > self.queue.slots:
+            self.priorities.lower(running, request.job, now)
         self._commands.append((START, request))
         if state is FAST:
-            request.sample_due = now + self._rules.tiny
+            request.sample_due = now + self._fast_for(request.job)
         elif state is RUNNING:
             self._plan_sample(request, now)
 
     def _release(self, request: Request, now: float) -> None:
-        process, request.process = request.process, None
+        process = request.process
         assert process
         if process.owner is request:
+            if process.low:
+                self.priorities.restore(request)
             process.owner = None
+        request.process = None
         if self._deadlines.items:
             self._deadlines.discard(request)
         self.limits.release(request, request.running_time(now))

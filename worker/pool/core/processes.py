@@ -9,6 +9,7 @@ stays there as one of those that share it. So waiting costs no process.
 import math
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from sizewise.runtime.backoff import Backoff
 from sizewise.worker.pool.core.growth import Growth
@@ -30,10 +31,15 @@ SHARED_LOAD = 0.6
 
 class ProcessSet:
     def __init__(
-        self, slots: int, most: int | None = None, max_requests: int | None = None, least: int | None = None
+        self,
+        slots: int,
+        most: int | None = None,
+        max_requests: int | None = None,
+        least: int | None = None,
+        growth: Growth | None = None,
     ) -> None:
         self.slots, self._max_requests, self._asked = slots, max_requests or math.inf, (least, most)
-        self.growth = Growth(slots)
+        self.growth = growth or Growth(slots)
         self.resize()
         self.commands: Commands = []
         self.members: list[Process] = []
@@ -41,7 +47,10 @@ class ProcessSet:
         self.costly = False
         """Whether a process takes more than a fork to start."""
         self.starting = 0
-        self._idle: list[Process] = []
+        self._idle: tuple[list[Process], list[Process]] = [], []
+        """Those of the usual priority, and the low ones."""
+        self._low: set[Process] = set()
+        """The members that are low."""
         self._backoff, self._backing_off = Backoff(_LONGEST_PAUSE), False
 
     def resize(self, fixed: int | None = None) -> None:
@@ -72,6 +81,19 @@ class ProcessSet:
         wanted = self.starting < max(self.slots // 2, 1) or count < (self._least or 0)
         return wanted and count < min(self.most, self.most_requests) and not self._backing_off
 
+    @property
+    def can_spare_one(self) -> bool:
+        """Whether one more may become low for good, and a fork take its place."""
+        return not self.costly and len(self._low) + self.fewest(False) < self.most_requests
+
+    @property
+    def any_low(self) -> bool:
+        return bool(self._low)
+
+    def set_low(self, process: Process, low: bool) -> None:
+        process.low = low
+        (self._low.add if low and not process.retired else self._low.discard)(process)
+
     def grow(self) -> None:
         if self.can_grow:
             self.starting += 1
@@ -79,16 +101,22 @@ class ProcessSet:
 
     # Serving.
 
-    def vacant(self) -> Process | None:
-        """One that a request can own. It is the last that was used, so that the others can retire."""
-        return self._idle[-1] if self._idle else None
+    def vacant(self, large: bool = False) -> Process | None:
+        """One that a request can own. It is the last that was used, so that the others can retire.
+
+        A large request prefers a low process. A small one takes that only if no other is to be had.
+        """
+        usual, low = self._idle
+        if low and (large or not (usual or self.starting or self.can_grow)):
+            return low[-1]
+        return usual[-1] if usual else None
 
     def shared(self, request: Request, last_resort: bool = False) -> Process | None:
         """One in which the request may run beside others."""
         return None
 
     def assign(self, process: Process, request: Request) -> None:
-        self._idle.pop()
+        self._idle[process.low].pop()
         process.requests[request] = None
         process.served += 1
 
@@ -108,7 +136,8 @@ class ProcessSet:
 
     def _offer(self, process: Process) -> None:
         """One that has just failed is the last to be used again."""
-        self._idle.insert(0 if process.failed else len(self._idle), process)
+        idle = self._idle[process.low]
+        idle.insert(0 if process.failed else len(idle), process)
 
     # Coming and going.
 
@@ -140,8 +169,9 @@ class ProcessSet:
         if not process.retired:
             process.retired = True
             self.members.remove(process)
-            if process in self._idle:
-                self._idle.remove(process)
+            self._low.discard(process)
+            if process in (idle := self._idle[process.low]):
+                idle.remove(process)
             self._dismiss_if_done(process)
             if replace:
                 self._top_up()
@@ -151,8 +181,9 @@ class ProcessSet:
         self._backing_off = now < self._backoff.retry_at
         self.growth.tend(now)
         self._top_up()
-        if not self.costly and len(self.members) > self.fewest(self.costly):
-            unused = (each for each in self.members if not each.requests)
+        if not self.costly:
+            spare = len(self.members) - len(self._low) > self.fewest(False)
+            unused = (each for each in self.members if not each.requests and (spare or each.low))
             oldest = min(unused, key=lambda each: each.idle_since, default=None)
             if oldest and now > oldest.idle_since + IDLE_TIMEOUT:
                 if oldest.has_own_work():
@@ -167,7 +198,7 @@ class ProcessSet:
 
     def _top_up(self) -> None:
         none_spare = self.costly and not (self.starting or self.vacant())
-        if none_spare or len(self.members) + self.starting < self.fewest(self.costly):
+        if none_spare or len(self.members) - len(self._idle[True]) + self.starting < self.fewest(self.costly):
             self.grow()
 
     def _dismiss_if_done(self, process: Process) -> None:
@@ -181,10 +212,8 @@ def _load(process: Process) -> int:
 
 
 class ServerSet(ProcessSet):
-    def __init__(
-        self, slots: int, most: int | None = None, max_requests: int | None = None, least: int | None = None
-    ) -> None:
-        super().__init__(slots, most, max_requests, least)
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self._width = 1
         self._homes: OrderedDict[int, Process] = OrderedDict()
         self._silent: dict[Process, str | None] = {}
@@ -218,7 +247,7 @@ class ServerSet(ProcessSet):
                     break
         return shared
 
-    def vacant(self) -> Process | None:
+    def vacant(self, large: bool = False) -> Process | None:
         shared = self.shared_copies
         others = (each for each in self.members if each not in shared and each not in self._silent)
         free = (each for each in others if not each.owner or each.owner.state is ASLEEP)

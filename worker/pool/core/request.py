@@ -13,7 +13,7 @@ class State(Enum):
     IN_LANE = auto()
     """It is tiny, and waits for the next process that the fast lane frees."""
     FAST = auto()
-    """It is tiny, and runs without a slot."""
+    """It is tiny or small, and runs without a slot."""
     QUEUED = auto()
     """It waits for a slot, and has no process yet."""
     WAITING = auto()
@@ -40,6 +40,10 @@ class Command(Enum):
     """Give the request to its `process`."""
     PAUSE = auto()
     RESUME = auto()
+    LOWER = auto()
+    """Put the request's process into the kernel's idle class."""
+    RAISE = auto()
+    """Undo that. The request may have ended since."""
     SAMPLE = auto()
     """Measure the request, and answer with `Pool.sampled`."""
     INTERRUPT = auto()
@@ -49,7 +53,7 @@ class Command(Enum):
     """Ask the process to exit."""
 
 
-START, PAUSE, RESUME, SAMPLE, INTERRUPT, SPAWN, DISMISS = Command
+START, PAUSE, RESUME, LOWER, RAISE, SAMPLE, INTERRUPT, SPAWN, DISMISS = Command
 Commands = list[tuple[Command, Any]]
 """Each with its request or its process."""
 
@@ -59,12 +63,13 @@ class Request:
     process: "Process | None" = None
     waited = 0.0
     """Seconds for which the pool has kept it from running, up to `since`."""
+    waited_to_begin = 0.0
     unwanted = False
     """Whether its client has left, so that it is out of the scheduler and gets only slots that are left over."""
     session: int | None = None
     """Requests of one session go to one copy of a server."""
     began = math.inf
-    sampled_at = sample_due = -math.inf
+    sampled_at = sample_due = last_turn = -math.inf
 
     def __init__(self, job: Job, guessed: bool = False, websocket: bool = False) -> None:
         self.job, self.guessed, self.websocket = job, guessed, websocket
@@ -78,6 +83,9 @@ class Request:
 
     def waiting_time(self, now: float) -> float:
         return self.waited + now - self.since if self.state in _KEPT_WAITING else self.waited
+
+    def paused_time(self, now: float) -> float:
+        return self.waiting_time(now) - self.waited_to_begin
 
     def running_time(self, now: float) -> float:
         """Its sleep included."""
@@ -94,6 +102,8 @@ class Process:
         self.idle_since = 0.0
         self.retired = False
         """Whether it only finishes what it has."""
+        self.low = False
+        """Whether it is in the kernel's idle class."""
         self.failed = self.proven = False
         """Whether its last answer was a server's error, and whether any has not been."""
 

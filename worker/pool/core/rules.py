@@ -5,14 +5,17 @@
 | Rule            | Workload                                    | Figure                |  With | Without |
 |-----------------|---------------------------------------------|-----------------------|------:|--------:|
 | `tiny`          | 0.5 ms and 200 ms requests at load 0.8      | heavy mean, ms        |   367 |     398 |
+| `small`         | 4 ms and 500 ms requests at load 0.86       | heavy mean, ms        | 1,430 |   1,880 |
+| `least_share`   | the like, beside two busy programs          | heavy mean, ms        |   794 |     874 |
 | `lane_patience` | 1.5 ms requests are most of the work        | their p99, ms         |    23 |     257 |
 | `alike`         | one route with noisy estimates at load 0.9  | p99, ms               |   212 |     361 |
 | `overrun`       | a burst of one route, whose costs scatter   | processes             |     3 |      10 |
-| `first_overrun` | the same, and each process loads for 100 ms | processes             |     3 |      30 |
-| `min_poll`      | three short queries a request               | mean, ms (fixed 4 ms) |    36 |   4,150 |
+| `first_overrun` | the same, and each process loads for 100 ms | processes             |     3 |      29 |
+| `min_poll`      | three short queries a request               | mean, ms (fixed 4 ms) |    36 |   4,160 |
 | `max_poll`      | as for `tiny`                               | heavy mean, ms        |   367 |     511 |
-| `patience`      | 100 ms reports in an overload of 10 ms ones | report mean, ms       | 3,240 |  17,300 |
-| `lock_patience` | a 300 ms request holds a 3 ms one's lock    | the 3 ms mean, ms     |    42 |      60 |
+| `patience`      | 100 ms reports in an overload of 10 ms ones | report mean, ms       | 2,930 |  17,300 |
+| `pause_slack`   | the same                                    | report mean, ms       | 2,930 |   3,240 |
+| `lock_patience` | a 300 ms request holds a 3 ms one's lock    | the 3 ms mean, ms     |    41 |      61 |
 | `reserve`       | a route sleeps for 10 s                     | another's p99, ms     |     6 |   6,750 |
 | `leave_shared`  | 6 ms and 300 ms requests to a server        | the 6 ms mean, ms     |     7 |       9 |
 | `sleep_memory`  | the same, but the small ones await a query  | heavy mean, ms        |   553 |     801 |
@@ -29,6 +32,10 @@ class Rules:
 
     tiny: float = 0.002
     """A request that is known to be smaller takes the fast lane."""
+    small: float = 0.015
+    """A request that is known to be smaller also runs without a slot, if the larger ones can be lowered for it."""
+    least_share: float = 0.4
+    """The share of a core that lowered requests must get. With less, the pool goes back to signals for a while."""
     lane_patience: float = 0.01
     """A tiny request that has waited this long in the lane goes to the scheduler."""
     alike: float = 2.0
@@ -43,6 +50,9 @@ class Rules:
     patience: float = 0.1
     lock_patience: float = 0.01
     """A passed-over request gets a `turn` after `patience`, or after `lock_patience` if it may hold a lock."""
+    pause_ratio: float = 2.0
+    pause_slack: float = 0.25
+    """A request may be paused for `pause_ratio` times its CPU time so far, and for `pause_slack` more."""
     unwanted_patience: float = 1.0
     """The same as `patience`, for a request whose client has left. It must still finish."""
     leave_shared: bool = True
@@ -54,10 +64,11 @@ class Rules:
 
     def for_wall_time(self) -> Self:
         """Where waiting is work, as on a GPU, nothing may run without a slot."""
-        return replace(self, tiny=0.0, alike=1.0, patience=math.inf, lock_patience=math.inf)
+        never = math.inf
+        return replace(self, tiny=0.0, alike=1.0, patience=never, lock_patience=never, pause_slack=never)
 
     def coarsened(self, size: float) -> Self:
         """For simulating long requests that never sleep: the same shares of turns, in a bounded count of steps."""
         scale = max(size / (5 * self.max_poll), 1.0)
-        times = "min_poll", "max_poll", "turn", "patience", "lock_patience", "unwanted_patience"
+        times = "min_poll", "max_poll", "turn", "patience", "lock_patience", "pause_slack", "unwanted_patience"
         return replace(self, **{name: getattr(self, name) * scale for name in times})

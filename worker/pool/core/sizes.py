@@ -23,16 +23,21 @@ class LikeSizes:
             if job.size not in usual:
                 usual.append(size)
 
-    def alike(self, begun: Request, new: Request) -> bool:
+    def alike(self, begun: Request, new: Request, many_paused: bool) -> bool:
         """Whether the one that has begun still looks like the new one, although it may have outrun its size.
+
+        While many requests are paused, tenants and routes do not matter: a further one would only be paused too.
 
         A process's first request also loads what the application loads lazily. If each such overrun were passed by
         a request in a new process, a burst of like requests would fill the pool.
         """
         rules, old, job = self._rules, begun.job, new.job
-        if old.route != job.route or old.slots != job.slots or begun.unwanted or rules.alike <= 1:
+        if old.slots != job.slots or begun.unwanted or rules.alike <= 1:
             return False
-        if old.tenant != job.tenant and not (begun.state is RUNNING and old.size * rules.alike > job.size):
-            return False  # Another tenant's is waited for only if it has a slot, and has not understated its size.
+        honest, same_route = old.size * rules.alike > job.size, old.route == job.route
+        has_slot = begun.state is RUNNING and honest  # Another tenant's is waited for only then.
+        related = same_route and (old.tenant == job.tenant or has_slot)
+        if not (related or (many_paused and honest and old.priority >= job.priority)):
+            return False
         slack = rules.first_overrun if begun.process and begun.process.served == 1 else rules.overrun
         return old.size < rules.alike * max(job.size, rules.tiny) and old.age <= 2 * job.size + slack

@@ -4,6 +4,10 @@ A paused request may hold a lock that a sleeping one wants, and nothing shows wh
 load, a request that is only a little larger than the rest would never run. So one request at a time may run beside
 those that have the slots. At worst the machine is then shared as it would be without a scheduler.
 
+With many requests paused, those turns would come too seldom, and a lease or a transaction could expire. So a
+request that has been paused for too long, in proportion to its CPU time, is overdue. One overdue request for each
+slot runs beside the others until it has caught up.
+
 The kernel knows nothing of `--priority`, and may take such a turn from any core. So while a request of a higher
 priority runs, the turn is taken in the slot of one of the tenant's other requests, and the two alternate there.
 """
@@ -16,8 +20,8 @@ from sizewise.worker.pool.core.rules import Rules
 
 
 class StarvationGuard:
-    def __init__(self, rules: Rules) -> None:
-        self._rules = rules
+    def __init__(self, rules: Rules, slots: int, speed: float) -> None:
+        self._rules, self._slots, self._speed = rules, slots, speed
         self._current: Request | None = None
         self._until = 0.0
         self._next_turn = -math.inf
@@ -40,16 +44,34 @@ class StarvationGuard:
             patience = rules.unwanted_patience if request.unwanted else rules.patience
             return since + (rules.lock_patience if may_hold_lock else patience)
 
-        first = min(passed_over, key=due, default=None)
-        self._current, self._until = first if first and due(first) <= now else None, now + rules.turn
+        def place(request: Request) -> tuple[bool, float]:
+            return request.began >= blocked_at, request.last_turn
+
+        self._current = min((each for each in passed_over if due(each) <= now), key=place, default=None)
+        self._until = now + rules.turn
+        if self._current:
+            self._current.last_turn = now
         return self._current
 
-    def displace(self, extra: Request, chosen: Sequence[Request]) -> Request | None:
-        """The one of `chosen` that is paused for the turn of `extra`, if any. The turn after is its own."""
+    def overdue(self, passed_over: Iterable[Request], chosen: Sequence[Request], now: float) -> list[Request]:
+        rules, priority = self._rules, max((each.job.priority for each in chosen), default=0.0)
+
+        def excess(request: Request) -> float:
+            allowed = rules.pause_ratio * request.job.age / self._speed + rules.pause_slack
+            return request.paused_time(now) - allowed
+
+        late = (each for each in passed_over if not each.unwanted and each.job.priority >= priority)
+        return sorted((each for each in late if excess(each) > 0), key=excess, reverse=True)[: self._slots]
+
+    def displace(self, extra: Request, chosen: Sequence[Request], needs_core: bool) -> Request | None:
+        """The one of `chosen` that is paused for the turn of `extra`, if any. The turn after is its own.
+
+        `needs_core` says that the kernel would give `extra` no time beside the others.
+        """
         job = extra.job
-        if any(each.job.priority > job.priority for each in chosen):
+        if needs_core or any(each.job.priority > job.priority for each in chosen):
             for each in reversed(chosen):
-                if each.job.priority <= job.priority and each.job.tenant == job.tenant:
+                if each.job.priority <= job.priority and (needs_core or each.job.tenant == job.tenant):
                     self._next_turn = self._until + self._rules.turn
                     return each
         return None
