@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from sizewise.config.gunicorn import read_config
+from sizewise.config.gunicorn import read_config, validated
 from sizewise.config.settings import ACCESS, Application
 from sizewise.deploy.planning.gunicorn import translate
 from sizewise.deploy.planning.plan import Shape
@@ -44,7 +44,8 @@ def gather(cluster: Path | None, shape: Shape, flags: dict[str, Any], account: A
         unused = (shape.wsgi or shape.asgi) and ((shape.chdir or Path()) / _USUAL_FILE).exists()
         remark = f"{_USUAL_FILE} is not read unless you give --gunicorn-config {_USUAL_FILE}"
         return UpOptions(shape, flags, account, (remark,) if unused else ())
-    found = translate(read_config(file := shape.gunicorn_config.absolute()), bool(flags.get("tls_cert")))
+    file = shape.gunicorn_config.absolute()
+    found = translate(validated(read_config(file)), bool(flags.get("tls_cert")))
     os.environ.update(found.variables)
     theirs = found.settings
     if shape.code:

@@ -41,7 +41,7 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
     if once or not console.is_terminal:
         Console(width=_UNLIMITED).print(_screen(address, None))
         return
-    first = _screen(address, console.height - 3)
+    first = _screen(address, console.height - 5)
     with (
         contextlib.suppress(KeyboardInterrupt),
         Live(first, console=console, screen=True, auto_refresh=False) as live,
@@ -49,7 +49,7 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
         while True:
             time.sleep(interval)
             try:
-                live.update(_screen(address, console.height - 3), refresh=True)
+                live.update(_screen(address, console.height - 5), refresh=True)
             except SizewiseError as error:
                 live.update(Text(str(error), style="red"), refresh=True)
 
@@ -57,6 +57,8 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
 def _screen(address: Address, most: int | None) -> Group:
     """With `most`, it fits the terminal. Without, every request is shown, and shown whole."""
     found = _fetch(address, "/requests" + ("" if most is None else f"?limit={max(most, 1)}"))
+    if not found.keys() >= {"requests", "states"}:
+        raise SizewiseError(f"{address} is not the admin port of Sizewise 0.3 or later")
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="bold", expand=most is not None)
     for name in "PID", "STATE", "AGE", "CPU", "ESTIMATE":
         table.add_column(name, justify="left" if name == "STATE" else "right", no_wrap=True, min_width=7)
@@ -68,7 +70,28 @@ def _screen(address: Address, most: int | None) -> Group:
         request = _text(f"{each['method']} {each['target']}")
         table.add_row(_text(each["pid"] or "-"), state, *times, _text(each["tenant"] or "-"), request)
     states = ", ".join(f"{count} {state}" for state, count in sorted(found["states"].items()))
-    return Group(_text(f"Sizewise at {address}: {states or 'no request is under way'}"), "", table)
+    return Group(
+        _text(f"Sizewise at {address}: {states or 'no request is under way'}"), *_usage(address), "", table
+    )
+
+
+def _usage(address: Address) -> list[Text]:
+    """Who takes the scarce resource, and who holds processes. A worker's port and release 0.3 say neither."""
+    status = _fetch(address, "/status")
+    if not status.get("scarce", {}).get("route"):
+        return []
+    resource, route, tenant = (status["scarce"][key] for key in ("resource", "route", "tenant"))
+    most = "Most CPU time" if resource == "cpu" else "Processes held longest"
+    held = (
+        f"{each[kind]} {format_time(each['seconds'])}"
+        for kind in ("route", "tenant")
+        for each in status["held"][f"{kind}s"][:2]
+    )
+    gave_up = status["requests"]["cancelled"]
+    return [
+        _text(f"{most}: {route}, tenant {tenant}. Clients that gave up: {gave_up}"),
+        _text(f"Time held: {', '.join(held)}"),
+    ]
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -85,6 +108,4 @@ def _fetch(address: Address, path: str) -> dict[str, Any]:
         raise SizewiseError(f"cannot reach {address}: {explain(error)}; was it started with --admin?") from None
     except (ValueError, http.client.HTTPException):
         found = None
-    if not (isinstance(found, dict) and found.keys() >= {"requests", "states"}):
-        raise SizewiseError(f"{address} is not the admin port of Sizewise 0.3 or later")
-    return found
+    return found if isinstance(found, dict) else {}

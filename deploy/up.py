@@ -12,6 +12,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from sizewise.config.gunicorn import Hooks
 from sizewise.deploy import summary
 from sizewise.deploy.launching.launcher import Launcher
 from sizewise.deploy.monitor import Monitor, MonitorOptions
@@ -58,6 +59,7 @@ def up(
     else:
         become(options.account.user, options.account.group)
         remark(options)
+        Hooks(options.shape.gunicorn_config).start()
         asyncio.run(_run(deployment, replan, monitoring))
 
 

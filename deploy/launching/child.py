@@ -13,12 +13,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from sizewise.config.address import Address
+from sizewise.config.gunicorn import STARTED
 from sizewise.errors import SizewiseError, UsageError
 from sizewise.runtime.output import STDERR
-from sizewise.runtime.process import HELD, LIFELINE, restore_file_limit
+from sizewise.runtime.process import HELD, LAUNCHED, LIFELINE, restore_file_limit
 from sizewise.wire.credentials import SECRET_VARIABLE
 
-_INHERITED = (SECRET_VARIABLE, "SIZEWISE_LOG_LEVEL")
+_INHERITED = (SECRET_VARIABLE, STARTED, "SIZEWISE_LOG_LEVEL")
 """Any other SIZEWISE_* variable was meant for the launcher, and would reach every child as a flag."""
 _PATIENCE = 5.0
 """Seconds that a child gets to exit, once it should have, before it is killed."""
@@ -69,7 +70,7 @@ class Child:
     ) -> None:
         self.name = name
         environment = {k: v for k, v in os.environ.items() if k in _INHERITED or not k.startswith("SIZEWISE_")}
-        environment |= {HELD: "1"} if held else {}
+        environment |= {LAUNCHED: "1"} | ({HELD: "1"} if held else {})
         environment |= {"PWD": str(folder)} if folder else {}  # With its links, for the worker to follow.
         try:
             self._lifeline, theirs = socket.socketpair()
@@ -144,7 +145,7 @@ class Child:
         elif grace is None:
             with contextlib.suppress(OSError):
                 self._lifeline.shutdown(socket.SHUT_WR)
-        elif not self._draining:  # A second SIGTERM would hurry it.
+        elif not self._draining:
             self._draining = True
             self._process.terminate()
         self._process.send_signal(signal.SIGCONT)

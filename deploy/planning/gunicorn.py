@@ -13,7 +13,12 @@ from sizewise.config.settings import Application, DispatcherSettings
 from sizewise.errors import UsageError
 
 _KINDS = get_type_hints(DispatcherSettings, include_extras=True) | get_type_hints(Application, include_extras=True)
-_RENAMED = {"graceful_timeout": "grace", "max_requests": "max_requests", "accesslog": "access_log"}
+_RENAMED = {
+    "graceful_timeout": "grace",
+    "max_requests": "max_requests",
+    "accesslog": "access_log",
+    "root_path": "root_path",
+}
 _PATHS = {"chdir": "chdir", "certfile": "tls_cert", "keyfile": "tls_key"}
 _FOLLOWS_LOAD = "processes follow the load, within --slots and --processes"
 _IGNORED = {
@@ -21,19 +26,34 @@ _IGNORED = {
     "the application is preloaded wherever that is safe": "preload_app",
     "--max-jobs does this": "backlog",
     "the log goes to standard error": (
-        "errorlog capture_output logconfig logconfig_dict logconfig_json syslog logger_class"
+        "errorlog capture_output logconfig logconfig_dict logconfig_json syslog logger_class syslog_addr "
+        "syslog_prefix syslog_facility disable_redirect_access_to_syslog enable_stdio_inheritance spew"
     ),
-    "leave this to systemd or the container": "daemon pidfile proc_name",
-    "the admin port has the metrics": "statsd_host statsd_prefix dogstatsd_tags",
+    "leave this to systemd or the container": "daemon pidfile proc_name default_proc_name",
+    "the admin port has the metrics": "statsd_host statsd_prefix dogstatsd_tags enable_backlog_metric",
     "Sizewise has no such step": (
         "pre_fork pre_exec pre_request post_request worker_int worker_abort on_reload nworkers_changed"
     ),
     "Sizewise has no such setting": (
         "worker_tmp_dir max_requests_jitter limit_request_fields secure_scheme_headers "
         "reuse_port sendfile ssl_version ca_certs "
-        "reload_extra_files reload_engine tmp_upload_dir forwarder_headers header_map initgroups"
+        "reload_extra_files reload_engine tmp_upload_dir forwarder_headers header_map initgroups "
+        "check_config print_config paste raw_paste_global_conf suppress_ragged_eofs do_handshake_on_connect "
+        "asgi_loop asgi_lifespan asgi_disconnect_grace_period websocket_max_message_size "
+        "control_socket control_socket_mode control_socket_disable uwsgi_allow_ips"
+    ),
+    "Sizewise speaks strict HTTP/1.1": (
+        "http_protocols http2_cleartext http2_max_concurrent_streams http2_initial_window_size "
+        "http2_max_frame_size http2_max_header_list_size http_parser permit_obsolete_folding strip_header_spaces "
+        "permit_unconventional_http_method permit_unconventional_http_version casefold_http_method"
+    ),
+    "there are no dirty workers": (
+        "dirty_workers dirty_timeout dirty_threads dirty_graceful_timeout on_dirty_starting dirty_post_fork "
+        "dirty_worker_init dirty_worker_exit"
     ),
 }
+_NEEDED = {"protocol": "http", "dirty_apps": []}
+"""With any other value than these, the application would not work without the setting."""
 _ATOMS = {
     **{"h": "$remote_addr", "l": "-", "u": "$remote_user", "t": "[$time_local]", "r": "$request", "s": "$status"},
     **{"m": "$request_method", "U": "$uri", "q": "$args", "H": "$server_protocol", "f": "$http_referer"},
@@ -65,6 +85,8 @@ def translate(config: Mapping[str, Any], has_tls: bool = False) -> Translation:
     given, out = {name: value for name, value in config.items() if value is not None}, Translation()
     if has_tls or "certfile" in given:
         _refuse_what_protects(given)
+    if needed := [name for name, usual in _NEEDED.items() if (given.get(name) or usual) != usual]:
+        raise UsageError(f"--gunicorn-config: Sizewise cannot apply {needed[0]}, and the application needs it")
     for why, names in _IGNORED.items():
         for name in filter(given.__contains__, names.split()):
             out.ignore(name, why)
@@ -148,6 +170,10 @@ def _access(given: Mapping[str, Any], out: Translation) -> None:
         peers = _listed(given.get("proxy_allow_ips", "127.0.0.1,::1"))
         allowed = ("0.0.0.0/0", "::/0") if "*" in peers else tuple(peers)
         out.settings |= {"proxy_protocol": True, "trust_proxy": (*out.settings.get("trust_proxy", ()), *allowed)}
+    elif "proxy_allow_ips" in given:
+        out.ignore("proxy_allow_ips", "proxy_protocol is off")
+    if "cert_reqs" in given:
+        out.ignore("cert_reqs", "no client is asked for a certificate")
     if "keepalive" in given and _count(given, "keepalive") > DispatcherSettings.client_timeout:
         out.set("client_timeout", "keepalive", given["keepalive"])
     elif "keepalive" in given:
@@ -169,6 +195,8 @@ def _logs(given: Mapping[str, Any], out: Translation) -> None:
 
     if "loglevel" in given:
         out.set("log_level", "loglevel", str(given["loglevel"]).lower().replace("critical", "error"))
+    if "access_log_format" in given and not given.get("accesslog"):
+        out.ignore("access_log_format", "there is no accesslog")
     if given.get("accesslog"):
         template = str(given.get("access_log_format", "combined")).replace("$", "$$")
         out.settings["access_log_format"] = re.sub(r"%\((.*?)\)s", variable, template)

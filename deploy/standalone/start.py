@@ -13,6 +13,7 @@ from typing import NoReturn
 import uvloop
 
 from sizewise.config.address import Address
+from sizewise.config.gunicorn import Hooks
 from sizewise.deploy.options import UpOptions, remark
 from sizewise.deploy.planning.plan import Deployment
 from sizewise.deploy.standalone import parent
@@ -39,6 +40,8 @@ def start(deployment: Deployment, options: UpOptions) -> None:
         files = [*filter(None, (each.path for each in (front.listen, *admins))), *filter(os.path.isfile, log)]
         become(options.account.user, options.account.group, files)
         remark(options)
+        if len(workers) > 1:  # A single worker runs it, so that threads that it starts live on.
+            Hooks(options.shape.gunicorn_config).start()
         number, channel = _fork(len(workers), listeners)
     admin = listeners[1 + number] if admins else None
     for each in listeners[1:]:

@@ -137,7 +137,8 @@ class Telemetry:
             "subset": [each.name for each in relay.router.members],
             "routes": relay.admission.estimator.routes.describe(self._by_route.recent()),
             "tenants": [{"tenant": name, "work_share": work / total} for name, work in tenants.most_common(5)],
-            "held": self._describe_held(),
+            "held": (held := self._describe_held()),
+            "scarce": self._describe_scarce(held),
             "demand_slots": demand,
             **({"worker": self._worker.status()} if self._worker else {}),
         }
@@ -156,6 +157,15 @@ class Telemetry:
                 seconds.update({getattr(job, kind): held})
             found[f"{kind}s"] = [{kind: name, "seconds": each} for name, each in seconds.most_common(5)]
         return found
+
+    def _describe_scarce(self, held: dict[str, list[dict[str, Any]]]) -> dict[str, str | None]:
+        """Processes or CPU time, with the route and the tenant that have lately taken most of it."""
+        work = {"route": self._by_route.recent(), "tenant": self._by_tenant.recent()}
+        mostly_waiting = sum(each["seconds"] for each in held["routes"]) > 2 * work["route"].total()
+        if self._worker and (self._worker.demand() or mostly_waiting):
+            longest = {kind: next((each[kind] for each in held[f"{kind}s"]), None) for kind in work}
+            return {"resource": "processes"} | longest
+        return {"resource": "cpu"} | {kind: max(by, key=by.__getitem__, default=None) for kind, by in work.items()}
 
     def overview(self) -> dict[str, Any]:
         """The little that `sizewise watch` needs of the status. It costs far less."""

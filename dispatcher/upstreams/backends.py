@@ -7,7 +7,6 @@ from email.utils import parsedate_to_datetime
 from sizewise.config.backends import BackendSettings
 from sizewise.dispatcher.admission import HttpRequest
 from sizewise.dispatcher.core.request import Upstream
-from sizewise.dispatcher.inference.concurrency import ConcurrencyLimit
 from sizewise.dispatcher.inference.models import untagged
 from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.view import BackendView
@@ -17,6 +16,7 @@ from sizewise.http.client import Call, Origin
 from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import request_head
 from sizewise.http.tunnel import Tunnel
+from sizewise.model.concurrency import ConcurrencyLimit
 from sizewise.model.job import Job
 from sizewise.runtime.overruns import Overruns
 from sizewise.wire.messages import Empty

@@ -1,17 +1,21 @@
 """Frameworks that keep each session in one process's memory. An application that uses one gets a single process."""
 
+import contextlib
 import gc
+import re
 import sys
 from collections.abc import Sequence
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 SOCKET_IO = "Socket.IO"
+_IMPORT = re.compile(r"^(?:import|from) +(mcp\.server|(?!mcp\b)\w+)", re.MULTILINE)
+"""MCP's clients import `mcp` too."""
 _FRAMEWORKS = {
-    # Its name: the classes of which an application makes an instance, and the programs that serve one.
-    "MCP": ("mcp.server.lowlevel.server:Server", "mcp fastmcp"),
+    # Its name: the classes of which an application makes an instance, and its programs and modules for servers.
+    "MCP": ("mcp.server.lowlevel.server:Server", "fastmcp mcp mcp.server"),
     "Gradio": ("gradio.blocks:Blocks", "gradio"),
     "Streamlit": ("streamlit.runtime.runtime:Runtime", "streamlit"),
-    "NiceGUI": ("nicegui.app.app:App", ""),
+    "NiceGUI": ("nicegui.app.app:App", "nicegui"),
     "Panel or Bokeh": ("bokeh.application.application:Application", "panel bokeh"),
     "Shiny": ("shiny:App", "shiny"),
     "marimo": ("marimo:App", "marimo"),
@@ -33,7 +37,12 @@ def framework_in_memory() -> str:
     return ""
 
 
-def framework_in_command(words: Sequence[str]) -> str:
-    """It may come after a few other words, as in `python -m streamlit` or `uv run streamlit`."""
+def framework_in_command(words: Sequence[str], folder: Path) -> str:
+    """Its program may come after other words, as in `uv run streamlit`. Or a script may import it."""
     named = {PurePath(word).name for word in words[:4]}
-    return next((name for name, (_, programs) in _FRAMEWORKS.items() if named & set(programs.split())), "")
+    for word in words:
+        module = word.partition(":")[0]
+        script = folder / (module if module.endswith(".py") else f"{module.replace('.', '/')}.py")
+        with contextlib.suppress(OSError, ValueError):
+            named.update(_IMPORT.findall(script.read_text(errors="replace")))
+    return next((name for name, (_, known) in _FRAMEWORKS.items() if named & set(known.split())), "")

@@ -7,6 +7,7 @@ import os
 import re
 import runpy
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +15,8 @@ from typing import Any
 from sizewise.errors import UsageError
 
 HOOKS = "on_starting", "when_ready", "post_fork", "post_worker_init", "worker_exit", "child_exit", "on_exit"
+STARTED = "SIZEWISE_STARTED"
+"""Set once `on_starting` has run, for the workers that start afterwards."""
 _PATCHES = re.compile(rb"^(?:[\w.]+\.)?(?:patch_all|monkey_patch)\(", re.MULTILINE)
 
 
@@ -34,13 +37,24 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 @functools.cache
-def _defaults() -> dict[str, Any]:
-    """gunicorn's own, if that is installed."""
+def _own_settings() -> dict[str, Any]:
+    """gunicorn's own `Setting` objects by name, if that is installed."""
     try:
-        settings = importlib.import_module("gunicorn.config").Config().settings
+        return dict(importlib.import_module("gunicorn.config").Config().settings)
     except ImportError:
         return {}
-    return {name: each.get() for name, each in settings.items()}
+
+
+def validated(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Where gunicorn is installed, it reads the file's switches and numbers, and refuses those that are wrong."""
+    found = dict(config)
+    for name, setting in _own_settings().items():
+        if found.get(name) is not None and type(setting.default) in (bool, int):
+            try:
+                found[name] = setting.validator(found[name])
+            except Exception as error:
+                raise UsageError(f"--gunicorn-config: gunicorn refuses {name}: {error}") from None
+    return found
 
 
 class Hooks:
@@ -63,6 +77,12 @@ class Hooks:
         except Exception as error:
             raise UsageError(f"the hook {name} fails with {type(error).__name__}: {error}") from None
 
+    def start(self) -> None:
+        """Run `on_starting`, unless `up` has run it for all its workers."""
+        if self.has("on_starting") and STARTED not in os.environ:
+            self.run("on_starting")
+            os.environ[STARTED] = "1"
+
     def run_and_log(self, name: str, pid: int | None = None) -> None:
         """For a hook whose failure must not stop the server."""
         try:
@@ -71,4 +91,5 @@ class Hooks:
             self._log.error("%s", error)
 
     def _stand_in(self, pid: int, **more: object) -> SimpleNamespace:
-        return SimpleNamespace(pid=pid, log=self._log, cfg=SimpleNamespace(**_defaults() | self._config), **more)
+        settings = {name: each.get() for name, each in _own_settings().items()} | self._config
+        return SimpleNamespace(pid=pid, log=self._log, cfg=SimpleNamespace(**settings), **more)

@@ -24,6 +24,8 @@ P = TypeVar("P", bound=asyncio.BaseProtocol)
 LIFELINE = "SIZEWISE_LIFELINE"
 """Names a socket that the launcher holds the other end of. We say on it when we are ready; it closes if the
 launcher dies."""
+LAUNCHED = "SIZEWISE_LAUNCHED"
+"""Set for each process of a cluster. It may get SIGTERM both from the launcher and from a supervisor."""
 HELD = "SIZEWISE_HELD"
 """If set, the launcher has started us early, so that we import while the workers boot."""
 _GUNICORN_ONLY = {
@@ -155,7 +157,7 @@ class Lifecycle:
 
     def _terminate(self) -> None:
         """A supervisor may signal every process, so one that has a parent leaves the counting to that."""
-        is_second = self.stopping.is_set() and not self._parent
+        is_second = self.stopping.is_set() and not (self._parent or LAUNCHED in os.environ)
         (self._hurried if is_second else self.stopping).set()
 
     def _hurry(self) -> None:

@@ -68,7 +68,7 @@ class PoolTask(Task):
         return self._supervisor.problem
 
     async def start(self) -> None:
-        self._supervisor.hooks.run("on_starting")
+        self._supervisor.hooks.start()
         if self._settings.reload:
             self._watcher = Watcher(self._supervisor.folder)
             await self._watcher.follow(self._supervisor.load, self.reload)
@@ -253,7 +253,9 @@ class PoolTask(Task):
 
     def _why_full(self) -> str:
         limits, processes = self._pool.limits, self._pool.processes
-        if not processes.growth.fits(limits.waiting.peek()[1].job.route, sum(limits.held.values())):
+        if (route := limits.waiting.peek()[1].job.route) in processes.growth.congestion.limits:
+            return ", since more processes have brought no more answers"
+        if not processes.growth.fits(route, sum(limits.held.values())):
             return ", since memory is short"
         return (
             f", since {processes.growth.reason}" if processes.most_requests < processes.most else " (--processes)"

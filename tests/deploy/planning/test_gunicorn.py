@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import pytest
+from gunicorn.config import Config
 
-from sizewise.config.gunicorn import read_config
+from sizewise.config.gunicorn import HOOKS, read_config, validated
 from sizewise.deploy.planning.gunicorn import translate
 from sizewise.errors import UsageError
 
@@ -43,3 +44,23 @@ def test_a_file_may_import_from_the_project_but_not_patch_us(tmp_path, monkeypat
     assert read_config(tmp_path / "a.py")["PORT"] == 81
     with pytest.raises(UsageError, match="monkey patching"):
         read_config(tmp_path / "b.py")
+
+
+VALUES = {"bind": "127.0.0.1:1", "loglevel": "info", "forwarded_allow_ips": "*", "worker_class": "gevent"}
+VALUES |= {"raw_env": ["A=b"], "limit_request_line": 0, "limit_request_field_size": 0, "umask": 7}
+
+
+@pytest.mark.parametrize("name", sorted(Config().settings.keys() - {*HOOKS, "config"}))
+def test_each_of_gunicorns_settings_is_applied_or_listed_or_stops_the_start(name):
+    try:
+        found = translate({name: VALUES.get(name, "1")}, has_tls=True)
+    except UsageError as error:
+        assert name in str(error)
+    else:
+        assert found.settings or found.variables or [name] in found.ignored.values()
+
+
+def test_gunicorn_reads_its_own_values():
+    assert validated({"umask": "0o7", "reload": "False", "ours": "x"}) == {"umask": 7, "reload": False, "ours": "x"}
+    with pytest.raises(UsageError, match="gunicorn refuses workers"):
+        validated({"workers": -1})

@@ -62,3 +62,4 @@ async def test_a_model_is_found_by_its_escaped_name_and_without_its_tag(front, b
         assert (await send(dispatcher, None, "/api/chat", method="POST", json={"model": model})).status == status
     tags = json.loads((await send(dispatcher, None, "/api/tags")).data)
     assert [each["name"] for each in tags["models"]] == ["org/m:latest", "llama3.2:latest", "phi:latest"]
+    assert all(len(each["digest"]) >= 12 for each in tags["models"])  # `ollama list` shows the first twelve.

@@ -7,10 +7,12 @@ from collections import Counter
 
 import pytest
 
+from sizewise.child.frameworks import framework_in_command
 from tests.deploy.launched import Up
 from tests.integration.mirrors import APPS
 from tests.integration.peers import ask
 from tests.integration.processes import until
+from tests.integration.runs import run
 
 KEEPER = """
 import os, socket, time
@@ -75,6 +77,8 @@ async def test_a_locked_table_does_not_multiply_the_connections_and_is_blamed(tm
             status = served.status()
             assert status["worker"]["starved"] > 20 and status["held"]["routes"][0]["route"] == "GET /locked"
             assert status["demand_slots"] > 1
+            assert (status["scarce"]["resource"], status["scarce"]["route"]) == ("processes", "GET /locked")
+            assert "Processes held longest: GET /locked" in run(f"top {served.admin}")[0]
             assert json.loads(served.get("/tenants"))["tenants"] == {
                 status["held"]["tenants"][0]["tenant"]: "127.0.0.1"
             }
@@ -138,6 +142,20 @@ def test_a_framework_with_sessions_gets_one_process_but_a_mere_import_does_not(t
     with Up("--port=0", "--admin=0", "--asgi=app:app", cwd=tmp_path, env={"PYTHONPATH": str(APPS)}) as served:
         assert (served.wait_ready().status()["worker"]["pool"]["processes"] == 1) == single
         assert ("Shiny keeps sessions in memory" in served.log) == single and "--processes 1" in served.log
+
+
+@pytest.mark.parametrize(
+    ("command", "script", "name"),
+    [
+        ("python -m streamlit run app.py", "", "Streamlit"),
+        ("python app.py", "import os\nfrom nicegui import ui", "NiceGUI"),
+        ("uvicorn app:app", "from mcp.server.fastmcp import FastMCP", "MCP"),
+        ("python app.py", "from mcp import ClientSession\nimport gradio_client", ""),
+    ],
+)
+def test_a_framework_is_recognised_behind_serve(tmp_path, command, script, name):
+    (tmp_path / "app.py").write_text(script)
+    assert framework_in_command(command.split(), tmp_path) == name
 
 
 FORGETFUL = """

@@ -72,6 +72,11 @@ async def test_a_configuration_gives_the_application_its_settings_and_its_hooks(
         assert list(map(up.log.count, hooks)) == [1, 1, 2, 2, 2, 2, 1]
 
 
+def test_on_starting_runs_once_for_all_workers(folder):
+    with configured(folder, WITH_HOOKS, "--workers=2") as up:
+        assert up.log.count("on_starting") == 1
+
+
 async def test_a_configuration_for_uvicorn_workers_that_reads_variables(client, folder):
     (elsewhere := folder / "elsewhere").mkdir()
     with configured(elsewhere, FROM_VARIABLES, PORT=str(port := free_port()), APP_HOME=str(folder)) as up:

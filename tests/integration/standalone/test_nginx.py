@@ -21,7 +21,7 @@ def listens(port):
 
 
 @pytest.mark.skipif(not NGINX, reason="nginx is not installed")
-async def test_it_passes_a_websocket_and_a_large_upload(client, job, tmp_path, pytestconfig):
+async def test_it_passes_a_websocket_a_large_upload_and_a_slow_response(client, job, tmp_path, pytestconfig):
     block = re.search(r"```nginx\n(.*?)```", (pytestconfig.rootpath / "docs/production.md").read_text(), re.S)[1]
     with Up("--port=0", "--slots=1", "--asgi=mirror:asgi", cwd=APPS).wait_ready() as up:
         port, block = free_port(), block.replace("127.0.0.1:8080", up.address)
@@ -30,7 +30,8 @@ async def test_it_passes_a_websocket_and_a_large_upload(client, job, tmp_path, p
         )
         (tmp_path / "nginx.conf").write_text(
             "daemon off; master_process off; pid pid; error_log stderr; events {} "
-            f"http {{ access_log off; {folders} server {{ listen 127.0.0.1:{port}; {block} }} }}"
+            "http { proxy_read_timeout 100ms; "  # In place of nginx's default of a minute.
+            f"access_log off; {folders} server {{ listen 127.0.0.1:{port}; {block} }} }}"
         )
         nginx = subprocess.Popen([NGINX, "-p", tmp_path, "-c", "nginx.conf"])
         try:
@@ -41,6 +42,7 @@ async def test_it_passes_a_websocket_and_a_large_upload(client, job, tmp_path, p
             with (tmp_path / "body").open("w+b") as body:
                 body.truncate(50 * 2**20)
                 assert (await job(front, method="POST", data=body)).status == 200
+            assert (await job(front, path="/sleep?seconds=0.3")).status == 200
         finally:
             nginx.terminate()
             nginx.wait()

@@ -36,9 +36,11 @@ def command(*words, cwd=None):
     return subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=60, check=False)
 
 
-@pytest.mark.parametrize("flag", ["--wsgi=mirror:wsgi", "--asgi=mirror:asgi"])
-async def test_sigterm_to_every_process_lets_requests_finish(send, tmp_path, flag):
-    with Up("--port=0", flag, cwd=APPS).wait_ready() as up:
+@pytest.mark.parametrize(
+    "flags", ["--wsgi=mirror:wsgi", "--asgi=mirror:asgi", "--wsgi=mirror:wsgi --dispatchers=2"]
+)
+async def test_sigterm_to_every_process_lets_requests_finish(send, tmp_path, flags):
+    with Up("--port=0", "--slots=1", *flags.split(), cwd=APPS).wait_ready() as up:
         [gate] = gates(tmp_path, 1)
         asked = send(up, path=gate.spin)
         await gate.process()
@@ -144,3 +146,15 @@ async def test_an_application_may_wipe_or_make_its_metrics_folder_after_the_impo
     with Up("--port=0", "--wsgi=app:app", "--max-requests=2", cwd=tmp_path, env=variables).wait_ready() as up:
         await asyncio.gather(*(get(client, up, "/") for _ in range(19)))
         assert "served_total 20.0" in await get(client, up, "/")
+
+
+def test_a_copys_own_socket_serves_nobody_but_us():
+    with Up("--port=0", "--slots=1", "--asgi=mirror:asgi", cwd=APPS).wait_ready() as up:
+        names = {each.laddr for process in up.family() for each in process.net_connections("unix")}
+        abstract = [name for name in names if name.startswith("@")]
+        for name in abstract:
+            with socket.socket(socket.AF_UNIX) as stranger:
+                stranger.connect("\0" + name[1:])
+                stranger.sendall(GET)
+                assert stranger.recv(100).startswith(b"HTTP/1.1 500")
+        assert abstract

@@ -29,3 +29,9 @@ def test_small_writes_do_not_wait_for_acknowledgements(loop):
 
     with asyncio.Runner(loop_factory=loop) as runner:
         assert runner.run(accepted())
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this system has no IPv6")
+def test_every_ipv6_address_includes_those_of_ipv4():
+    with closing(Listener(Address("::", 0))) as listener:
+        socket.create_connection(("127.0.0.1", listener.sockets[0].getsockname()[1]), 5).close()

@@ -2,9 +2,11 @@
 
 import math
 
+from sizewise.model.job import Job
 from sizewise.worker.pool.core.growth import HOLD, Growth
 from sizewise.worker.pool.core.request import Process
 from sizewise.worker.pool.core.route_limits import RouteLimits
+from tests.worker.pool.test_pool import machine_of, run_until
 
 MB = 2**20
 
@@ -58,3 +60,30 @@ def test_a_route_limit_passes_its_places_on_in_order_and_loses_none():
     assert limits.admits("other", 1) and limits.holds("d")
     assert [limits.ended(each) for each in "cabde"] == [None, "d", "e", None, None]
     assert [limits.admits(each, 0) for each in "fgh"] == [True, True, False]
+
+
+def clients_on(steps, clients, seconds):
+    """After a quiet start, closed-loop clients. Gives the answers and the processes held in the second half."""
+    machine, held, answers = machine_of(slots=2), [], 0
+    for second in range(3):
+        machine.submit(Job(0, 0.001, second, route="/report"), second, steps)
+        run_until(machine, second + 0.999)
+    for _ in range(clients):
+        machine.submit(Job(0, 0.001, 3, route="/report"), 3, steps)
+    while machine.now < 3 + seconds:
+        for _ in machine.step():
+            machine.submit(Job(0, 0.001, machine.now, route="/report"), machine.now, steps)
+            if machine.now > 3 + seconds / 2:
+                held.append(len(machine.pool.processes.members))
+                answers += 1
+    return answers / (seconds / 2), max(held)
+
+
+def test_a_route_whose_database_is_the_bottleneck_goes_back_to_few_processes():
+    rate, processes = clients_on([("compute", 0.001), ("lock", 1), ("sleep", 0.05), ("unlock", 1)], 40, 40)
+    assert rate > 19 and processes <= 10
+
+
+def test_a_route_that_only_waits_keeps_its_many_processes():
+    rate, processes = clients_on([("compute", 0.001), ("sleep", 0.5)], 40, 20)
+    assert rate > 50 and processes >= 28

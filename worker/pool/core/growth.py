@@ -7,6 +7,7 @@ Beyond it:
 1. No process is added if the connections that are kept to one server would then exceed the budget.
 2. No process is added for a while, once a new one has failed on a route on which the older ones succeed.
 3. No request starts, even in an idle process, unless its route's peak memory fits.
+4. A route gets more processes only while they bring more answers. `Congestion` decides that.
 """
 
 import math
@@ -14,6 +15,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
+from sizewise.worker.pool.core.congestion import Congestion
 from sizewise.worker.pool.core.request import Process
 
 T = TypeVar("T")
@@ -36,6 +38,7 @@ class Growth:
 
     def forget(self) -> None:
         """New code has habits of its own."""
+        self.congestion = Congestion(self.base)
         self._kept = Counter[str]()
         """By server: the most connections that one process has kept between requests."""
         self._working: OrderedDict[str, None] = OrderedDict()
@@ -78,6 +81,7 @@ class Growth:
         return False
 
     def tend(self, now: float) -> None:
+        self.congestion.tend(now)
         if now > self._held_until:
             self._failed_beyond = self._held_until = math.inf
             self._decide()

@@ -22,7 +22,7 @@ from sizewise.model.heap import Heap
 from sizewise.model.shares import TenantQuota
 from sizewise.worker.pool.core.processes import ProcessSet
 from sizewise.worker.pool.core.request import Request
-from sizewise.worker.schedulers import Scheduler
+from sizewise.worker.runqueue import RunQueue
 
 QUICK = 0.25
 """Seconds of running and sleeping, within which a request is quick."""
@@ -32,9 +32,14 @@ _Flow = tuple[str, str]
 
 
 class ProcessLimits:
-    def __init__(self, processes: ProcessSet, reserve: bool, scheduler: Scheduler) -> None:
-        self._slots, self._reserve, self._scheduler = processes.slots, reserve, scheduler
-        self._fits = processes.growth.fits
+    def __init__(self, processes: ProcessSet, reserve: bool, queue: RunQueue) -> None:
+        self._slots, self._reserve, self._scheduler, self._speed = (
+            queue.slots,
+            reserve,
+            queue.scheduler,
+            queue.speed,
+        )
+        self._growth = processes.growth
         self.resize(processes.most_requests)
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
@@ -69,7 +74,7 @@ class ProcessLimits:
 
     def allows(self, request: Request) -> bool:
         free, job = self._limit - len(self._holders), request.job
-        if not self._fits(job.route, len(self._holders)):
+        if not self._may_grow(job.tenant, job.route):
             return False
         if free > self._most_kept + self._spare or len(self._holders) < self._slots:
             return True
@@ -82,6 +87,14 @@ class ProcessLimits:
         else:
             spare = job.tenant in self._tenants.held and self._spare > 1
         return free > min(len(idle), self._most_kept) + spare
+
+    def _may_grow(self, tenant: str, route: str) -> bool:
+        """A tenant that holds no process on a congested route may go one beyond its limit, and so pass a flood."""
+        if most := self._growth.congestion.limits.get(route):
+            held = self.held.get(route, 0)
+            if held > most or (held == most and (tenant, route) in self._flows):
+                return False
+        return self._growth.fits(route, len(self._holders))
 
     def next_allowed(self) -> Request | None:
         """The waiting request that is to get the next process."""
@@ -117,19 +130,26 @@ class ProcessLimits:
 
     def acquire(self, request: Request) -> None:
         self._holders.add(request)
+        request.began_within_base = len(self._holders) <= self._growth.base
         if self._waiting_in:
             self._count(request, 1)
         else:
             self._uncounted.add(request)
 
-    def release(self, request: Request, took: float) -> None:
+    def release(self, request: Request, now: float) -> None:
         if request not in self._holders:
             return
+        route, took, congestion = request.job.route, request.running_time(now), self._growth.congestion
+        wait = took - request.job.age / self._speed
+        if len(self._holders) > self._growth.base or route in congestion.limits:
+            congestion.ended(route, wait, request.began, self.held[route], now)
+        elif request.began_within_base:
+            congestion.ended_within_base(route, wait)
         self._holders.remove(request)
         if took > QUICK:
-            self._quick.pop(request.job.route, None)
-        elif took < self._quick.get(request.job.route, math.inf):
-            self._quick[request.job.route] = took
+            self._quick.pop(route, None)
+        elif took < self._quick.get(route, math.inf):
+            self._quick[route] = took
             if len(self._quick) > _MAX_QUICK_ROUTES:
                 del self._quick[max(self._quick, key=self._quick.__getitem__)]
         if request in self._uncounted:
@@ -168,5 +188,5 @@ class ProcessLimits:
         (tenant, route), (rank, first) = flow, self._waiting_in[flow].peek()
         quickness = math.inf if route in self._routes else self._quick.get(route, math.inf)
         held = self._tenants.held.get(tenant, 0) / first.job.weight if flow in self._flows else 0.0
-        too_large = not self._fits(route, len(self._holders))
+        too_large = not self._may_grow(tenant, route)
         return too_large, quickness, held, tenant in self._tenants.held, self._flows.get(flow, 0), rank

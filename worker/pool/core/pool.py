@@ -73,7 +73,7 @@ _UNSCHEDULED = State.UPLOADING, IN_LANE, FAST, SHARING, ENDED
 class Pool:
     def __init__(self, queue: MeasuredQueue, processes: ProcessSet, rules: Rules) -> None:
         self.queue, self.processes, self._rules = queue, processes, rules
-        self.limits = ProcessLimits(processes, rules.reserve, queue.scheduler)
+        self.limits = ProcessLimits(processes, rules.reserve, queue)
         self.priorities = Priorities(rules, processes)
         self.wake_at = math.inf
         """When to call `decide` if no event comes first."""
@@ -141,7 +141,7 @@ class Pool:
         if state is not ASLEEP and not runnable:
             self._poll = rules.min_poll
             self._sharing.slept(job, now)
-        if state is RUNNING and request.process and request.process.low:
+        if state is RUNNING and request.low:
             if runnable:
                 since, gained = max(request.sampled_at, request.since), cpu - job.age / self.queue.speed
                 self.priorities.ran(now - since, gained, self.begun.values(), now)
@@ -263,10 +263,7 @@ class Pool:
             if not extras and (extra := self._turn_out_of_rank(passed_over, now)):
                 extras = [extra]
             for extra in extras:
-                outranked = not any(each.process and each.process.low for each in chosen)
-                if displaced := self._guard.displace(
-                    extra, chosen, outranked and not self.priorities.restore(extra)
-                ):
+                if displaced := self._guard.displace(extra, chosen, not self.priorities.equalize([extra, *chosen])):
                     chosen.remove(displaced)
                     passed_over.append(displaced)
                 chosen.append(extra)
@@ -407,7 +404,7 @@ class Pool:
         request.process = None
         if self._deadlines.items:
             self._deadlines.discard(request)
-        self.limits.release(request, request.running_time(now))
+        self.limits.release(request, now)
         self.processes.release(process, request, now)
 
     def _enter(self, request: Request, new: State, now: float) -> None:

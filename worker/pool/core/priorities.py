@@ -13,7 +13,7 @@ Without a privilege, a process cannot be raised again. It then serves only large
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 
 from sizewise.model.job import Job
@@ -59,10 +59,9 @@ class Priorities:
 
     def gives_way(self, running: Request, job: Job) -> bool:
         """Return whether a running request has been lowered, or may be lowered for this job."""
-        assert running.process
         if not self.is_large(running) or running.job.priority > job.priority:
             return False
-        return running.process.low or self.lowering is Lowering.REVERSIBLY or self._processes.can_spare_one
+        return running.low or self.lowering is Lowering.REVERSIBLY or self._processes.can_spare_one
 
     def lower(self, running: Iterable[Request], job: Job, now: float) -> None:
         for each in running if self.in_use(now) else ():
@@ -78,6 +77,11 @@ class Priorities:
             self._processes.set_low(process, False)
             self._processes.commands.append((RAISE, request))
         return not process.low
+
+    def equalize(self, requests: Sequence[Request]) -> bool:
+        """They are to share the cores, which takes one priority for all. Return whether they now have that."""
+        low = [each for each in requests if each.low]
+        return len(low) == len(requests) or all(map(self.restore, low))
 
     # Measuring.
 

@@ -64,6 +64,7 @@ class Request:
     waited = 0.0
     """Seconds for which the pool has kept it from running, up to `since`."""
     waited_to_begin = 0.0
+    began_within_base = False
     unwanted = False
     """Whether its client has left, so that it is out of the scheduler and gets only slots that are left over."""
     session: int | None = None
@@ -75,6 +76,10 @@ class Request:
         self.job, self.guessed, self.websocket = job, guessed, websocket
         self.since = job.arrival
         """When it entered its state."""
+
+    @property
+    def low(self) -> bool:
+        return self.process is not None and self.process.low
 
     def enter(self, state: State, now: float) -> None:
         if self.state in _KEPT_WAITING:

@@ -63,15 +63,16 @@ class StarvationGuard:
         late = (each for each in passed_over if not each.unwanted and each.job.priority >= priority)
         return sorted((each for each in late if excess(each) > 0), key=excess, reverse=True)[: self._slots]
 
-    def displace(self, extra: Request, chosen: Sequence[Request], needs_core: bool) -> Request | None:
+    def displace(self, extra: Request, chosen: Sequence[Request], unequal: bool) -> Request | None:
         """The one of `chosen` that is paused for the turn of `extra`, if any. The turn after is its own.
 
-        `needs_core` says that the kernel would give `extra` no time beside the others.
+        `unequal` says that some of them are low for good, and so would get no time beside the others.
         """
         job = extra.job
-        if needs_core or any(each.job.priority > job.priority for each in chosen):
-            for each in reversed(chosen):
-                if each.job.priority <= job.priority and (needs_core or each.job.tenant == job.tenant):
-                    self._next_turn = self._until + self._rules.turn
-                    return each
-        return None
+        if not (unequal or any(each.job.priority > job.priority for each in chosen)):
+            return None
+        peers = (each for each in reversed(chosen) if each.job.priority <= job.priority)
+        eligible = (each for each in peers if unequal or each.job.tenant == job.tenant)
+        if displaced := min(eligible, key=lambda each: each.low, default=None):
+            self._next_turn = self._until + self._rules.turn
+        return displaced

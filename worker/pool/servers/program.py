@@ -50,7 +50,7 @@ class _Program:
     def __init__(self, settings: WorkerSettings, spawner: Spawner) -> None:
         self._spawner, self._folder = spawner, spawner.folder()
         self._words = program("--serve", settings.serve or "", self._folder)
-        self.single = stays_single(framework_in_command(self._words), settings)
+        self.single = stays_single(framework_in_command(self._words, self._folder), settings)
         self._sources: Sources | None = None
         self._limits = thread_limits(threads) if (threads := settings.threads_per_request) else {}
         self._patience = settings.start_timeout or _START_TIMEOUT

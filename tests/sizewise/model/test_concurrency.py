@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from sizewise.dispatcher.inference.concurrency import ConcurrencyLimit
+from sizewise.model.concurrency import ConcurrencyLimit
 
 STEP = 0.02
 

@@ -1,6 +1,6 @@
-"""`--backend-slots auto`: the least concurrency at which a backend's throughput stops rising. No I/O happens here.
+"""The least concurrency at which throughput stops rising, for `--backend-slots auto` and for the pool's routes.
 
-The limit doubles from 1 while that pays. After that it rests, and now and then tries a step up or down. Only time
+The limit doubles while that pays. After that it rests, and now and then tries a step up or down. Only time
 at the limit is measured. Throughput is bytes of response for each second that a slot is held, times the slots. For
 a server that streams tokens it is counted by the quarter second. For any other it is counted request by request,
 which is quick and exact if a request's time follows its bytes; if it does not, by the quarter second too.
@@ -66,8 +66,9 @@ class _Measurement:
 
 
 class ConcurrencyLimit:
-    def __init__(self) -> None:
-        self.limit = self._base = 1
+    def __init__(self, least: int = 1) -> None:
+        self._least = least
+        self.limit = self._base = least
         """The two differ during a trial."""
         self.doubling = self._upward = True
         self._base_throughput = 0.0
@@ -92,12 +93,13 @@ class ConcurrencyLimit:
         fallen = self.limit == self._base and throughput < self._base_throughput / _STEP
         flat = self.limit < self._base and throughput > (1 - _ERROR) * self._base_throughput
         self._base, self._base_throughput = self.limit, throughput
-        self._upward = (self._upward and not fallen) or self.limit == 1
+        self._upward = (self._upward and not fallen) or self.limit == self._least
         if self.doubling:
             self.limit *= 2
         elif self._upward:
             self.limit = max(round(self.limit * _STEP), self.limit + 1)
         else:
-            self.limit = min(round(self.limit / (2 if fallen or flat else _STEP)), self.limit - 1)
+            lower = min(round(self.limit / (2 if fallen or flat else _STEP)), self.limit - 1)
+            self.limit = max(lower, self._least)
         if self.limit > _MOST:
             self.limit, self._upward, self.doubling = self._base, False, False
