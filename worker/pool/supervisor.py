@@ -87,7 +87,7 @@ class Supervisor:
     def note_memory(self, invocation: Invocation) -> None:
         """As of its process's last scan."""
         if (tree := invocation.tree) and tree.resident:
-            self.processes.growth.uses_memory(invocation.job.route, int(tree.resident - tree.least_resident))
+            self.processes.growth.uses_memory(invocation, int(tree.resident - tree.least_resident))
 
     async def check(self) -> None:
         """Load the code, but serve nothing."""

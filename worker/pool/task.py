@@ -255,7 +255,7 @@ class PoolTask(Task):
         limits, processes = self._pool.limits, self._pool.processes
         if (route := limits.waiting.peek()[1].job.route) in processes.growth.congestion.limits:
             return ", since more processes have brought no more answers"
-        if not processes.growth.fits(route, sum(limits.held.values())):
+        if not limits.fits(route):
             return ", since memory is short"
         return (
             f", since {processes.growth.reason}" if processes.most_requests < processes.most else " (--processes)"

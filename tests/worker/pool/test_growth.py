@@ -4,7 +4,7 @@ import math
 
 from sizewise.model.job import Job
 from sizewise.worker.pool.core.growth import HOLD, Growth
-from sizewise.worker.pool.core.request import Process
+from sizewise.worker.pool.core.request import Process, Request
 from sizewise.worker.pool.core.route_limits import RouteLimits
 from tests.worker.pool.test_pool import machine_of, run_until
 
@@ -46,12 +46,14 @@ def test_a_route_that_fails_everywhere_does_not():
 
 def test_only_routes_that_need_much_memory_wait_for_it_and_only_beyond_the_base():
     growth = Growth(slots=2, spare_memory=lambda: spare)
-    growth.uses_memory("/large", 200 * MB)
-    growth.uses_memory("/small", 3 * MB)
+    large, small = [Request(Job(0, 1, route="/large")) for _ in range(5)], Request(Job(0, 1, route="/small"))
+    for request in large[:4]:  # The last has yet to take its memory.
+        growth.uses_memory(request, 200 * MB)
+    growth.uses_memory(small, 3 * MB)
     spare = 599 * MB
-    assert [growth.fits("/large", 4), growth.fits("/large", 5), growth.fits("/small", 5)] == [True, False, True]
+    assert growth.fits("/large", large[:4]) and growth.fits("/small", large) and not growth.fits("/large", large)
     spare = 600 * MB
-    assert growth.fits("/large", 5)
+    assert growth.fits("/large", large)
 
 
 def test_a_route_limit_passes_its_places_on_in_order_and_loses_none():

@@ -12,11 +12,11 @@ Beyond it:
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from sizewise.worker.pool.core.congestion import Congestion
-from sizewise.worker.pool.core.request import Process
+from sizewise.worker.pool.core.request import Process, Request
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Growth:
         self, slots: int, budget: int | None = None, spare_memory: Callable[[], float] = lambda: math.inf
     ) -> None:
         """`spare_memory` gives bytes. It is asked only about routes that need much."""
-        self.base, self._slots, self._budget, self._spare_memory = 2 * slots + 1, slots, budget, spare_memory
+        self.base, self._budget, self._spare_memory = 2 * slots + 1, budget, spare_memory
         self.forget()
 
     def forget(self) -> None:
@@ -86,15 +86,17 @@ class Growth:
             self._failed_beyond = self._held_until = math.inf
             self._decide()
 
-    def uses_memory(self, route: str, size: int) -> None:
-        if size > self._peaks.get(route, _NOTABLE_MEMORY):
-            _remember(self._peaks, route, size)
+    def uses_memory(self, request: Request, size: int) -> None:
+        request.memory = max(request.memory, size)
+        if size > self._peaks.get(request.job.route, _NOTABLE_MEMORY):
+            _remember(self._peaks, request.job.route, size)
 
-    def fits(self, route: str, begun: int) -> bool:
-        """Those that hold the slots may have yet to take their memory, so there must be room for them too."""
-        if begun < self.base or route not in self._peaks:
+    def fits(self, route: str, begun: Collection[Request]) -> bool:
+        """There must be room for it, for what those that have begun have yet to take, and for one more."""
+        if len(begun) < self.base or route not in self._peaks:
             return True
-        return self._spare_memory() >= (self._slots + 1) * self._peaks[route]
+        promised = sum(max(self._peaks.get(each.job.route, 0) - each.memory, 0) for each in begun)
+        return self._spare_memory() >= promised + 2 * self._peaks[route]
 
 
 def _remember(table: OrderedDict[str, T], route: str, value: T) -> None:

@@ -94,7 +94,11 @@ class ProcessLimits:
             held = self.held.get(route, 0)
             if held > most or (held == most and (tenant, route) in self._flows):
                 return False
-        return self._growth.fits(route, len(self._holders))
+        return self.fits(route)
+
+    def fits(self, route: str) -> bool:
+        """Whether there is memory for one more request of the route."""
+        return self._growth.fits(route, self._holders)
 
     def next_allowed(self) -> Request | None:
         """The waiting request that is to get the next process."""

@@ -65,6 +65,8 @@ class Request:
     """Seconds for which the pool has kept it from running, up to `since`."""
     waited_to_begin = 0.0
     began_within_base = False
+    memory = 0
+    """The most bytes that it has been seen to take."""
     unwanted = False
     """Whether its client has left, so that it is out of the scheduler and gets only slots that are left over."""
     session: int | None = None
