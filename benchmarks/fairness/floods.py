@@ -1,6 +1,6 @@
 """What one client's flood does to another's requests, beside gunicorn, and beside HAProxy for backends.
 
-    python -m benchmarks.fairness.floods [CASE…] [--plot docs/flood.svg]
+    python -m benchmarks.fairness.floods [CASE…] [--plot docs/pictures/flood.svg]
 
 | Case | The flood | The other client, one request at a time |
 |---|---|---|

@@ -1,6 +1,6 @@
 """What subsets cost in response time, and save in messages.
 
-    python -m benchmarks.simulated.subsets [--picture docs/messages.svg]
+    python -m benchmarks.simulated.subsets [--picture docs/pictures/messages.svg]
 
 Every run is at load 0.9, and a message takes 1% of the mean size. There are ten workers for each dispatcher. Jobs
 arrive for about 90 mean sizes, and the first fifth of them are left out.

@@ -33,7 +33,7 @@ spec:
       terminationGracePeriodSeconds: 45
       containers:
         - name: dispatcher
-          image: sizewise:0.3.0
+          image: sizewise:0.4.0
           args:
             - dispatcher
             - --listen=0.0.0.0:8080

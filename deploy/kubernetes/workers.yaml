@@ -37,7 +37,7 @@ spec:
       terminationGracePeriodSeconds: 45
       containers:
         - name: worker
-          image: sizewise:0.3.0
+          image: sizewise:0.4.0
           args:
             - worker
             - --listen=0.0.0.0:9000

@@ -1,4 +1,4 @@
-FROM sizewise:0.3.0
+FROM sizewise:0.4.0
 USER root
 COPY requirements.txt .
 RUN pip install --no-cache-dir -r requirements.txt

@@ -256,7 +256,7 @@ class PoolTask(Task):
         if (route := limits.waiting.peek()[1].job.route) in processes.growth.congestion.limits:
             return ", since more processes have brought no more answers"
         if not limits.fits(route):
-            return ", since memory is short"
+            return ", since memory is short or the route's need of it is unknown"
         return (
             f", since {processes.growth.reason}" if processes.most_requests < processes.most else " (--processes)"
         )

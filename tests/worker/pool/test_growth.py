@@ -89,3 +89,11 @@ def test_a_route_whose_database_is_the_bottleneck_goes_back_to_few_processes():
 def test_a_route_that_only_waits_keeps_its_many_processes():
     rate, processes = clients_on([("compute", 0.001), ("sleep", 0.5)], 40, 20)
     assert rate > 50 and processes >= 28
+
+
+def test_a_new_route_begins_few_requests_until_one_shows_its_memory():
+    machine = machine_of(slots=2)
+    for number in range(30):
+        machine.submit(Job(number, 0.0002, work=0.2, route="/new", tenant=str(number)), 0.0, guessed=True)
+    run_until(machine, 0.19)
+    assert len(machine.pool.begun) == machine.pool.processes.growth.base

@@ -6,7 +6,8 @@ Beyond it:
 
 1. No process is added if the connections that are kept to one server would then exceed the budget.
 2. No process is added for a while, once a new one has failed on a route on which the older ones succeed.
-3. No request starts, even in an idle process, unless its route's peak memory fits.
+3. No request starts, even in an idle process, unless its route's peak memory fits. Until a route has answered,
+   its peak is unknown, so it starts no more requests while a base pool's worth of them are still computing.
 4. A route gets more processes only while they bring more answers. `Congestion` decides that.
 """
 
@@ -16,7 +17,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from sizewise.worker.pool.core.congestion import Congestion
-from sizewise.worker.pool.core.request import Process, Request
+from sizewise.worker.pool.core.request import PAUSED, RUNNING, Process, Request
 
 T = TypeVar("T")
 
@@ -93,7 +94,13 @@ class Growth:
 
     def fits(self, route: str, begun: Collection[Request]) -> bool:
         """There must be room for it, for what those that have begun have yet to take, and for one more."""
-        if len(begun) < self.base or route not in self._peaks:
+        if len(begun) < self.base:
+            return True
+        if route not in self._working:
+            unfinished = sum(each.job.route == route and each.state in (RUNNING, PAUSED) for each in begun)
+            if unfinished >= self.base:
+                return False
+        if route not in self._peaks:
             return True
         promised = sum(max(self._peaks.get(each.job.route, 0) - each.memory, 0) for each in begun)
         return self._spare_memory() >= promised + 2 * self._peaks[route]
