@@ -18,7 +18,7 @@ from sizewise.deploy.launching.member import Member, replace_text
 from sizewise.deploy.launching.tether import GRACE
 from sizewise.deploy.summary import row, url
 from sizewise.errors import SizewiseError, UsageError, needing_full_install
-from sizewise.runtime.process import explain
+from sizewise.runtime.network_errors import explain
 
 _SHIPPED = Path(__file__).resolve().parent
 _GET_PROMETHEUS = "not installed; get it with `apt install prometheus`"

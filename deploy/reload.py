@@ -57,7 +57,7 @@ def _check(pid: int) -> None:
 
 
 def _results(listener: socket.socket, pid: int, deadline: float) -> list[bytes]:
-    """One from each of its serving processes. They connect as they begin."""
+    """Collect the reload's result from each serving process. They connect as they begin."""
     reloading, results = list[socket.socket](), list[bytes]()
     while reloading or not results:
         if time.monotonic() > deadline:

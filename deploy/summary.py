@@ -53,7 +53,7 @@ def describe_standalone(plan: Deployment, listen: Address, admin: Address | None
 
 
 def invitation(plan: Deployment, listen: Address) -> list[str]:
-    """With a request that fits what is served."""
+    """Return the lines that suggest a first request, which suits what is served."""
     front, workers = plan.layout.dispatchers[0], plan.layout.workers
     models = [model for text in front.backend for model in BackendSettings.parse(text).models]
     options, target = [], ""

@@ -15,7 +15,7 @@ from sizewise.config.address import Address
 from sizewise.config.setting_types import Duration
 from sizewise.config.units import format_time
 from sizewise.errors import SizewiseError, UsageError
-from sizewise.runtime.process import explain
+from sizewise.runtime.network_errors import explain
 
 _UNLIMITED = 2**20
 _COLOURS = {"running": "green", "paused": "yellow", "asleep": "blue", "sharing": "cyan"}
@@ -55,7 +55,7 @@ def top(admin: str, /, *, interval: Duration = 1.0, once: bool = False) -> None:
 
 
 def _screen(address: Address, most: int | None) -> Group:
-    """With `most`, it fits the terminal. Without, every request is shown, and shown whole."""
+    """Draw the open requests. With `most`, the table fits the terminal; otherwise nothing is cut."""
     found = _fetch(address, "/requests" + ("" if most is None else f"?limit={max(most, 1)}"))
     if not found.keys() >= {"requests", "states"}:
         raise SizewiseError(f"{address} is not the admin port of Sizewise 0.3 or later")

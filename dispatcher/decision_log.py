@@ -1,6 +1,6 @@
 """`--decision-log`: a JSON line for each decision, and for each event that a policy's state follows from.
 
-The live dispatcher and the simulator write the same lines. `docs/watch.md` has the format.
+The live dispatcher and the simulator write the same lines. `docs/research/watch.md` has the format.
 """
 
 from collections.abc import Callable

@@ -90,7 +90,7 @@ class Relay:
         self.balancer.finished(request, request.job.size, time.monotonic())
 
     def overran(self, request: HttpRequest, work: float) -> None:
-        """It is still running, and has cost far more than its size."""
+        """Learn from a request that is still running, and has cost far more than its size."""
         if not request.timing_unreliable:
             self.admission.estimator.outran(request.exchange, work)
 

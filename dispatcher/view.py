@@ -200,7 +200,7 @@ class BackendView(WorkerView):
             self._started[oldest] = now
 
     def ages(self, now: float) -> list[tuple[Job, float]]:
-        """Of the jobs in service."""
+        """Give the age of each job in service."""
         return [(job, (now - since) * self.speed) for job, since in self._started.items()]
 
     @property

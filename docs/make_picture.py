@@ -1,4 +1,4 @@
-"""Write docs/watch.png from a real run of the demo: `python -m docs.make_picture`."""
+"""Write docs/pictures/watch.png from a real run of the demo: `python -m docs.make_picture`."""
 
 import signal
 from contextlib import closing
@@ -12,6 +12,6 @@ if __name__ == "__main__":
         page.set_viewport_size({"width": 1400, "height": 1180})
         page.goto(demo.wait_ready().url)
         page.wait_for_selector("#verdict:text('over 5 s')", timeout=60_000)
-        page.screenshot(path=Path(__file__).with_name("watch.png"))
+        page.screenshot(path=Path(__file__).parent / "pictures/watch.png")
         demo.signal(signal.SIGINT)
         demo.popen.wait()

@@ -1,4 +1,4 @@
-"""A sentence-embedding service on ONNX Runtime. It knows nothing of Sizewise. See docs/models.md."""
+"""A sentence-embedding service on ONNX Runtime. It knows nothing of Sizewise. See docs/operate/models.md."""
 
 import numpy as np
 import onnxruntime

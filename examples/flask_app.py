@@ -1,6 +1,6 @@
 """An ordinary Flask application, with a cheap route and a CPU-heavy one. It knows nothing of Sizewise.
 
-See docs/applications.md. It needs `pip install flask`.
+See docs/operate/applications.md. It needs `pip install flask`.
 """
 
 from random import Random

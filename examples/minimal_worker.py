@@ -1,4 +1,4 @@
-"""A worker that counts words, from docs/protocol.md: `python minimal_worker.py PORT`. It needs msgpack."""
+"""A worker that counts words, from docs/reference/protocol.md. Give it a port. It needs msgpack."""
 
 import hmac
 import os

@@ -1,4 +1,4 @@
-"""A dispatch policy and a scheduler of one's own. docs/own-policy.md shows how to run them."""
+"""A dispatch policy and a scheduler of one's own. docs/research/own-policy.md shows how to run them."""
 
 from sizewise.dispatcher.policies import Policy, least
 from sizewise.worker.schedulers import Ranked

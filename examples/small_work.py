@@ -1,4 +1,4 @@
-"""The policy of docs/research-tutorial.md."""
+"""The policy of docs/research/tutorial.md."""
 
 from sizewise.dispatcher.policies import Policy, least
 

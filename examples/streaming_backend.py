@@ -2,7 +2,7 @@
 
     python examples/streaming_backend.py PORT
 
-There is no model. It repeats the last message's words for `max_tokens` tokens. See docs/applications.md.
+There is no model. It repeats the last message's words for `max_tokens` tokens. See docs/operate/applications.md.
 """
 
 import argparse

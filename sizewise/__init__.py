@@ -1,8 +1,8 @@
 """Sizewise: a load balancer that uses what each request will cost.
 
-The names here are the Python API (docs/python.md). Each is imported when it is first used, so that importing
-this package costs nothing. Its folders hold what dispatchers, workers and the load generator share, and its links
-lead to those three and to `deploy`.
+The names here are the Python API (docs/reference/api.md). Each is imported when it is first used, so that
+importing this package costs nothing. Its folders hold what dispatchers, workers and the load generator share, and
+its links lead to those three and to `deploy`.
 """
 
 from typing import TYPE_CHECKING

@@ -5,7 +5,7 @@ import sys
 
 def start() -> None:
     """The imports take long enough for a signal to land in them. A server takes those once it has its handlers."""
-    if sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"]):
+    if sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"]) and sys.platform == "linux":
         signal.pthread_sigmask(
             signal.SIG_BLOCK, {signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGTTIN, signal.SIGTTOU}
         )

@@ -11,8 +11,7 @@ from cyclopts.help import DefaultFormatter, HelpPanel
 
 from sizewise.config.foreign_flags import advice_for
 from sizewise.config.setting_types import as_typed
-from sizewise.errors import SizewiseError, UsageError, needing_full_install, one_line
-from sizewise.runtime.systemd import take_activated_sockets
+from sizewise.errors import SizewiseError, UsageError, need_linux, needing_full_install, one_line
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions
@@ -35,6 +34,7 @@ COMMANDS = {
     "trace": ("sizewise.loadgen.commands.trace:trace", "Say what a traffic log holds."),
     "advise": ("sizewise.loadgen.commands.advise:advise", "Find the best setup for a traffic log."),
 }
+_NEED_LINUX = "demo worker dispatcher up check reload compare".split() + ["load", "watch"] * (os.name != "posix")
 _SWEPT = (
     "--dispatchers --workers --slots --subset --skew --task --fair-share --size-noise --tenants --seed --warmup "
     "--delay --report-delay --report-gap --patience"
@@ -92,14 +92,19 @@ def _with_sweeps(words: list[str]) -> list[str]:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
         sys.stdout.reconfigure(errors="replace")  # Tables have signs such as ±.
-    if sys.argv[1:2] in (["up"], ["dispatcher"]):
-        take_activated_sockets()
+    command = "".join(sys.argv[1:2])
     try:
+        if command in _NEED_LINUX:
+            need_linux(command)
+        if command in ("up", "dispatcher"):
+            from sizewise.runtime.systemd import take_activated_sockets
+
+            take_activated_sockets()
         with needing_full_install("this command"):
             make_app(*sys.argv[1:2])(_with_sweeps(sys.argv[1:]), exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, SizewiseError) as error:
-        foreign = isinstance(error, CycloptsError) and sys.argv[1:2] in (["up"], ["worker"], ["dispatcher"])
+        foreign = isinstance(error, CycloptsError) and command in ("up", "worker", "dispatcher")
         print(
             "sizewise:", (foreign and advice_for(sys.argv[2:], one_line(error))) or one_line(error), file=sys.stderr
         )

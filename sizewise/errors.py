@@ -1,6 +1,7 @@
 """The errors that Sizewise raises on purpose. Each message is one line that names the cause."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -54,6 +55,11 @@ def needing_full_install(what: str) -> Iterator[None]:
             raise
         remedy = "install the full package, sizewise (in a clone: pip install .)"
         raise UsageError(f"{what} needs {library}, which sizewise-server leaves out; {remedy}") from None
+
+
+def need_linux(what: str) -> None:
+    if sys.platform != "linux":
+        raise UsageError(f"{what} needs Linux; simulating, predicting and reading logs do not")
 
 
 def one_line(error: Exception) -> str:

@@ -134,7 +134,7 @@ def _supervisor(kind: str, settings: WorkerSettings) -> Supervisor:
 
 
 def make_worker(settings: WorkerSettings) -> Worker:
-    """Its task is yet to be started."""
+    """Build a worker whose task has yet to be started."""
     traffic, queue = check(settings)
     if warning := doubt_about(make_scheduler(settings.scheduler)):
         log.warning("%s", warning)

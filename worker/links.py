@@ -326,7 +326,7 @@ class _DispatcherLink(Link):
             super().send(message)
 
     def send_at_once(self, message: Message) -> None:
-        """With no report, since the run queue may be in the middle of a change."""
+        """Send a message with no report, since the run queue may be in the middle of a change."""
         self.send(message)
         super().flush()
 

@@ -112,7 +112,7 @@ class Reporter:
                     self._join()
 
     def _give_place(self, peer: Peer) -> None:
-        """One step of the Fisher-Yates shuffle. The order stays uniform, and at most one other peer moves."""
+        """Do one step of the Fisher-Yates shuffle. The order stays uniform, and at most one other peer moves."""
         self._placed.append(peer)
         place, last = self._rng.randrange(len(self._placed)), len(self._placed) - 1
         if place < last:

@@ -53,7 +53,10 @@ class Telemetry:
         return sorted(rows, key=lambda row: (row["state"] != "running", row["left"]))[:_SHOWN]
 
     def demand(self) -> float:
-        """In slots. A pool that is full of sleepers is at its capacity, however little CPU time it uses."""
+        """Return the slots needed.
+
+        A pool that is full of sleepers is at its capacity, however little CPU it uses.
+        """
         now, task = time.monotonic(), self._worker.task
         if not (starved := task.starved(now)):
             return 0.0

@@ -21,6 +21,7 @@ def ours(*flags: str) -> list[str]:
 
 GUNICORNS = {
     f"gunicorn -w {2 * CORES + 1}": gunicorn(f"-w{2 * CORES + 1}"),
+    "gunicorn -w 32": gunicorn("-w32"),
     f"gunicorn -w {CORES} --threads 8": gunicorn(f"-w{CORES}", "--threads=8"),
 }
 

@@ -98,7 +98,7 @@ class Child:
 
     @property
     def status(self) -> int | None:
-        """None while it runs; negative if a signal killed it."""
+        """Return the exit status. It is None while the process runs, and negative if a signal killed it."""
         return self._process.returncode
 
     @property

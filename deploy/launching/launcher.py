@@ -111,7 +111,7 @@ class Launcher:
         await self._drain([*spare, *retired])
 
     def _matches(self, layout: Layout) -> Iterable[WorkerMember | None]:
-        """For each worker of the layout, a running one with the same settings."""
+        """Yield, for each worker of the layout, a running one with the same settings, or None."""
         spare = list(self.workers)
         for settings in layout.workers:
             match = next((worker for worker in spare if worker.settings == settings), None)

@@ -115,7 +115,7 @@ class DispatcherMember(Member):
         super().spawn(held)
 
     async def start_with(self, settings: DispatcherSettings) -> None:
-        """For one that is held."""
+        """Give a dispatcher that was started early its settings, and let it go on."""
         self._write(settings)
         self._told = self._text
         self.child.release()
@@ -127,7 +127,7 @@ class DispatcherMember(Member):
         await self._catch_up()
 
     def outdate(self) -> None:
-        """Its secret or its certificates may have changed, so the next `switch` tells it in any case."""
+        """Make the next `switch` reload it in any case, since its secret or certificates may have changed."""
         self._told = ""
 
     async def switch(self, settings: DispatcherSettings) -> None:
@@ -155,7 +155,7 @@ def ports_of(settings: Settings) -> dict[str, Address]:
 
 
 def replace_text(file: Path, text: str) -> None:
-    """At one stroke, because another process may be reading the file."""
+    """Replace the file atomically, because another process may be reading it."""
     draft = file.with_suffix(".draft")
     try:
         file.parent.mkdir(0o700, parents=True, exist_ok=True)  # Old temporary folders get cleaned away.

@@ -168,7 +168,7 @@ def _dealt(speeds: Sequence[float] | None, members: Sequence[Mapping[str, Any]])
 
 
 def _fitting_speed(workers: Sequence[WorkerSettings], cores: int) -> float | None:
-    """For the cpu workers that have no speed. One core, or half of the only one, is kept for everything else."""
+    """Return a speed for `cpu` workers that leaves one core free, or half of the only one."""
     burning = list(filter(burns_cpu, workers))
     slots = sum(worker.slots for worker in burning if "speed" not in worker.given)
     room = max(cores - 1, cores / 2)

@@ -56,7 +56,7 @@ class LocalLink(Upstream):
         self.task, self.scheduler = worker.tasks, worker.settings.scheduler
 
     def join(self) -> None:
-        """Unless a policy or its log is asked for, there is nothing to choose and nothing to count."""
+        """Connect the worker to the dispatcher. The policy is skipped unless it or its log is asked for."""
         self._relay.balancer.sole = (
             None if self._relay.settings.policy or self._relay.settings.decision_log else self
         )
@@ -65,7 +65,7 @@ class LocalLink(Upstream):
     # From the balancer.
 
     def start(self, request: HttpRequest) -> None:
-        """It has been admitted under the same limits, so the worker has no cause to refuse it."""
+        """Give the request to the worker, which has the same limits and so does not refuse it."""
         request.exchange.watcher = self
         self._worker.accept(request.exchange)
 

@@ -87,7 +87,7 @@ class _Parent:
                 os.kill(child.pid, number)
 
     def _collect(self) -> None:
-        """As process 1, it also inherits what a killed process leaves behind."""
+        """Reap the processes that have ended. As process 1, that includes orphans."""
         try:
             while (found := os.waitpid(-1, os.WNOHANG))[0]:
                 for child in [each for each in self._children if each.pid == found[0]]:

@@ -92,7 +92,7 @@ class ClusterView:
 
 
 def _worker(name: str, believed: Json | None, true: Json) -> Json:
-    """Its own account of its queue if that is to be had, and otherwise a dispatcher's."""
+    """Describe a worker from its own status if that is available, and otherwise from a dispatcher's."""
     if "queue" in true:
         shown = {key: true[key] for key in ("scheduler", "speed", "slots", "jobs", "queue", "preemptions")}
         return {"name": name, "state": believed["state"] if believed else "up", **shown}

@@ -136,7 +136,7 @@ class Balancer:
             self._send_queued(now)
 
     def busy(self, request: Request, retry_after: float, now: float) -> bool:
-        """Its backend has answered 429 or 503. Return whether it goes to another, and that answer is not needed."""
+        """Handle a backend's 429 or 503. Return whether the request goes to another backend instead."""
         upstream = request.upstream
         assert upstream
         if request.slotless or not self.throttling.refused(request, upstream, now + retry_after, now):

@@ -127,7 +127,7 @@ class UpstreamSet:
         self._changed(now)
 
     def candidates(self, d: int, now: float) -> list[WorkerView]:
-        """For a policy that looks at d of the members."""
+        """Return the candidates for a policy that looks at only d of the members."""
         if self.sampling != self._can_sample():  # Reports have told of more dispatchers, or of fewer.
             self.sampling = not self.sampling
             self._timers.set(self, now, self.update)

@@ -71,7 +71,7 @@ class Upstream(ABC):
 
     @property
     def order(self) -> Any:
-        """Its place among the upstreams, which every dispatcher must agree on for a policy such as sita-e."""
+        """Return its place among the upstreams. All dispatchers must agree on it for a policy such as sita-e."""
         return self.view.name
 
     @abstractmethod

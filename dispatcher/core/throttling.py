@@ -39,7 +39,10 @@ class Throttling:
         return bool(request.busy_upstreams)
 
     def start_provisional_backoff(self, request: Request, now: float) -> None:
-        """For the backend that has just refused the request. Other backoffs end if the request needs those."""
+        """Back off from the backend that has just refused the request.
+
+        Other backoffs end if the request needs those backends.
+        """
         (upstream, until), refused_by = request.busy_upstreams[-1], request.job.placement.refused_by
         if upstream not in self._upstreams.ejected:
             self._provisional.add(upstream)

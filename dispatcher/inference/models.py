@@ -36,7 +36,7 @@ def model_of(body: Body) -> str | None:
 
 
 def untagged(model: str) -> str:
-    """To Ollama, a name with no tag has the tag `latest`."""
+    """Return the model's name without the tag `latest`, which Ollama assumes."""
     return model.removesuffix(":latest")
 
 

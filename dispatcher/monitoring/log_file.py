@@ -49,7 +49,7 @@ class LogFile:
                 Path(self._path).touch()
 
     def _write(self, lines: bytes) -> None:
-        """It opens the file anew if that has been renamed, as rotation does."""
+        """Write to the file, and open it again first if it has been rotated."""
         path = Path(self._path)
         if self._descriptor is not None and not (
             path.exists() and os.path.samestat(path.stat(), os.fstat(self._descriptor))

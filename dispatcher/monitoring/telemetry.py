@@ -144,7 +144,7 @@ class Telemetry:
         }
 
     def addresses(self) -> dict[str, Any]:
-        """Of the tenants of the open requests and the latest ones. Keys may be secrets, and are left out."""
+        """Return the addresses of the open and latest requests' tenants. Keys may be secrets, and are left out."""
         open_ = {job.tenant: each.exchange.client for job, each in self._relay.requests.items()}
         return {"tenants": dict(self._clients) | open_}
 

@@ -42,7 +42,7 @@ class Policy(ABC):
 
     @abstractmethod
     def choose(self, job: Job, workers: Workers, now: float, rng: Random) -> WorkerView:
-        """One of `workers`, which is never empty."""
+        """Return one of `workers`, which is never empty."""
 
     def regroup(self, members: Workers) -> None:
         """Workers have come or gone."""
@@ -61,14 +61,14 @@ class Policy(ABC):
         """The worker has no jobs, and none of ours is on its way there. Needs `wants.resets`."""
 
     def idled(self, worker: WorkerView) -> None:  # noqa: B027
-        """By a report or a forecast, the worker has no jobs."""
+        """Called when a report or a forecast says that the worker has no jobs."""
 
     def joined_queue(self, worker: WorkerView) -> None:  # noqa: B027
         """The worker joins this dispatcher's I-queue. Needs `wants.idle_threshold`."""
 
     @property
     def queue_length(self) -> int:
-        """Of the I-queue."""
+        """Return the length of the I-queue."""
         return 0
 
     def counters(self) -> dict[str, int]:

@@ -148,7 +148,7 @@ class Guardrails(Policy):
             self._rebase(rank)
 
     def _rebase(self, rank: int) -> None:
-        """Once every worker is above the old minimum, there is a new one."""
+        """Find the rank's new minimum, once every worker is above the old one."""
         if (excess := self.excess[rank]) and len(excess) == len(self.members):
             minimum = min(excess.values())
             self._minimum[rank] += minimum
@@ -181,7 +181,7 @@ class Guardrails(Policy):
         )
 
     def state(self) -> dict[str, Any]:
-        """Of very many ranks, those in which the most workers differ."""
+        """Describe the counters. If there are very many ranks, keep those in which the most workers differ."""
         ranks = [
             {
                 "rank": rank,

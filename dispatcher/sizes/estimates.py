@@ -172,7 +172,7 @@ class _Counted(Learned, ABC):
 
     @abstractmethod
     def count(self, body: Body) -> float | None:
-        """None if the request has none, and is to get the learned size."""
+        """Return the number in the request that stands for its size, or None if it has none."""
 
     def _estimate(self, exchange: RequestState) -> float:
         learned = super()._estimate(exchange)

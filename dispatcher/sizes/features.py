@@ -35,7 +35,7 @@ def places_of(names: Iterable[str]) -> set[str]:
 
 
 def read_features(target: bytes, body: Body, places: Container[str] | None = None) -> Features:
-    """Without `places`, all that there are. A body that only looks like JSON gives none."""
+    """Return the request's features at `places`, or all of them. Invalid JSON gives none."""
     found: Features = {}
     path, _, query = target[:_TEXT].partition(b"?")
     if query:

@@ -150,7 +150,7 @@ class Routes:
                     route.forget_samples()
 
     def describe(self, recent: Mapping[str, float] | None = None) -> list[dict[str, Any]]:
-        """Those with the most work: of all time, or of the `recent` work by name."""
+        """Describe the routes with the most work, either of all time or in `recent`."""
         routes = [route for route in (*self._grown.values(), *self._young.values()) if route.requests]
         works = {each: each.work if recent is None else recent.get(each.name, 0.0) for each in routes}
         total = sum(works.values()) or 1.0
@@ -160,7 +160,7 @@ class Routes:
 
 
 def _forget_oldest(routes: OrderedDict[Key, Route]) -> None:
-    """Its relatives may still point to it, so it lets go of all that it holds."""
+    """Drop the oldest route, and free its data, since related routes may still point to it."""
     _, route = routes.popitem(last=False)
     route.patterns, route.first_members, route.recent = [], [], None
     route.forget_samples()

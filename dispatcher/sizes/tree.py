@@ -166,7 +166,7 @@ def _refit_without_outliers(power: Power, points: list[tuple[float, float]]) -> 
 
 
 def _winsorized(values: Sequence[float]) -> list[float]:
-    """With the highest and the lowest drawn in, so that one odd value cannot decide anything."""
+    """Draw the highest and the lowest value in, so that one odd value cannot decide anything."""
     if len(values) < _FEWEST:
         return list(values)
     ordered = sorted(values)

@@ -17,7 +17,7 @@ from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.backends import Backend
 from sizewise.dispatcher.upstreams.links import WorkerLink
 from sizewise.http.client import Origin
-from sizewise.runtime.process import explain
+from sizewise.runtime.network_errors import explain
 from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from sizewise.dispatcher.relay import Relay
 from sizewise.dispatcher.upstreams.connectors import BackendConnector, WorkerConnector
 from sizewise.errors import UsageError, quoted
 from sizewise.http.client import Origin
-from sizewise.runtime.process import explain
+from sizewise.runtime.network_errors import explain
 from sizewise.wire.credentials import Credentials
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""The Python API, which users reach as `sizewise.simulate` and so on. docs/python.md is its manual."""
+"""The Python API, which users reach as `sizewise.simulate` and so on. docs/research/python.md is its manual."""
 
 from sizewise.loadgen.api.experiments import compare, predict, simulate
 from sizewise.loadgen.api.runs import Run, figures

@@ -9,14 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sizewise.errors import UsageError
-from sizewise.http.client import Origin
+from sizewise.errors import UsageError, need_linux
 from sizewise.loadgen import fingerprint
 from sizewise.loadgen.api import keywords as kw
 from sizewise.loadgen.api.traces import Trace
-from sizewise.loadgen.live.client import measure, run_live
-from sizewise.loadgen.live.local_cluster import check_runnable, fits, measure_setup
-from sizewise.loadgen.live.remote import remote_workloads
 from sizewise.loadgen.live.request import CompareOptions
 from sizewise.loadgen.notices import warn
 from sizewise.loadgen.results import Measured
@@ -135,6 +131,11 @@ class _Call:
             yield self._point("formula", setup, workload, local=partial(lambda it, _, keep: keep(it), result))
 
     def live(self, given: Sequence[Given]) -> Iterator[Point]:
+        """What runs live is imported only now, so that the rest works on any system."""
+        need_linux("a live run")
+        from sizewise.loadgen.live.local_cluster import check_runnable, fits, measure_setup
+        from sizewise.loadgen.live.remote import remote_workloads
+
         how: CompareOptions = self._options
         urls = [
             each for each in given if isinstance(each, str) and each.startswith(("http://", "https://", "unix:"))
@@ -162,6 +163,10 @@ class _Call:
             )
 
     def _servers(self, urls: list[str], given: Sequence[Given]) -> Iterator[Point]:
+        from sizewise.http.client import Origin
+        from sizewise.loadgen.live.client import measure
+        from sizewise.loadgen.live.remote import remote_workloads
+
         if not urls or len(urls) < len(given):
             raise UsageError("with --replay or a URL, every setup must be a URL such as http://127.0.0.1:8080")
         if self._options.for_workers:
@@ -177,4 +182,6 @@ class _Call:
 
 
 def _seeded(trial: Callable[..., Coroutine[Any, Any, Measured]], workload: Workload) -> Local:
+    from sizewise.loadgen.live.client import run_live
+
     return lambda number, keep: run_live(trial(replace(workload, seed=workload.seed + number), keep=keep))

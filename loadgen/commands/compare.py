@@ -2,7 +2,7 @@
 
 from sizewise.loadgen import api
 from sizewise.loadgen.api.keywords import Sweeps, keywords_of, sweeps_of
-from sizewise.loadgen.live.client import interrupt_on_signals
+from sizewise.loadgen.commands.signals import interrupt_on_signals
 from sizewise.loadgen.live.request import CompareOptions
 from sizewise.loadgen.reports.output import Output
 from sizewise.loadgen.workloads.cluster import Cluster

@@ -10,7 +10,8 @@ from sizewise.config.setting_types import Duration, HostPort, Integer
 from sizewise.config.units import format_time
 from sizewise.deploy.summary import url
 from sizewise.errors import UsageError
-from sizewise.loadgen.live.client import interrupt_on_signals, run_live
+from sizewise.loadgen.commands.signals import interrupt_on_signals
+from sizewise.loadgen.live.client import run_live
 from sizewise.loadgen.live.doubts import busy_cores
 from sizewise.loadgen.live.local_cluster import fits, measure_setup
 from sizewise.loadgen.reports.output import Output

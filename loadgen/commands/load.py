@@ -1,7 +1,8 @@
 """`sizewise load`."""
 
 from sizewise.errors import UsageError
-from sizewise.loadgen.live.client import interrupt_on_signals, measure, run_live
+from sizewise.loadgen.commands.signals import interrupt_on_signals
+from sizewise.loadgen.live.client import measure, run_live
 from sizewise.loadgen.live.remote import remote_workloads
 from sizewise.loadgen.live.request import RequestOptions
 from sizewise.loadgen.reports.output import Output

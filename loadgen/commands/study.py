@@ -14,7 +14,7 @@ from cyclopts import Parameter
 from sizewise.errors import SizewiseError, UsageError, one_line, quoted
 from sizewise.loadgen.api.keywords import worded_as_the_command
 from sizewise.loadgen.api.studies import conduct, keys_of
-from sizewise.loadgen.live.client import interrupt_on_signals
+from sizewise.loadgen.commands.signals import interrupt_on_signals
 from sizewise.loadgen.notices import warn
 from sizewise.loadgen.reports.table import print_columns
 from sizewise.loadgen.results import to_json

@@ -10,7 +10,6 @@ import fcntl
 import gc
 import os
 import re
-import signal
 import sys
 import time
 from array import array
@@ -67,13 +66,6 @@ def run_live(main: Coroutine[Any, Any, T]) -> T:
                 loop.call_soon_threadsafe(task.cancel)
             raise
     return task.result()
-
-
-def interrupt_on_signals() -> None:
-    """Let SIGTERM and SIGHUP end a command as Ctrl-C does, with what it has measured so far."""
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
-            signal.signal(number, signal.default_int_handler)
 
 
 async def measure(

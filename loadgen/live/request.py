@@ -5,17 +5,19 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from sizewise.config.setting_types import Count, Duration, Fraction, Time, checked, parsed_by
 from sizewise.errors import UsageError, quoted
-from sizewise.http.client import Origin
 from sizewise.http.exchange import HeaderList
 from sizewise.loadgen.request import job_headers
 from sizewise.loadgen.workloads.replay import HEADER, TOKEN, Replayed
 from sizewise.model.job import Job
+
+if TYPE_CHECKING:
+    from sizewise.http.client import Origin
 
 _OURS = ("content-length", "transfer-encoding", "job-size", "job-work")
 _SERVICE = re.compile(rb"(?:^|,)\s*service;dur=([0-9]{1,12}(?:\.[0-9]+)?)")
@@ -60,7 +62,7 @@ class RequestOptions:
         except OSError as error:
             raise UsageError(f"--body takes a file that can be read, not {self.body}: {error.strerror}") from None
 
-    def opening(self, origin: Origin, replayed: Replayed | None = None) -> bytes:
+    def opening(self, origin: "Origin", replayed: Replayed | None = None) -> bytes:
         """The head, but for what it says of the job. A replayed target goes below the URL's own path."""
         own = Replayed(self.method or ("POST" if self.body else "GET"), b"/" + origin.path.removeprefix(b"/"))
         method, target, headers, body = replayed or own._replace(body=self.content)

@@ -1,4 +1,4 @@
-"""A study's file. `docs/studies.md` describes it."""
+"""A study's file. `docs/research/studies.md` describes it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field

@@ -1,6 +1,5 @@
 """`trials.jsonl`: every trial that has ever finished in a folder. All else there is made from it."""
 
-import fcntl
 import os
 from pathlib import Path
 from typing import Self
@@ -35,7 +34,9 @@ class Journal:
 
     def __enter__(self) -> Self:
         try:
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if hasattr(os, "lockf"):  # Windows has none.
+                self._file.seek(0)
+                os.lockf(self._file.fileno(), os.F_TLOCK, 0)
             self._read()
         except BaseException as error:
             self._file.close()

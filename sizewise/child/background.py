@@ -26,7 +26,7 @@ class BackgroundWork:
 
 
 def busy_threads() -> Iterator[tuple[threading.Thread, FrameType]]:
-    """Apart from the one that asks. Each comes with its innermost frame."""
+    """Give the other threads that are at work, each with its innermost frame."""
     frames = sys._current_frames()  # noqa: SLF001 (It is documented, in spite of its name.)
     for thread in threading.enumerate():
         frame = frames.get(thread.ident or 0)
@@ -35,7 +35,7 @@ def busy_threads() -> Iterator[tuple[threading.Thread, FrameType]]:
 
 
 def _works(thread: threading.Thread, innermost: FrameType) -> bool:
-    """It does unless it waits for its next job, or is a daemon that runs only libraries' code."""
+    """A thread works unless it waits for its next job, or is a daemon that runs only libraries' code."""
     files = list(_files(innermost))
     if files[0] == executor.__file__ or queue.__file__ in files[:2]:
         return False

@@ -91,7 +91,7 @@ class ForkSafety:
             self._bit_generators = [each for each, entropy in entropies if type(entropy) is int and entropy >> 96]
 
     def after_fork(self) -> None:
-        """In a new child."""
+        """Give a new child its own copies of what the import left open."""
         for generator in self._unseeded:
             generator.seed()
         for bits in self._bit_generators:
@@ -129,7 +129,7 @@ class ForkSafety:
 
 
 def _has_old_numpy() -> bool:
-    """Its generators do not say whether they were given a seed, so children could all draw the same numbers."""
+    """An old numpy does not say whether a generator has a seed, so children could draw the same numbers."""
     numpy = sys.modules.get("numpy.random")
     return numpy is not None and not hasattr(numpy.BitGenerator, "seed_seq")
 

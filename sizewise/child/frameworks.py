@@ -38,7 +38,7 @@ def framework_in_memory() -> str:
 
 
 def framework_in_command(words: Sequence[str], folder: Path) -> str:
-    """Its program may come after other words, as in `uv run streamlit`. Or a script may import it."""
+    """Name the framework that the command runs, as in `uv run streamlit`, or that its script imports."""
     named = {PurePath(word).name for word in words[:4]}
     for word in words:
         module = word.partition(":")[0]

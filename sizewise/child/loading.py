@@ -73,7 +73,7 @@ def sources() -> list[str]:
 
 
 def describe(error: BaseException) -> str:
-    """With the last place in the project's own code that it passed through."""
+    """Describe the error, with the last place in the project's own code that it passed through."""
     own = [each for each in traceback.extract_tb(error.__traceback__) if _is_own(Path(each.filename))]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {str(error)[:500]}{place}".encode(errors="replace").decode()

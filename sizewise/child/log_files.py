@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def reopen_logs(*_: object) -> None:
-    """As gunicorn does on SIGUSR1. Only descriptors change, so it is safe in the middle of a write."""
+    """Open the log files again. Only descriptors change, so this is safe in the middle of a write."""
     for handler in _file_handlers():
         with contextlib.suppress(OSError, ValueError):
             path, stream = Path(handler.baseFilename), handler.stream
@@ -18,7 +18,7 @@ def reopen_logs(*_: object) -> None:
 
 
 def renew_logs() -> None:
-    """In a new child. With the import's date for the next rotation, each would rotate again and overwrite a log."""
+    """Update a new child's log handlers. Otherwise each child would rotate again, and overwrite a log."""
     reopen_logs()
     if rotating := sys.modules.get("logging.handlers"):
         for handler in _file_handlers():

@@ -34,7 +34,7 @@ def thread_limits(threads: int) -> dict[str, str]:
 
 
 def limit_tokenizers() -> None:
-    """After the import. From version 1 on it reads no variable. A limit that the application has set stays."""
+    """Limit the threads of tokenizers 1, which reads no variable. A limit that the application has set stays."""
     tokenizers: Any = sys.modules.get("tokenizers")
     limit = os.environ.get("RAYON_NUM_THREADS", "").lstrip("0")
     if hasattr(tokenizers, "set_max_threads") and limit.isdecimal():

@@ -44,7 +44,7 @@ def _folder() -> Path | None:
 
 
 def drop_dead_gauges() -> None:
-    """Of processes that were killed, and so could not clean up. The caller must hold no number."""
+    """Remove the live gauges of processes that were killed. The caller must hold no number."""
     for lock in folder.glob("sizewise*.lock") if (folder := _folder()) else ():
         with contextlib.suppress(OSError):
             if (descriptor := _locked(lock)) is not None:
@@ -53,7 +53,7 @@ def drop_dead_gauges() -> None:
 
 
 def _drop_live_gauges(folder: Path, name: str) -> None:
-    """As the library's `mark_process_dead` does. Importing that would choose its mode in this process too."""
+    """Do what the library's `mark_process_dead` does. Importing that would set its mode in this process too."""
     for file in folder.glob(f"gauge_live*_{name}.db"):
         file.unlink(missing_ok=True)
 

@@ -14,12 +14,12 @@ SHOW_STACK = signal.SIGRTMAX - 1
 
 
 def show_stack_on_signal() -> None:
-    """It works even while the interpreter is stuck in C."""
+    """Make a signal print the stack. That works even while the interpreter is stuck in C."""
     faulthandler.register(SHOW_STACK, 2, all_threads=False)
 
 
 def show_request(request_id: bytes) -> None:
-    """Under ASGI. A request that awaits has no thread, and a view that is not async runs in another."""
+    """Print an ASGI request's stack. One that awaits has no thread, and a sync view runs in another."""
     import asyncio  # A WSGI child does without it.
 
     text = ""

@@ -194,7 +194,7 @@ class Server:
             raise _ClientLeft
 
     def _cancelled(self) -> bool:
-        """In the middle of a request, the worker has nothing else to say."""
+        """Return whether the worker has sent anything. During a request, it only sends `Cancel`."""
         return bool(self._news.poll(0))
 
     def _requests(self) -> Iterator[dict[str, Any]]:

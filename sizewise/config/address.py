@@ -32,12 +32,12 @@ class Address:
 
     @property
     def path(self) -> str | None:
-        """Of a Unix socket."""
+        """The path, if this is a Unix socket."""
         return self.host.removeprefix(UNIX) if self.host.startswith(UNIX) else None
 
     @property
     def descriptor(self) -> int | None:
-        """Of a socket that the process has inherited."""
+        """The descriptor, if this is a socket that the process has inherited."""
         return int(self.host.removeprefix("fd://")) if self.host.startswith("fd://") else None
 
     @property

@@ -136,7 +136,7 @@ def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def load_toml(path: Path, what: str, known: int) -> dict[str, Any]:
-    """Its keys but for `format`, which must be the `known` one."""
+    """Return the file's keys without `format`, which must be the `known` one."""
     document = _load(path, what)
     version = document.pop("format", None)
     if type(version) is int and version > known:

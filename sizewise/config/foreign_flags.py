@@ -41,7 +41,7 @@ _ADVICE = {flag: advice for advice, flags in _OURS.items() for flag in flags.spl
 
 
 def advice_for(words: Iterable[str], complaint: str) -> str | None:
-    """For the first such flag that the parser's `complaint` names."""
+    """Return advice on the first flag of another server that the parser's `complaint` names."""
     for flag in (word.partition("=")[0] if word.startswith("--") else word[:2] for word in words):
         if flag in _ADVICE and any(
             each.strip('".').partition("=")[0].startswith(flag)

@@ -84,7 +84,7 @@ class Hooks:
             os.environ[STARTED] = "1"
 
     def run_and_log(self, name: str, pid: int | None = None) -> None:
-        """For a hook whose failure must not stop the server."""
+        """Run a hook whose failure must not stop the server."""
         try:
             self.run(name, pid)
         except UsageError as error:

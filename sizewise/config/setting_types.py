@@ -31,7 +31,7 @@ class _Converter:
 
 
 def as_typed(default: Any) -> Any:
-    """For `--help`. A default that says nothing is not shown."""
+    """Format a default for `--help`. A default that says nothing is not shown."""
     if default is None or default is False or default == ():
         return None
     items = default if isinstance(default, tuple) else [default]

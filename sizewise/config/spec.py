@@ -50,7 +50,7 @@ class Spec:
         return cls(name, parameters)
 
     def split(self, name: str, keys: Iterable[str]) -> tuple["Spec", "Spec"]:
-        """For a wrapper: a spec called `name` with the parameters in `keys`, and this one without them."""
+        """Return a spec called `name` with the parameters in `keys`, and this spec without them."""
         taken = {key: self.parameters[key] for key in keys if key in self.parameters}
         left = {key: value for key, value in self.parameters.items() if key not in taken}
         return Spec(name, taken), Spec(self.name, left)

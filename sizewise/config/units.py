@@ -50,7 +50,7 @@ def format_time(seconds: float) -> str:
 
 
 def type_time(seconds: float) -> str:
-    """As a flag takes it."""
+    """Format a time as a flag takes it."""
     unit, scale = next(
         (each for each in (("h", 3600), ("m", 60)) if seconds and not seconds % each[1]),
         ("s", 1) if seconds >= 1 or not seconds else ("ms", 1e-3),

@@ -77,7 +77,7 @@ class _Admin(Collector):
         yield histogram("event_loop_lag_seconds", "How late the event loop ran a timer.", self.lag)
 
     def _requests(self, limit: int | None) -> bytes:
-        """Those that have begun come first, and then the oldest."""
+        """List the open requests. Those that have begun come first, and then the oldest."""
         rows = sorted(self._observed.requests(), key=lambda row: (not row["pid"], -row["age"]))
         states = Counter(row["state"] for row in rows)
         return msgspec.json.encode({"format": 1, "states": dict(states), "requests": rows[:limit]})

@@ -63,7 +63,7 @@ class AdmissionQueue:
         return shed
 
     def keep(self, exchange: Exchange) -> list[Exchange]:
-        """One that was put out could not be refused after all. Returns those that are put out in its place."""
+        """Take back a job that could not be refused after all. Return those that are refused in its place."""
         if exchange in self._inside:
             return []
         shed = self._make_way(exchange, -math.inf)

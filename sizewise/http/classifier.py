@@ -112,7 +112,7 @@ class Classifier:
 
 
 def _network(address: str) -> bytes:
-    """One subscriber has a whole /64 of IPv6."""
+    """Return the address, or its /64 for IPv6, since one subscriber has all of that."""
     try:
         parsed = ipaddress.ip_address(address.partition("%")[0].removesuffix("/64"))
     except ValueError:

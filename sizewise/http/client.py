@@ -23,7 +23,8 @@ from sizewise.errors import UsageError, quoted
 from sizewise.http.exchange import HeaderList
 from sizewise.http.headers import IDEMPOTENT
 from sizewise.runtime.batch import batch
-from sizewise.runtime.process import connect, explain
+from sizewise.runtime.network_errors import explain
+from sizewise.runtime.process import connect
 from sizewise.runtime.spool import IN_MEMORY, Body
 from sizewise.wire.credentials import client_tls
 

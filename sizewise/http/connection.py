@@ -126,7 +126,7 @@ class Connection(asyncio.Protocol):
         return True
 
     def _read_body(self) -> None:
-        """All of it, so that it can be sized, and sent again if a worker is lost."""
+        """Read the whole body, so that it can be sized, and sent again if a worker is lost."""
         front, exchange, body = self._front, self.exchange, self._upload
         assert exchange and body is not None
         piece, before = self.reader.body(), len(body.in_memory)
@@ -259,7 +259,7 @@ class Connection(asyncio.Protocol):
 
 
 def endpoints_of(peer: Any, own: Any) -> tuple[str, Endpoints]:
-    """From a socket's two names. A Unix socket's peer is on this machine."""
+    """Work out both ends from a socket's two names. A Unix socket's peer is on this machine."""
     if isinstance(peer, tuple):
         return peer[0], (peer[1], own[0], own[1])
     return LOOPBACK, (0, str(own or ""), 0)

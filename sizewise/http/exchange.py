@@ -103,7 +103,7 @@ class RequestState:
 
     @property
     def path(self) -> str:
-        """With the method in front, and cut short. It stands for the route where none has been learned."""
+        """The method and the path, cut short. It stands for the route where none has been learned."""
         return f"{self.method} {self.target[:256].partition(b'?')[0].decode(errors='backslashreplace')}"
 
 
@@ -119,13 +119,13 @@ class Exchange(RequestState, ABC):
         """The user's code is about to get it."""
 
     def overran(self, service: float) -> None:
-        """It is still running, and has had far more service than its size."""
+        """Called if the job is still running, and has had far more service than its size."""
         if self.watcher:
             self.watcher.overran(self, service)
 
     @abstractmethod
     def switch(self, sink: Sink) -> None:
-        """After a 101, whatever the client sends goes to `sink`."""
+        """Send whatever the client sends after a 101 to `sink`."""
 
     @abstractmethod
     def hold(self, held: bool) -> None:

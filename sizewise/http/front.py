@@ -162,7 +162,7 @@ class Front:
         if exchange.method in ("OPTIONS", "TRACE") and not _goes_further(exchange):
             if exchange.method == "TRACE":
                 raise Refusal(501, "TRACE is only passed on, and its Max-Forwards is 0")
-            exchange.is_job = False  # A question about the server.
+            exchange.is_job = False  # It asks about this server, so nothing is scheduled.
             exchange.respond(204, b"No Content", [(b"Job-Task", self._service.tasks.encode())], b"", True)
         else:
             exchange.timeout = self.settings.timeout
@@ -172,7 +172,7 @@ class Front:
             self._service.submit(exchange)
 
     def settle(self, exchange: HttpExchange) -> None:
-        """Not at once: whoever has just answered it has yet to finish with it."""
+        """Finish with the request a moment later, since whoever has just answered it is still using it."""
         if not self._ended:
             self._later(self._settle)
         self._ended.append(exchange)
@@ -200,7 +200,7 @@ class Front:
             exchange.connection.carry_on(exchange)
 
     def _log_bad_gateway(self, exchange: HttpExchange) -> None:
-        """One line a second for each cause."""
+        """Log a 502, at most once a second for each cause."""
         if (second := int(time.monotonic())) != self._causes[0]:
             self._causes = second, set()
         if (cause := str(exchange.refusal)) not in self._causes[1]:
@@ -215,7 +215,7 @@ class Front:
                 each.transport.close()
 
     def _expire(self) -> None:
-        """One timer serves every deadline."""
+        """Act on the deadlines that have passed. One timer serves them all."""
         period = max(min(self.settings.client_timeout / 4, self.settings.timeout / 20, 0.5), 0.002)
         self._sweeper, now = self._loop.call_later(period, self._expire), time.monotonic()
         if self.draining:

@@ -112,7 +112,7 @@ def request_id_of(request: RequestState) -> str:
 
 
 def trace_id_of(request: RequestState) -> str:
-    """From W3C Trace Context's header."""
+    """Return the trace id from W3C Trace Context's header."""
     return match[1].decode() if (match := _TRACEPARENT.match(header_of(request, b"traceparent"))) else ""
 
 
@@ -152,7 +152,7 @@ def _forwarded_lines(exchange: Exchange, host: bytes = b"", own_host: bool = Fal
 def request_head(
     exchange: Exchange, target: bytes, host: bytes, own_host: bool = False, more: bytes = b""
 ) -> bytes:
-    """For an HTTP server. `host` replaces the client's if asked to, or if there is none, as HTTP/1.0 allows."""
+    """Write the head for an HTTP server. `host` replaces the client's if asked to, or if there is none."""
     if exchange.request_id:
         more += f"X-Request-ID: {exchange.request_id}\r\n".encode()
     if exchange.request_start:

@@ -76,7 +76,7 @@ class RequestReader:
         self.unread = self.unread + data if self.unread else data
 
     def head(self) -> Head | None:
-        """None until it is whole."""
+        """Return the request's head, or None until it is whole."""
         opening, data = self._opening, self.unread
         if not opening and 0 < data.find(_END) == len(data) - 4 < self._max_head - 4 and data[0] > 0x20:
             piece, self.unread, found, end = data, b"", 0, 0  # Exactly one head, as nearly always.

@@ -59,7 +59,7 @@ class Proxies:
         return self._peers.hold(peer) or (self._peers.any and bool(endpoints[1]) and not endpoints[2])
 
     def identify(self, exchange: Exchange) -> None:
-        """From the exchange's `peer`, set its `client`, and perhaps `secure`."""
+        """Set the exchange's `client`, and perhaps `secure`, from its `peer` and its headers."""
         exchange.client = exchange.peer
         said: dict[bytes, str] = {}
         for name, value in exchange.headers:

@@ -47,7 +47,7 @@ class Distribution(ABC):
         return high
 
     def discretize(self, bins: int = 200) -> "Discrete":
-        """One atom at the mean of each of `bins` geometric intervals, so that the overall mean is kept."""
+        """Give one atom at the mean of each of `bins` geometric intervals, so that the overall mean is kept."""
         high = self.quantile(1 - 1e-10)
         low = max(self.quantile(1e-4), high * 1e-12)
         edges = [low * (high / low) ** (i / bins) for i in range(bins)] + [math.inf]

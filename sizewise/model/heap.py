@@ -31,7 +31,7 @@ class Heap(Generic[T]):
         return len(self.items)
 
     def __iter__(self) -> Iterator[T]:
-        """In no particular order."""
+        """Iterate in no particular order."""
         return iter(self.items)
 
     def push(self, key: Any, item: T, order: float | None = None) -> None:

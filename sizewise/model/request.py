@@ -20,7 +20,7 @@ class Request:
 
     @property
     def headers(self) -> Mapping[str, str]:
-        """By name, in any case. Of a repeated header, the first."""
+        """The headers by name, in any case. A repeated header gives its first value."""
         return CIMultiDict((name.decode("latin-1"), value.decode("latin-1")) for name, value in self._headers)
 
 

@@ -179,7 +179,7 @@ class FairShares:
         return (flow.waiting.peek()[1] for _, flow in flows)
 
     def take(self, job: Job) -> None:
-        """It is being served, and so is no longer offered."""
+        """Stop offering a job, because it is being served."""
         self.flow_of[job].waiting.discard(job)
         self._file(self.flow_of[job])
 

@@ -8,7 +8,7 @@ from sizewise.errors import UsageError
 
 
 def named_folder() -> Path:
-    """As the shell has it, if that is the current folder. Ask early: the two part when the link is switched."""
+    """Return the current folder as the shell names it, with its links. Call this before a link is switched."""
     named = os.environ.get("PWD", "")
     with contextlib.suppress(OSError):
         if named and Path(named).samefile("."):

@@ -14,7 +14,7 @@ from typing import Any
 
 from sizewise.config.address import UNIX, Address
 from sizewise.errors import SizewiseError
-from sizewise.runtime.process import explain
+from sizewise.runtime.network_errors import explain
 from sizewise.runtime.systemd import ACTIVATED
 
 log = logging.getLogger(__name__)
@@ -157,7 +157,7 @@ def _inherited(descriptor: int) -> socket.socket:
 
 
 def _is_bound_to(address: Address, descriptor: int) -> bool:
-    """By the port alone, since systemd binds a bare port to [::]."""
+    """Compare only the ports, since systemd binds a bare port to [::]."""
     with socket.socket(fileno=os.dup(descriptor)) as copy:
         name = copy.getsockname()
     if isinstance(name, tuple):
@@ -166,7 +166,7 @@ def _is_bound_to(address: Address, descriptor: int) -> bool:
 
 
 def _bind_unix(path: str, mode: int) -> socket.socket:
-    """It takes the place of a socket that nobody listens on."""
+    """Bind a Unix socket, and replace an old one that nobody listens on."""
     with socket.socket(socket.AF_UNIX) as probe:
         if Path(path).is_socket() and probe.connect_ex(path) == errno.ECONNREFUSED:
             Path(path).unlink()

@@ -13,7 +13,7 @@ def cores(root: Path = Path("/")) -> int:
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
-    """In cores."""
+    """Return the lowest quota of our control groups, in cores."""
     limits = (_numbers(each, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us") for each in _groups("cpu", root))
     return min((limit[0] / limit[1] for limit in limits if len(limit) == 2), default=math.inf)
 
@@ -36,7 +36,7 @@ class CpuUse:
         self._share, self._read_at, self._idle, self._total = 0.0, -math.inf, 0, 0
 
     def share(self, now: float) -> float:
-        """It is measured anew once in each period."""
+        """Return the busy share. It is measured again once in each period."""
         if now >= self._read_at + self._period:
             rows = [line.split() for line in _text(self._file).splitlines() if line.partition(" ")[0] in self._ours]
             idle = sum(int(row[4]) + int(row[5]) for row in rows)

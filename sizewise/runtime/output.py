@@ -27,7 +27,7 @@ class Output:
         self._writing = False
 
     def add(self, lines: bytes | bytearray, wait: bool = False) -> None:
-        """To `wait` keeps the order with other writers. It is brief, and is skipped while the output is behind."""
+        """Queue data for writing. `wait` keeps the order with other writers, unless the output is behind."""
         with self._changed:
             behind = not self._is_idle()
             if len(self._unwritten) > _MAX_UNWRITTEN:

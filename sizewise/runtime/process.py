@@ -52,17 +52,6 @@ restore_file_limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, resourc
 """For a process that we start. `select` fails on a descriptor over 1023, which the usual limit rules out."""
 
 
-def explain(error: BaseException) -> str:
-    """The cause of a network error, without Python's wrapping."""
-    if isinstance(error, TimeoutError):
-        return "timed out"
-    if isinstance(error, ssl.SSLError | socket.gaierror):
-        return error.strerror or str(error)
-    if isinstance(error, OSError) and error.errno:
-        return os.strerror(error.errno)
-    return str(error) or type(error).__name__
-
-
 async def connect(factory: Callable[[], P], address: Address, tls: ssl.SSLContext | None, name: str = "") -> P:
     """`name` is what the certificate must have, if not the address's host."""
     loop = asyncio.get_running_loop()

@@ -40,7 +40,7 @@ class Spool:
                 raise UsageError(f"--spool-dir: cannot write to {settings.spool_dir}: {error.strerror}") from None
 
     def new_file(self) -> tuple[IO[bytes], int]:
-        """With the most that all files together may hold. If no folder can be written to, it is in memory."""
+        """Return a new file, and the most that all files may hold. It is in memory if no folder is writable."""
         given = self._settings.max_spooled_bytes
         for folder in self._folders:
             with contextlib.suppress(OSError):
@@ -79,7 +79,7 @@ class SpooledBody:
         return os.pread(self._file.fileno(), max(stop - start, 0), start)
 
     def rewound(self) -> int:
-        """Its descriptor, for another process to read from the start."""
+        """Return the descriptor, for another process to read from the start."""
         self._file.seek(0)
         return self._file.fileno()
 

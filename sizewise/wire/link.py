@@ -93,7 +93,7 @@ class Link(asyncio.Protocol, ABC):
         self._await_tick()
 
     def _await_tick(self) -> None:
-        """All links of a process tick together, so that it wakes once for them."""
+        """Schedule the next tick. All links of a process tick together, so that it wakes once for them."""
         beats = (self._loop.time() - _PHASE) / self.period
         self._timer = self._loop.call_at((beats + 1.25) // 1 * self.period + _PHASE, self._tick)
 

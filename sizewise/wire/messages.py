@@ -1,4 +1,4 @@
-"""The messages on a link between a dispatcher and a worker. `docs/protocol.md` gives their order.
+"""The messages on a link between a dispatcher and a worker. `docs/reference/protocol.md` gives their order.
 
 Each is a msgpack array of its tag and its fields. Decoding checks every type and range given here.
 """

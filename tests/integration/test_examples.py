@@ -1,4 +1,4 @@
-"""The examples of docs/applications.md, behind the flags that it gives."""
+"""The examples of docs/operate/applications.md, behind the flags that it gives."""
 
 import asyncio
 import json

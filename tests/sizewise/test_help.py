@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sizewise.cli import COMMANDS, make_app
+from sizewise.cli import COMMANDS, _with_sweeps, make_app
 from tests.integration.runs import run
 
 
@@ -32,7 +32,7 @@ def test_no_default_is_shown_as_python_would(capsys):
 
 def manual_lines():
     root = Path(__file__).parents[2]
-    for page in (root / "README.md", *sorted(root.glob("docs/*.md"))):
+    for page in (root / "README.md", *sorted(root.glob("docs/**/*.md"))):
         text = page.read_text().replace("\\\n", " ")
         blocks = "\n".join(re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.M | re.S))
         for line in re.findall(r"^(?:\$ )?sizewise (.*)", blocks, re.M) + re.findall(
@@ -49,15 +49,16 @@ def manual_lines():
     "words", [*manual_lines(), ["up", "--access-log", "-"], ["dispatcher", "--access-log", "-"]]
 )
 def test_every_command_line_of_the_manual_is_understood(words):
-    command, *_ = make_app(words[0]).parse_args(words, exit_on_error=False, print_error=False)
+    command, *_ = make_app(words[0]).parse_args(_with_sweeps(words), exit_on_error=False, print_error=False)
     assert command.__name__ == words[0] or "--help" in words
 
 
 def test_the_reference_gives_a_switch_no_value():
-    page = (Path(__file__).parents[2] / "docs/flags.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/flags.md").read_text()
     assert all(f"| `{flag}` |" in page for flag in ("--reload", "--preload, --no-preload", "--chdir PATH"))
 
 
-def test_the_reference_of_flags_is_current():
+def test_the_generated_reference_is_current():
     docs = Path(__file__).parents[2] / "docs"
-    assert (docs / "flags.md").read_text() == runpy.run_path(docs / "make_flags.py")["page"]()
+    for name, make in runpy.run_path(docs / "make_reference.py")["PAGES"].items():
+        assert (docs / "reference" / name).read_text() == make()

@@ -49,7 +49,7 @@ class AppProcess(Process, ABC):
         return bool(self.tree and self.tree.has_programs)
 
     def announce_stop(self) -> None:
-        """It will be dismissed once its requests have ended, so streams that have no end should close."""
+        """Tell the process that it will be dismissed, so that it closes streams that have no end."""
 
     def reopen_logs(self) -> None:
         pass

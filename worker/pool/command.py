@@ -150,7 +150,7 @@ class _Execution:
         self._readable.set()
 
     def hang_up(self) -> None:
-        """Its next output finds that nobody is there."""
+        """Do nothing. The program learns that its client has left at its next output."""
 
     def interrupt(self) -> None:
         self._spawned.tree.kill()

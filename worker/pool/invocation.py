@@ -70,14 +70,14 @@ class Invocation(Request):
         self.exchange.source = self
 
     def sample(self, now: float) -> tuple[float, bool]:
-        """Its service so far, and whether it wants a core."""
+        """Return its service so far, and whether it wants a core."""
         if self.driver.wall_time or not self.tree:
             return self.running_time(now), True
         cpu, runnable = self.tree.sample(now, self.state is ASLEEP)
         return cpu - self._cpu_before, runnable or (not self.behind and self.execution.waits_for_us)
 
     def cpu_time(self, now: float) -> float:
-        """With that of the programs that it has started."""
+        """Return its CPU time, with that of the programs that it has started."""
         return self.tree.sample(now, self.state is ASLEEP)[0] - self._cpu_before if self.tree else 0.0
 
     def service(self, now: float) -> float:

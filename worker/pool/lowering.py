@@ -63,7 +63,7 @@ def _has_own_group() -> bool:
 
 
 def _descends(pid: int, ancestor: int) -> bool:
-    """One that has just ended counts too."""
+    """Return whether the process is `ancestor` or descends from it, or has just ended."""
     while pid > 1 and pid != ancestor:
         if not (fields := _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()):
             return True

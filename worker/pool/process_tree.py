@@ -152,7 +152,7 @@ class ProcessTree:
         return [f"{name!r} (process {pid}, threads: {len(_threads(pid))})" for pid, name in names]
 
     def _group(self) -> Iterator[int]:
-        """Those that lost their parent before any scan saw them can only be found among all processes."""
+        """Yield the living processes of the group. This searches all processes, so that it finds orphans too."""
         with contextlib.suppress(OSError):
             os.killpg(self.pid, 0)
             if _is_alive(self.pid):

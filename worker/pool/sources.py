@@ -32,7 +32,7 @@ def stamps_of(files: Iterable[str]) -> Stamps:
 
 
 def code_in(folder: Path) -> Iterator[str]:
-    """For a server that cannot say what it has loaded. Lock files stand for its libraries."""
+    """Find the code of a server that cannot say what it has loaded. Lock files stand for its libraries."""
     return (file for file in itertools.islice(_walk(folder), _MOST_SEEN) if file.endswith((*_CODE, *_LOCKS)))
 
 

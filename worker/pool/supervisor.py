@@ -81,11 +81,11 @@ class Supervisor:
         return {"processes": len(self._alive), "started": self._started, "crashed": self._crashed}
 
     def connections(self) -> dict[str, int]:
-        """Those that the processes keep between requests, by server."""
+        """Count the connections that the processes keep between requests, by server."""
         return dict(sum((Counter(each.connections) for each in self._alive), Counter()).most_common(16))
 
     def note_memory(self, invocation: Invocation) -> None:
-        """As of its process's last scan."""
+        """Record the request's memory, as of its process's last scan."""
         if (tree := invocation.tree) and tree.resident:
             self.processes.growth.uses_memory(invocation, int(tree.resident - tree.least_resident))
 
@@ -200,7 +200,7 @@ class Supervisor:
             return None
 
     def _has_taken_gpu(self) -> bool:
-        """Since it started, as code does that loads its model for the first request."""
+        """Return whether a process has opened a GPU since it started, as one that loads its model late does."""
         processes = self.processes
         if processes.count_is_given or processes.most == processes.fewest(processes.costly):
             return False
@@ -216,7 +216,7 @@ class Supervisor:
         return not short
 
     def check_memory(self, process: AppProcess, limit: int) -> None:
-        """One of its requests is ending."""
+        """Retire the process if it is over the limit. This is called when one of its requests ends."""
         if (tree := process.tree) and not process.retired:
             tree.scan(time.monotonic())
             if tree.resident > limit:
@@ -241,7 +241,7 @@ class Supervisor:
             process.reopen_logs()
 
     def _start_grace(self, process: AppProcess) -> None:
-        """Its grace begins."""
+        """Give the process `--grace` to exit, and then kill it."""
 
         def routes() -> list[str]:
             return [each.job.route for each in process.requests]

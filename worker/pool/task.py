@@ -275,7 +275,7 @@ class PoolTask(Task):
     # Commands.
 
     def _decide_soon(self) -> None:
-        """Once for all the events of this turn of the loop."""
+        """Decide once, after all the events of this turn of the loop."""
         if not self._due:
             self._due = True
             self._later(self._decide)

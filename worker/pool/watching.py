@@ -46,7 +46,7 @@ class Watcher:
         return True
 
     async def _watch(self, folder: Path, stamps: Stamps) -> None:
-        """It polls, as gunicorn does, which also works where a container's folder is mounted from its host."""
+        """Poll the files, as gunicorn does. That also works where a container's folder is mounted from its host."""
         while True:
             await asyncio.sleep(_POLL)
             before, stamps = stamps, await asyncio.to_thread(stamps_of, code_in(folder))

@@ -68,7 +68,7 @@ class Scheduler(ABC):
     def plan(self, slots: int, now: float) -> Plan: ...
 
     def rank(self, job: Job) -> float:
-        """Its place among jobs that wait for something else than a slot, such as a process."""
+        """Return the job's place among those that wait for something other than a slot, such as a process."""
         return job.arrival
 
     def must_order(self, job: Job) -> bool:

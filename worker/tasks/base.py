@@ -58,7 +58,7 @@ class Task(ABC):
         return 0
 
     def connections(self) -> dict[str, int]:
-        """Those that the user's code keeps between requests, by server."""
+        """Count the connections that the user's code keeps between requests, by server."""
         return {}
 
     def status(self) -> dict[str, int]:
@@ -88,7 +88,7 @@ class Task(ABC):
         """Nobody waits for the job. It departs, unless the user's code has begun on it."""
 
     def abort(self, job: Job) -> None:
-        """Like `withdraw`, but the user's code is interrupted."""
+        """Withdraw the job, and interrupt the user's code."""
         self.withdraw(job)
 
     @abstractmethod
@@ -101,4 +101,4 @@ class Task(ABC):
 
     @abstractmethod
     def ages(self, now: float) -> Iterable[tuple[Job, float]]:
-        """Of the jobs in service."""
+        """Give the age of each job in service."""

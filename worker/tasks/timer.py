@@ -51,7 +51,7 @@ class Timer(Task):
         self._follow_plan()
 
     def can_shed(self, job: Job) -> bool:
-        """It is waiting, or gets only its share of a group's slots."""
+        """A job can be shed if it is waiting, or gets only its share of a group's slots."""
         return all(unit is not job for unit, _, _ in self.queue.plan)
 
     def refresh(self) -> None:

@@ -1,4 +1,4 @@
-"""The example in docs/own-policy.md, run in the simulator."""
+"""The example in docs/research/own-policy.md, run in the simulator."""
 
 from pathlib import Path
 
@@ -35,4 +35,4 @@ def test_a_parameter_takes_the_type_of_its_default():
 def test_the_page_shows_the_example_as_it_is():
     root = Path(__file__).parents[3]
     _, code = (root / "examples/own_policy.py").read_text().split("\n\n", 1)
-    assert code in (root / "docs/own-policy.md").read_text()
+    assert code in (root / "docs/research/own-policy.md").read_text()

@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 
+import psutil
 import pytest
 
 from tests.integration.mirrors import APPS, AS_COMMAND, family, gates, gone, pid_of, stopped
@@ -161,3 +162,41 @@ async def test_a_kill_leaves_no_process_stopped_or_behind(start, send, tmp_path,
         worker.signal(signal.SIGKILL)
     await until(lambda: all(map(gone, everyone)))
     assert "Traceback" not in worker.log
+
+
+WAITS = """
+import os, select, socket, struct, time
+from concurrent.futures import ThreadPoolExecutor
+def app(environ, start_response):
+    if environ["PATH_INFO"] == "/waits":
+        ours, theirs = socket.socketpair()
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 60, 0))
+        (epoll := select.epoll()).register(ours, select.EPOLLIN)
+        def sleep():
+            while not os.path.exists("gate"):
+                time.sleep(0.05)
+        with ThreadPoolExecutor(4) as threads:
+            calls = (epoll.poll,), (select.select, [ours], [], []), (ours.recv, 1, socket.MSG_PEEK), (sleep,)
+            waits = [threads.submit(*each) for each in calls]
+            open(f"{os.getpid()}.pid", "w").close()
+            while not os.path.exists("gate"):
+                pass
+            theirs.send(b"x")
+            assert [bool(each.result()) for each in waits] == [True, True, True, False]
+    while not os.path.exists("gate"):
+        pass
+    start_response("200 OK", [])
+    return [b"ok"]
+"""
+
+
+async def test_a_pause_does_not_fail_the_calls_in_which_other_threads_wait(start, send, tmp_path):
+    (tmp_path / "app.py").write_text(WAITS)
+    worker = start.worker("--wsgi=app:app", "--http=0", cwd=tmp_path)
+    large = send(worker, "900s", "/waits")
+    process = psutil.Process(int((await until(lambda: list(tmp_path.glob("*.pid"))))[0].stem))
+    send(worker, "100s", "/")
+    for wanted in True, False, True:
+        await until(lambda wanted=wanted: stopped(process) == wanted)
+    (tmp_path / "gate").touch()
+    assert (await large).status == 200

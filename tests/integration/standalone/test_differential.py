@@ -1,4 +1,4 @@
-"""The same requests through gunicorn or uvicorn, and through us. docs/migrating.md lists what may differ."""
+"""The same requests through gunicorn or uvicorn, and through us. docs/start/migrating.md lists what may differ."""
 
 import http.client
 import json

@@ -1,4 +1,4 @@
-"""The nginx block of docs/production.md, run by the real nginx."""
+"""The nginx block of docs/operate/production.md, run by the real nginx."""
 
 import re
 import shutil
@@ -22,7 +22,9 @@ def listens(port):
 
 @pytest.mark.skipif(not NGINX, reason="nginx is not installed")
 async def test_it_passes_a_websocket_a_large_upload_and_a_slow_response(client, job, tmp_path, pytestconfig):
-    block = re.search(r"```nginx\n(.*?)```", (pytestconfig.rootpath / "docs/production.md").read_text(), re.S)[1]
+    block = re.search(
+        r"```nginx\n(.*?)```", (pytestconfig.rootpath / "docs/operate/production.md").read_text(), re.S
+    )[1]
     with Up("--port=0", "--slots=1", "--asgi=mirror:asgi", cwd=APPS).wait_ready() as up:
         port, block = free_port(), block.replace("127.0.0.1:8080", up.address)
         folders = "".join(

@@ -104,7 +104,7 @@ def test_bounds(setup, sizes, shape):
     ],
 )
 def test_reference_figures(chosen, name, reference, tolerance):
-    """See docs/papers.md for their sources."""
+    """See docs/research/papers.md for their sources."""
     mean, margin = estimate([getattr(run, name) for run in simulated(chosen)])
     assert mean == approx(reference, abs=margin + tolerance * reference)
 

@@ -6,6 +6,7 @@ from sizewise.model.job import Job
 from sizewise.worker.pool.core.growth import HOLD, Growth
 from sizewise.worker.pool.core.request import Process, Request
 from sizewise.worker.pool.core.route_limits import RouteLimits
+from sizewise.worker.pool.core.rules import Rules
 from tests.worker.pool.test_pool import machine_of, run_until
 
 MB = 2**20
@@ -92,7 +93,7 @@ def test_a_route_that_only_waits_keeps_its_many_processes():
 
 
 def test_a_new_route_begins_few_requests_until_one_shows_its_memory():
-    machine = machine_of(slots=2)
+    machine = machine_of(slots=2, rules=Rules(first_overrun=Rules.overrun))  # As in a pool that has grown earlier.
     for number in range(30):
         machine.submit(Job(number, 0.0002, work=0.2, route="/new", tenant=str(number)), 0.0, guessed=True)
     run_until(machine, 0.19)

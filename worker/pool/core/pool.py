@@ -92,7 +92,7 @@ class Pool:
     # Events.
 
     def arrived(self, request: Request, now: float) -> None:
-        """Its body is whole. The run queue holds its job, and keeps it until the request has ended."""
+        """Take a request whose body is whole. The run queue holds its job until the request has ended."""
         job = request.job
         if process := self._shared_copy(request, now):
             self._start(request, process, SHARING, now)
@@ -163,12 +163,12 @@ class Pool:
         return self._rules.tiny if job.size < self._rules.tiny else 2 * job.size
 
     def reader_changed(self, request: Request, behind: bool, now: float) -> None:
-        """Only under `--size-is wall`, where no sample would find it asleep."""
+        """Pause or resume a request for its reader. This is for `--size-is wall`, where nothing sleeps."""
         if request.state in _BEGUN and behind != (request.state is BLOCKED):
             self._enter(request, BLOCKED if behind else PAUSED, now)
 
     def client_left(self, request: Request, deadline: float, now: float) -> None:
-        """It has begun, and nobody waits for it any more. It may run until the deadline."""
+        """Note that nobody waits for a request that has begun. It may run until the deadline."""
         if not request.unwanted and self.queue.scheduler.preemptive and self._rules.lock_patience < math.inf:
             if request.state in _SCHEDULED:
                 self.queue.hold(request.job, now)
@@ -178,13 +178,13 @@ class Pool:
             self._deadlines.push(deadline, request)
 
     def undelivered(self, request: Request, now: float) -> None:
-        """Its process turned out to be gone, and never had it."""
+        """Take a request back, because its process was gone and never got it."""
         self._release(request, now)
         self._enter(request, State.UPLOADING, now)
         self.arrived(request, now)
 
     def ended(self, request: Request, cpu: float, now: float) -> None:
-        """It has finished, or it had no process yet and is dropped."""
+        """Remove a request that has finished, or that is dropped before it has a process."""
         request.job.age = cpu * self.queue.speed  # Its tenant pays for all of it, however little was sampled.
         if request.state in (FAST, SHARING):
             self.priorities.ran_without_slot(cpu, now)
@@ -285,7 +285,7 @@ class Pool:
         chosen = [begun.get(job) or self._unstarted[job] for job in shares]
 
         def claim(request: Request) -> tuple[bool, int, float]:
-            """Those that share slots take turns, and the one that has waited longest is next."""
+            """Order the requests that share slots. They take turns, and the one that has waited longest is next."""
             if request.state is not RUNNING:
                 return shares[request.job] < 1, 1, request.since
             return shares[request.job] < 1, 0 if now < request.since + self._rules.turn else 2, -request.since
@@ -323,7 +323,7 @@ class Pool:
 
     @property
     def _may_grow(self) -> bool:
-        """Not while the lane has a process, since that is about to come free."""
+        """The pool does not grow while the lane has a process, since that is about to come free."""
         return not self.fast and self.processes.can_grow
 
     def _find_process(self, request: Request, now: float) -> None:
@@ -355,7 +355,10 @@ class Pool:
             lane.append(request)
 
     def _run_lane(self, now: float) -> bool:
-        """It has the free slots, at least one; and one more if all are. Returns whether it has overflowed."""
+        """Start the tiny requests that wait. Return whether any had to go to the scheduler.
+
+        The lane has the free slots, or one if none is free. If all slots are free, it has one more.
+        """
         lane, fast, overflowed = self._lane, self.fast, False
         running = len(self._running()) if self.begun else 0
         width = max(self.queue.slots - running, 1) + (not running)

@@ -79,7 +79,7 @@ class Priorities:
         return not process.low
 
     def equalize(self, requests: Sequence[Request]) -> bool:
-        """They are to share the cores, which takes one priority for all. Return whether they now have that."""
+        """Give requests that must share the cores the same priority. Return whether that was possible."""
         low = [each for each in requests if each.low]
         return len(low) == len(requests) or all(map(self.restore, low))
 

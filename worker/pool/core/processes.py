@@ -72,7 +72,7 @@ class ProcessSet:
         return int(min(self.most, max(self.growth.ceiling, self._least or 0)))
 
     def fewest(self, costly: bool) -> int:
-        """One for each slot, and one to preempt with. If they are slow to start, one more."""
+        """Return how many to keep: one for each slot, one to preempt with, and one more if `costly`."""
         return min(self._least or self.slots + 1 + costly, self.most)
 
     @property
@@ -112,7 +112,7 @@ class ProcessSet:
         return usual[-1] if usual else None
 
     def shared(self, request: Request, last_resort: bool = False) -> Process | None:
-        """One in which the request may run beside others."""
+        """Return a process in which the request may run beside others."""
         return None
 
     def assign(self, process: Process, request: Request) -> None:
@@ -135,14 +135,14 @@ class ProcessSet:
         return self.growth.answered(process, request.job.route, count, now) or count > self.most_requests
 
     def _offer(self, process: Process) -> None:
-        """One that has just failed is the last to be used again."""
+        """Mark the process as idle. One that has just failed is the last to be used again."""
         idle = self._idle[process.low]
         idle.insert(0 if process.failed else len(idle), process)
 
     # Coming and going.
 
     def spawned(self, process: Process | None, now: float) -> None:
-        """None if it could not be started."""
+        """Add a new process. None says that it could not be started."""
         self.starting -= 1
         if process:
             self._add(process, now)
@@ -165,7 +165,7 @@ class ProcessSet:
             self.retire(process, replace=False)
 
     def retire(self, process: Process, replace: bool = True) -> None:
-        """It gets no more requests."""
+        """Give the process no more requests, and dismiss it once it has none."""
         if not process.retired:
             process.retired = True
             self.members.remove(process)
@@ -177,7 +177,7 @@ class ProcessSet:
                 self._top_up()
 
     def tend(self, now: float) -> None:
-        """To be called several times a second."""
+        """Start missing processes, and retire idle ones. Call this several times a second."""
         self._backing_off = now < self._backoff.retry_at
         self.growth.tend(now)
         self._top_up()
@@ -202,7 +202,7 @@ class ProcessSet:
             self.grow()
 
     def _dismiss_if_done(self, process: Process) -> None:
-        """Its WebSockets do not keep it. It closes them, and their clients connect again."""
+        """Dismiss the process if it has no requests. It closes its WebSockets, whose clients connect again."""
         if not process.requests:
             self.commands.append((DISMISS, process))
 

@@ -95,7 +95,7 @@ class Request:
         return self.waiting_time(now) - self.waited_to_begin
 
     def running_time(self, now: float) -> float:
-        """Its sleep included."""
+        """Return the seconds for which it has run or slept."""
         return (self.since if self.state in _KEPT_WAITING else now) - self.job.arrival - self.waited
 
 
@@ -115,5 +115,5 @@ class Process:
         """Whether its last answer was a server's error, and whether any has not been."""
 
     def has_own_work(self) -> bool:
-        """Apart from requests. Asked only before it would retire as idle."""
+        """Return whether it has work apart from requests. This is asked before it would retire as idle."""
         return False

@@ -68,7 +68,7 @@ class Rules:
         return replace(self, tiny=0.0, alike=1.0, patience=never, lock_patience=never, pause_slack=never)
 
     def coarsened(self, size: float) -> Self:
-        """For simulating long requests that never sleep: the same shares of turns, in a bounded count of steps."""
+        """Scale the times up, so that long requests that never sleep take few steps to simulate."""
         scale = max(size / (5 * self.max_poll), 1.0)
         times = "min_poll", "max_poll", "turn", "patience", "lock_patience", "pause_slack", "unwanted_patience"
         return replace(self, **{name: getattr(self, name) * scale for name in times})

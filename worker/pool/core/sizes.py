@@ -14,7 +14,7 @@ class LikeSizes:
         """Each route's unlike sizes, since the pool was last idle."""
 
     def round(self, job: Job, busy: bool) -> None:
-        """Like jobs get one size, and so keep their order. The slightly larger would wait as long as load lasts."""
+        """Give like jobs one size, so that they keep their order. A slightly larger one could otherwise starve."""
         if not busy or len(self._usual) > _MAX_ROUTES:
             self._usual.clear()
         if (alike := self._rules.alike) > 1 and (size := job.size) > self._rules.tiny:

@@ -55,7 +55,7 @@ class ServerProcess(AppProcess):
         self.origin.send(call, self.head_for(invocation.exchange), invocation.exchange.body)
 
     def dismiss(self) -> None:
-        """Not before its WebSockets have closed, or what their clients sent last would be lost."""
+        """Ask the copy to exit once its WebSockets have closed. Any earlier, their last messages would be lost."""
         self.close_websockets()
         if self.websockets:
             asyncio.get_running_loop().call_later(0.01, self.dismiss)
@@ -97,7 +97,7 @@ class ServerProcess(AppProcess):
             self.on_answering(self)
 
     async def _watch(self) -> None:
-        """Only a probe tells a copy whose requests wait from one that is blocked."""
+        """Probe the copy, since nothing else tells one whose requests wait from one that is blocked."""
         while self.requests or self.tunnels or not self.answering:
             await asyncio.sleep(max(self.heard_at + _QUIET - time.monotonic(), 0.001))
             if self.requests or self.tunnels or not self.answering:
@@ -202,7 +202,7 @@ class _ServerCall(Call):
             self._end_if(False)
 
     def interrupt(self) -> None:
-        """All that a server can be told is that its client has gone."""
+        """Tell the server that its client has gone, which is all that it can be told."""
         self.abandon()
         asyncio.get_running_loop().call_later(_UNWIND_POLL, self._await_unwinding, time.monotonic())
 
