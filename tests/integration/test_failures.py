@@ -82,9 +82,9 @@ async def test_both_ends_notice_a_link_that_is_cut_with_no_reset(start, job, pai
         await holding(pair[0], 1)
         cable.cut = True
         await holding(pair[1], 1)
-        assert f"worker {cable.address}: silent for 0.5 s" in dispatcher.log
+        await until(lambda: f"worker {cable.address}: silent for 0.5 s" in dispatcher.log)
         await holding(pair[0], 0)
-        assert "closed with 1 jobs: silent for 1.5 s" in pair[0].log
+        await until(lambda: "closed with 1 jobs: silent for 1.5 s" in pair[0].log)
 
         cable.cut = False
         await all_up(dispatcher)

@@ -67,7 +67,7 @@ def test_the_curl_line_works_and_variables_reach_only_the_launcher():
         assert answer.stdout.startswith("HTTP/1.1 200")
         assert any(f"Job-Worker: {up.printed(f'worker {n}')}\n" in answer.stdout for n in (1, 2))
         ours = {name for name in up.children("worker")[0].environ() if name.startswith("SIZEWISE_")}
-        assert ours == {"SIZEWISE_SECRET", "SIZEWISE_LIFELINE"}
+        assert ours == {"SIZEWISE_SECRET", "SIZEWISE_LIFELINE", "SIZEWISE_LAUNCHED"}
 
 
 async def test_children_that_die_come_back_on_their_ports_ever_more_slowly(job):
