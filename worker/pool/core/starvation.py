@@ -6,7 +6,8 @@ those that have the slots. At worst the machine is then shared as it would be wi
 
 With many requests paused, those turns would come too seldom, and a lease or a transaction could expire. So a
 request that has been paused for too long, in proportion to its CPU time, is overdue. One overdue request for each
-slot runs beside the others until it has caught up.
+slot runs beside the others until it has caught up. One tenant gets half of those places, so that its
+flood cannot take the others' time.
 
 The kernel knows nothing of `--priority`, and may take such a turn from any core. So while a request of a higher
 priority runs, the turn is taken in the slot of one of the tenant's other requests, and the two alternate there.
@@ -60,8 +61,12 @@ class StarvationGuard:
             allowed = rules.pause_ratio * request.job.age / self._speed + rules.pause_slack
             return request.paused_time(now) - allowed
 
-        late = (each for each in passed_over if not each.unwanted and each.job.priority >= priority)
-        return sorted((each for each in late if excess(each) > 0), key=excess, reverse=True)[: self._slots]
+        late = [each for each in passed_over if not each.unwanted and each.job.priority >= priority]
+        found: list[Request] = []
+        for each in sorted((each for each in late if excess(each) > 0), key=excess, reverse=True):
+            if 2 * sum(other.job.tenant == each.job.tenant for other in found) < self._slots:
+                found.append(each)
+        return found[: self._slots]
 
     def displace(self, extra: Request, chosen: Sequence[Request], unequal: bool) -> Request | None:
         """The one of `chosen` that is paused for the turn of `extra`, if any. The turn after is its own.
