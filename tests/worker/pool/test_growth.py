@@ -2,6 +2,7 @@
 
 import math
 
+from sizewise.loadgen.simulation.machine import Costs
 from sizewise.model.job import Job
 from sizewise.worker.pool.core.growth import HOLD, Growth
 from sizewise.worker.pool.core.request import Process, Request
@@ -98,3 +99,14 @@ def test_a_new_route_begins_few_requests_until_one_shows_its_memory():
         machine.submit(Job(number, 0.0002, work=0.2, route="/new", tenant=str(number)), 0.0, guessed=True)
     run_until(machine, 0.19)
     assert len(machine.pool.begun) == machine.pool.processes.growth.base
+
+
+def test_a_route_that_only_computes_is_not_taken_for_congested():
+    machine, limits = machine_of(slots=2, costs=Costs(neighbours=1)), {}
+    for second in range(3):
+        machine.submit(Job(0, 0.1, second, work=0.1, route="/a"), second)
+        run_until(machine, second + 0.999)
+    for _ in range(40):
+        machine.submit(Job(0, 0.0001, 3, work=0.1, route="/a"), 3)
+    run_until(machine, 60, lambda: limits.update(machine.pool.processes.growth.congestion.limits))
+    assert not limits

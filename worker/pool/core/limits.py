@@ -27,6 +27,8 @@ from sizewise.worker.runqueue import RunQueue
 QUICK = 0.25
 """Seconds of running and sleeping, within which a request is quick."""
 _MAX_QUICK_ROUTES = 64
+_SHARED_CORE = 3
+"""A request that only computes can take this many times its CPU time, if it is lowered or shares a core."""
 _Flow = tuple[str, str]
 """A tenant and a route."""
 
@@ -144,7 +146,7 @@ class ProcessLimits:
         if request not in self._holders:
             return
         route, took, congestion = request.job.route, request.running_time(now), self._growth.congestion
-        wait = took - request.job.age / self._speed
+        wait = max(took - _SHARED_CORE * request.job.age / self._speed, 0.0)
         if len(self._holders) > self._growth.base or route in congestion.limits:
             congestion.ended(route, wait, request.began, self.held[route], now)
         elif request.began_within_base:
