@@ -15,6 +15,7 @@ from tests.deploy.launched import Up
 from tests.integration.mirrors import APPS, gates
 from tests.integration.peers import ask
 from tests.integration.processes import Process, free_port, until
+from tests.integration.standalone.test_nginx import listens
 from tests.integration.standalone.test_releases import METRICS, names, release
 from tests.integration.standalone.test_stopping import get, stopped
 
@@ -46,11 +47,9 @@ async def test_sigterm_to_every_process_lets_requests_finish(send, tmp_path, fla
         await gate.process()
         for each in psutil.Process(up.pid), *up.family():
             each.send_signal(signal.SIGTERM)
-        with pytest.raises(ConnectionError):
-            while True:
-                await asyncio.to_thread(ask, up.address, GET)
+        await until(lambda: not listens(int(up.address.rpartition(":")[2])))
         gate.open()
-        assert (await asked).status == 200
+        assert (answer := await asked).status == 200, (answer.data, up.log)
         assert await asyncio.to_thread(up.popen.wait, 30) == 0 and "unexpectedly" not in up.log
 
 

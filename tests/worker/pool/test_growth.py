@@ -66,9 +66,9 @@ def test_a_route_limit_passes_its_places_on_in_order_and_loses_none():
     assert [limits.admits(each, 0) for each in "fgh"] == [True, True, False]
 
 
-def clients_on(steps, clients, seconds):
+def clients_on(steps, clients, seconds, **pool):
     """After a quiet start, closed-loop clients. Gives the answers and the processes held in the second half."""
-    machine, held, answers = machine_of(slots=2), [], 0
+    machine, held, answers = machine_of(slots=2, **pool), [], 0
     for second in range(3):
         machine.submit(Job(0, 0.001, second, route="/report"), second, steps)
         run_until(machine, second + 0.999)
@@ -86,6 +86,11 @@ def clients_on(steps, clients, seconds):
 def test_a_route_whose_database_is_the_bottleneck_goes_back_to_few_processes():
     rate, processes = clients_on([("compute", 0.001), ("lock", 1), ("sleep", 0.05), ("unlock", 1)], 40, 40)
     assert rate > 19 and processes <= 10
+
+
+def test_a_number_of_processes_that_the_user_gave_is_not_second_guessed():
+    steps = [("compute", 0.001), ("lock", 1), ("sleep", 0.05), ("unlock", 1)]
+    assert clients_on(steps, 40, 20, most=32)[1] >= 28
 
 
 def test_a_route_that_only_waits_keeps_its_many_processes():

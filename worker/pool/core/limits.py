@@ -35,13 +35,9 @@ _Flow = tuple[str, str]
 
 class ProcessLimits:
     def __init__(self, processes: ProcessSet, reserve: bool, queue: RunQueue) -> None:
-        self._slots, self._reserve, self._scheduler, self._speed = (
-            queue.slots,
-            reserve,
-            queue.scheduler,
-            queue.speed,
-        )
-        self._growth = processes.growth
+        self._slots, self._speed, self._scheduler = queue.slots, queue.speed, queue.scheduler
+        self._reserve, self._growth = reserve, processes.growth
+        self._watches_waits = processes.waits_take_processes and not processes.count_is_given
         self.resize(processes.most_requests)
         self._quick: dict[str, float] = {}
         """The shortest time of each route whose last request was quick."""
@@ -145,12 +141,9 @@ class ProcessLimits:
     def release(self, request: Request, now: float) -> None:
         if request not in self._holders:
             return
-        route, took, congestion = request.job.route, request.running_time(now), self._growth.congestion
-        wait = max(took - _SHARED_CORE * request.job.age / self._speed, 0.0)
-        if len(self._holders) > self._growth.base or route in congestion.limits:
-            congestion.ended(route, wait, request.began, self.held[route], now)
-        elif request.began_within_base:
-            congestion.ended_within_base(route, wait)
+        route, took = request.job.route, request.running_time(now)
+        if self._watches_waits:
+            self._note_wait(request, took, now)
         self._holders.remove(request)
         if took > QUICK:
             self._quick.pop(route, None)
@@ -162,6 +155,14 @@ class ProcessLimits:
             self._uncounted.remove(request)
         else:
             self._count(request, -1)
+
+    def _note_wait(self, request: Request, took: float, now: float) -> None:
+        route, congestion = request.job.route, self._growth.congestion
+        wait = max(took - _SHARED_CORE * request.job.age / self._speed, 0.0)
+        if len(self._holders) > self._growth.base or route in congestion.limits:
+            congestion.ended(route, wait, request.began, self.held[route], now)
+        elif request.began_within_base:
+            congestion.ended_within_base(route, wait)
 
     def _count_all(self) -> None:
         while self._uncounted:

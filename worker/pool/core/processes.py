@@ -30,6 +30,8 @@ SHARED_LOAD = 0.6
 
 
 class ProcessSet:
+    waits_take_processes = True
+
     def __init__(
         self,
         slots: int,
@@ -212,6 +214,8 @@ def _load(process: Process) -> int:
 
 
 class ServerSet(ProcessSet):
+    waits_take_processes = False
+
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._width = 1
